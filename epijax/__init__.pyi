@@ -1,0 +1,11 @@
+from ._errors import ConvergenceWarning as ConvergenceWarning
+from ._errors import DataError as DataError
+from ._errors import DataWarning as DataWarning
+from ._errors import EpijaxError as EpijaxError
+from ._errors import EpijaxWarning as EpijaxWarning
+from ._errors import ModelError as ModelError
+from ._errors import ModelWarning as ModelWarning
+from .data import datasets as datasets
+from .data._observations import Observations as Observations
+
+__version__: str

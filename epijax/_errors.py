@@ -1,0 +1,78 @@
+"""The errors and warnings of epijax, and the phrases that their messages share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class EpijaxError(ValueError):
+    """A mistake that the user can mend. The message says how."""
+
+
+class DataError(EpijaxError):
+    """The data cannot be read, or cannot have come from the model."""
+
+
+class ModelError(EpijaxError):
+    """The model is declared wrongly, or cannot be evaluated."""
+
+
+class UnknownNameError(ModelError, AttributeError, KeyError):
+    """A name that is not one of those on offer."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would add quotes
+
+
+class EpijaxWarning(UserWarning):
+    """The base of every warning of epijax."""
+
+
+class DataWarning(EpijaxWarning):
+    """The data were read, but hold something that needs a look."""
+
+
+class ModelWarning(EpijaxWarning):
+    """The model runs, but may not mean what its author meant."""
+
+
+class ConvergenceWarning(EpijaxWarning):
+    """A result failed its checks, and should not be trusted as it stands."""
+
+
+def warn(message: str, category: type[EpijaxWarning]) -> None:
+    """Warn at the nearest line of the user's own code."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """Write names as "`a`, `b` and `c`"."""
+    quoted = [f"`{name}`" for name in names]
+    if len(quoted) > most:
+        quoted[most:] = [f"{len(quoted) - most} more"]
+    if len(quoted) < 2:
+        return quoted[0] if quoted else "none"
+    return f"{', '.join(quoted[:-1])} and {quoted[-1]}"
+
+
+def nearest(name: object, valid: Iterable[object], cutoff: float = 0.6) -> str | None:
+    """The valid name that `name` is most likely a slip for."""
+    by_lower = {str(option).lower(): str(option) for option in valid}
+    matches = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=cutoff)
+    return by_lower[matches[0]] if matches else None
+
+
+def unknown_name(place: str, name: object, kind: str, valid: Iterable[object]) -> UnknownNameError:
+    """The error "{place} `{name}`; the {kind} are ... Did you mean ...?"."""
+    options = list(valid)
+    guess = nearest(name, options)
+    hint = f" Did you mean `{guess}`?" if guess else ""
+    return UnknownNameError(f"{place} `{name}`; the {kind} are {listing(options)}.{hint}")

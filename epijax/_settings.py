@@ -1,0 +1,30 @@
+"""Every process-wide setting that importing epijax changes. See docs/settings.md."""
+
+import os
+import sys
+from importlib.metadata import version
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+# XLA dispatches each operation of a loop apart unless the loop is under this size. Before
+# JAX 0.12 the default is so low that an ODE solve runs ten times slower.
+_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000"
+
+
+def apply() -> None:
+    """Turn on float64 and the XLA flags, without importing JAX."""
+    if "JAX_ENABLE_X64" not in os.environ:
+        os.environ["JAX_ENABLE_X64"] = "1"
+        if "jax" in sys.modules:
+            sys.modules["jax"].config.update("jax_enable_x64", True)
+    if os.environ.get("EPIJAX_XLA_FLAGS") != "0":
+        jax_version = tuple(int(part) for part in version("jax").split(".")[:2])
+        os.environ["XLA_FLAGS"] = with_our_flags(os.environ.get("XLA_FLAGS", ""), jax_version)
+
+
+def with_our_flags(users_flags: str, jax_version: tuple[int, ...]) -> str:
+    """Add our flags to the user's, which win where both set one."""
+    if jax_version >= (0, 12) or _WHOLE_LOOPS.partition("=")[0] in users_flags:
+        return users_flags
+    if _EXTRA_OPTIONS in users_flags:
+        return users_flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{_WHOLE_LOOPS},")
+    return f"{users_flags} {_EXTRA_OPTIONS}{_WHOLE_LOOPS}".strip()

@@ -1,0 +1,1 @@
+"""Observations, the readers of users' files, and bundled data sets."""

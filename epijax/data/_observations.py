@@ -1,0 +1,263 @@
+"""Observed series on one time axis."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from epijax._errors import DataError, listing, unknown_name
+from epijax.data._schedule import Schedule, future_reports, infer_schedule, stated_schedule
+from epijax.data._times import as_dates, as_times, day_number, describe_time, is_date
+
+
+@jax.tree_util.register_pytree_node_class
+class Observations:
+    """Series of counts or measurements at shared times.
+
+    It is a pytree: values, constants, covariates and the first date are leaves, so new data of
+    the same shape and time steps reuse compiled code.
+
+    Parameters
+    ----------
+    times
+        Numbers or dates, in any order. Dates become days since the first date.
+    series
+        Arrays of shape (time, *strata) by name, with NaN where a value is missing.
+    periods
+        By series, the window that each count covers: a length, a length for each row, or
+        `"previous"` for the time since the series' last report. Regular series need none.
+    labels
+        The labels of each dimension of strata, in the order of the axes.
+    constants
+        Numbers or arrays by name, such as a population.
+    covariates
+        By name, arrays with one row for each time.
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        series: Mapping[str, Any],
+        *,
+        periods: Mapping[str, Any] | None = None,
+        labels: Mapping[str, Sequence[Any]] | None = None,
+        constants: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> None:
+        numbers, dated = as_times(times)
+        order = _time_order(numbers, dated)
+        self._first_day: Any = np.int64(np.floor(numbers.min())) if dated else None
+        self._times = tuple((numbers[order] - (self._first_day if dated else 0)).tolist())
+        if not isinstance(series, Mapping) or not series:
+            raise DataError('Give the series as a dict, such as {"cases": counts}.')
+        self._series = {name: _column(name, values, order) for name, values in series.items()}
+        self._labels = tuple((dim, tuple(names)) for dim, names in (labels or {}).items())
+        self.constants: dict[str, Any] = {k: np.asarray(v) for k, v in (constants or {}).items()}
+        self.covariates: dict[str, Any] = {
+            name: _column(name, values, order) for name, values in (covariates or {}).items()
+        }
+        periods = periods or {}
+        for name in periods.keys() - self._series.keys():
+            raise unknown_name("`periods` names", name, "series", self._series)
+        self._schedules = {
+            name: self._schedule(name, periods.get(name), order) for name in self._series
+        }
+        for name in self._series:
+            self._dims(name)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times as floats: days since the first date, for dated data."""
+        return np.array(self._times)
+
+    @property
+    def dates(self) -> pd.DatetimeIndex | None:
+        """The dates, or None."""
+        return None if self._first_day is None else as_dates(int(self._first_day) + self.times)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the series."""
+        return tuple(self._series)
+
+    @property
+    def labels(self) -> dict[str, tuple[Any, ...]]:
+        """The labels of each dimension of strata."""
+        return dict(self._labels)
+
+    def time(self, date: Any) -> Any:
+        """The time of a date. A number is returned as it is. This works inside a model."""
+        if not is_date(date):
+            return date
+        if self._first_day is None:
+            raise DataError(f"The data have no dates, so {date} has no time. Give a number.")
+        return day_number(date) - self._first_day
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each time, and a column for each series and stratum."""
+        columns = {}
+        for name, values in self._series.items():
+            axes = [
+                self.labels.get(dim, range(size))
+                for dim, size in zip(self._dims(name), values.shape[1:], strict=True)
+            ]
+            for index in np.ndindex(values.shape[1:]):
+                cell = ", ".join(str(axis[i]) for axis, i in zip(axes, index, strict=True))
+                columns[f"{name}[{cell}]" if index else name] = np.asarray(values)[:, *index]
+        return pd.DataFrame(columns, index=self._index())
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._series:
+            raise unknown_name("The data have no series", name, "series", self._series)
+        return self._series[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._series
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def __repr__(self) -> str:
+        if self._traced():
+            return f"Observations({listing(self.names)})"
+        lines = [f"Observations: {len(self)} rows, {self._when(0)} to {self._when(-1)}"]
+        for name, values in self._series.items():
+            step = self._schedules[name].step
+            spacing = "irregular" if self._schedules[name].lengths is None else f"every {step:g}"
+            present = int(np.sum(~np.isnan(values)))
+            lines.append(f"  {name}: {present} values, {self._skipped(name)} missing, {spacing}")
+        return "\n".join(lines)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        leaves = (list(self._series.values()), self._first_day, self.constants, self.covariates)
+        return leaves, (self._times, tuple(self._schedules.items()), self._labels)
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, leaves: Any) -> "Observations":
+        data = object.__new__(cls)
+        data._times, schedules, data._labels = structure
+        values, data._first_day, data.constants, data.covariates = leaves
+        data._schedules = dict(schedules)
+        data._series = dict(zip(data._schedules, values, strict=True))
+        return data
+
+    # The methods below serve the rest of the package.
+
+    def _traced(self) -> bool:
+        return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+
+    def _when(self, row: int) -> str:
+        """A row's date or time, for messages."""
+        dated = self._first_day is not None and not self._traced()
+        return describe_time(self._times[row], int(self._first_day) if dated else None)
+
+    def _index(self) -> pd.Index:
+        """The dates, named "date", or else the times, named "time"."""
+        return pd.Index(self.times, name="time") if self.dates is None else self.dates
+
+    def _dims(self, name: str) -> list[str]:
+        """The names of a series' axes after time: the labelled dimensions that fit, in order."""
+        shape = self[name].shape[1:]
+        if not self._labels:
+            return [f"{name}_dim_{axis}" for axis in range(len(shape))]
+        remaining = iter(self._labels)
+        dims = [next((d for d, names in remaining if len(names) == size), "") for size in shape]
+        if "" in dims:
+            sizes = {dim: len(names) for dim, names in self._labels}
+            raise DataError(f"`{name}` has strata of shape {shape}, but `labels` has {sizes}.")
+        return dims
+
+    def _due(self, name: str) -> np.ndarray:
+        """The rows on which a series is expected to report."""
+        lengths = self._schedules[name].lengths
+        return np.ones(len(self), bool) if lengths is None else np.array(lengths) > 0
+
+    def _skipped(self, name: str) -> int:
+        """How many of a series' expected values are missing."""
+        return int(np.isnan(self[name])[self._due(name)].sum())
+
+    def _window_starts(self, name: str) -> np.ndarray:
+        """Where each row's window starts. It is empty on rows where no report is due."""
+        lengths = self._schedules[name].lengths
+        if lengths is None:
+            raise DataError(
+                f"The reports of `{name}` are not evenly spaced, so the window that each count "
+                f'covers cannot be told. Build the data with periods={{"{name}": 7}} (the length '
+                f'of a window), or periods={{"{name}": "previous"}} (since the last report).'
+            )
+        times = self.times
+        starts = times - np.array(lengths)
+        # A start that misses a row by rounding alone is that row.
+        closest = times[np.searchsorted((times[1:] + times[:-1]) / 2, starts)]
+        return np.where(np.abs(closest - starts) <= 0.02 * np.array(lengths), closest, starts)
+
+    def _with_series(self, series: Mapping[str, Any]) -> "Observations":
+        """A copy with other values in some series, on the same schedule. They may be traced."""
+        data = copy.copy(self)
+        data._series = {**self._series, **series}
+        return data
+
+    def _extended(self, horizon: float) -> "Observations":
+        """A copy with a missing row for each report due within `horizon` of the last row."""
+        first_day = None if self._first_day is None else int(self._first_day)
+        reports = {
+            name: future_reports(schedule, self.times, self._times[-1] + horizon, first_day)
+            for name, schedule in self._schedules.items()
+        }
+        future = sorted(set().union(*reports.values()))
+
+        def pad(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([values, np.full((len(future), *values.shape[1:]), np.nan)])
+
+        data = self._with_series({name: pad(values) for name, values in self._series.items()})
+        data._times = self._times + tuple(future)
+        data.covariates = {name: pad(values) for name, values in self.covariates.items()}
+        data._schedules = {
+            name: old._replace(
+                lengths=old.lengths
+                and old.lengths + tuple(reports[name].get(t, 0.0) for t in future)
+            )
+            for name, old in self._schedules.items()
+        }
+        return data
+
+    def _schedule(self, name: str, period: Any, order: np.ndarray) -> Schedule:
+        reported = ~np.isnan(self._series[name]).reshape(len(self), -1).all(axis=1)
+        if period is None:
+            return infer_schedule(self.times, reported, self._first_day)
+        if np.shape(period) == order.shape:
+            period = np.asarray(period)[order]
+        return stated_schedule(name, period, self.times, reported)
+
+
+def _time_order(numbers: np.ndarray, dated: bool) -> np.ndarray:
+    for row in np.flatnonzero(~np.isfinite(numbers)):
+        raise DataError(f"Row {row + 1} has no time. Give it one, or drop the row.")
+    order = np.argsort(numbers, kind="stable")
+    for position in np.flatnonzero(np.diff(numbers[order]) == 0):
+        first, second = order[position : position + 2]
+        when = describe_time(numbers[first], 0 if dated else None)
+        raise DataError(
+            f"Rows {first + 1} and {second + 1} are both for {when}. Keep one, or add them up."
+        )
+    return order
+
+
+def _column(name: str, values: Any, order: np.ndarray) -> np.ndarray:
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"`{name}` must hold numbers, and NaN where missing: {error}.") from None
+    if array.shape[:1] != order.shape:
+        raise DataError(
+            f"`{name}` has the shape {array.shape}, but there are {len(order)} times. "
+            "Its first axis must be time."
+        )
+    for row, *_ in np.argwhere(np.isinf(array)):
+        raise DataError(f"`{name}` is infinite in row {row + 1}. Use NaN for a missing value.")
+    return array[order]

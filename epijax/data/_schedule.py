@@ -1,0 +1,118 @@
+"""When a series reports, and the window of time that each report covers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epijax._errors import DataError
+from epijax.data._times import as_dates, as_times
+
+# Times in years are rounded in files, so steps that differ by this share are equal.
+_SLACK = 0.02
+# This many equal long gaps in a row are a change of period, not missing reports.
+_CHANGE_OF_PERIOD = 4
+
+
+class Schedule(NamedTuple):
+    """Hashable, because it is part of the structure of an `Observations`.
+
+    `lengths` has each row's window, and 0 where no report is due. It is None where the data do
+    not tell. `step` spaces the reports of a forecast, unless they go by calendar month.
+    """
+
+    lengths: tuple[float, ...] | None
+    step: float
+    monthly: bool = False
+
+
+def infer_schedule(times: np.ndarray, reported: np.ndarray, first_day: int | None) -> Schedule:
+    """The schedule that the reported rows imply."""
+    rows = times[reported] if reported.sum() > 1 else times
+    gaps = np.diff(rows)
+    if not gaps.size:
+        return Schedule(None, 1.0)
+    if first_day is not None and _is_monthly(as_dates(first_day + rows)):
+        return _monthly(times, rows[0], first_day)
+    multiples = gaps / gaps.min()
+    whole = np.round(multiples)
+    if (
+        np.abs(multiples - whole).max() > _SLACK
+        or np.mean(whole == 1) < 0.25
+        or _changes_period(whole)
+    ):
+        return Schedule(None, float(np.median(gaps)))
+    return _periodic(times, rows, float(f"{gaps.sum() / whole.sum():.12g}"))
+
+
+def stated_schedule(name: str, period: Any, times: np.ndarray, reported: np.ndarray) -> Schedule:
+    """The schedule for a user's `periods` entry: a length, a length per row, or "previous"."""
+    rows = times[reported] if reported.any() else times
+    if isinstance(period, str):
+        if period != "previous" or len(rows) < 2:
+            raise DataError(
+                f"The period of `{name}` is {period!r}. Give a number, one number for each row, "
+                'or "previous" (which needs two reports).'
+            )
+        gaps = np.diff(rows)
+        period = np.zeros(len(times))
+        period[np.isin(times, rows)] = np.r_[gaps[0], gaps]
+    lengths = np.nan_to_num(np.asarray(period, dtype=float))
+    if lengths.shape not in ((), times.shape) or not np.all(
+        np.broadcast_to(lengths, times.shape)[np.isin(times, rows)] > 0
+    ):
+        raise DataError(f"The period of `{name}` must be one positive number, or one for each row.")
+    if lengths.ndim == 0:
+        return _periodic(times, rows, float(lengths))
+    lengths = np.maximum(lengths, 0)
+    return Schedule(tuple(lengths.tolist()), float(np.median(lengths[lengths > 0])))
+
+
+def future_reports(
+    schedule: Schedule, times: np.ndarray, end: float, first_day: int | None
+) -> dict[float, float]:
+    """The window's length for each report due after the last row, up to `end`."""
+    last = times[-1] if schedule.lengths is None else times[np.flatnonzero(schedule.lengths)[-1]]
+    count = int((end - last) / (28 if schedule.monthly else schedule.step) + _SLACK)
+    if schedule.monthly and first_day is not None:
+        date = as_dates(np.array([first_day + last]))[0]
+        edges = as_times([_add_months(date, k) for k in range(count + 1)])[0] - first_day
+    else:
+        edges = last + schedule.step * np.arange(count + 1)
+    return {
+        round(float(time), 10): float(length)
+        for time, length in zip(edges[1:], np.diff(edges), strict=True)
+        if times[-1] + _SLACK * length < time <= end + _SLACK * length
+    }
+
+
+def _periodic(times: np.ndarray, reports: np.ndarray, period: float) -> Schedule:
+    previous = reports[np.maximum(np.searchsorted(reports, times, side="right") - 1, 0)]
+    phase = (times - previous) / period
+    due = np.abs(phase - np.round(phase)) <= _SLACK
+    return Schedule(tuple(np.where(due, period, 0.0).tolist()), period)
+
+
+def _changes_period(multiples: np.ndarray) -> bool:
+    if len(multiples) < _CHANGE_OF_PERIOD:
+        return False
+    runs = np.lib.stride_tricks.sliding_window_view(multiples, _CHANGE_OF_PERIOD)
+    return bool(np.any((runs[:, 0] > 2) & (np.ptp(runs, axis=1) == 0)))
+
+
+def _is_monthly(dates: pd.DatetimeIndex) -> bool:
+    months = np.diff(dates.year * 12 + dates.month)
+    return months.min() == 1 and (dates.is_month_end.all() or dates.day.nunique() == 1)
+
+
+def _add_months(date: pd.Timestamp, months: int) -> pd.Timestamp:
+    offset = pd.offsets.MonthEnd(months) if date.is_month_end else pd.DateOffset(months=months)
+    return date + offset
+
+
+def _monthly(times: np.ndarray, report: float, first_day: int) -> Schedule:
+    dates = as_dates(first_day + times)
+    example = as_dates(np.array([first_day + report]))[0]
+    due = dates.is_month_end if example.is_month_end else dates.day == example.day
+    lengths = [float((date - _add_months(date, -1)).days) for date in dates]
+    return Schedule(tuple(np.where(due, lengths, 0.0).tolist()), 365.25 / 12, monthly=True)

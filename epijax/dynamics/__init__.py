@@ -1,0 +1,1 @@
+"""Compartments, processes, ODE solves and stochastic steps."""

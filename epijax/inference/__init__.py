@@ -1,0 +1,1 @@
+"""Fitting, prediction and stored results."""

@@ -1,0 +1,1 @@
+"""The observe family, which joins dynamics to data inside a NumPyro model."""

@@ -1,0 +1,1 @@
+"""Ready-made models, written as a user would write them."""

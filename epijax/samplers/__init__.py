@@ -1,0 +1,1 @@
+"""Samplers and optimisers. They know a log density, and nothing of epidemics."""
