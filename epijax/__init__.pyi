@@ -7,5 +7,6 @@ from ._errors import ModelError as ModelError
 from ._errors import ModelWarning as ModelWarning
 from .data import datasets as datasets
 from .data._observations import Observations as Observations
+from .data._reader._read import read_data as read_data
 
 __version__: str
