@@ -19,8 +19,15 @@ class Adaptation(NamedTuple):
     root: Array  # root @ root.T is the covariance
     inverse_root: Array
     weight: Array  # how many steps the estimate is worth
-    first_stage_moves: Array  # in this window
-    moves: Array
+    moves: Array  # in this window: by the first stage, by the first random walk, and by any stage
+
+
+class Health(NamedTuple):
+    """How often stages accept when the fit is good."""
+
+    first_stage: float
+    first_walk: float
+    first_walk_stage: int  # counted from 1
 
 
 def init(mean: Array, cholesky: Array, xp: Any) -> Adaptation:
@@ -28,8 +35,7 @@ def init(mean: Array, cholesky: Array, xp: Any) -> Adaptation:
     # A random walk needs some d² steps to estimate a covariance. With less weight than that, a
     # good guess would be replaced by a worse estimate.
     weight = xp.asarray(20 + 5 * len(mean) ** 2, mean.dtype)
-    none = xp.zeros((), np.int32)
-    return Adaptation(mean, cholesky, xp.linalg.inv(cholesky), weight, none, none.copy())
+    return Adaptation(mean, cholesky, xp.linalg.inv(cholesky), weight, xp.zeros(3, np.int32))
 
 
 def times(matrix: Array, vectors: Array) -> Array:
@@ -43,13 +49,13 @@ def update(
     accepted_stage: Array,
     iteration: Array,
     warmup: ArrayLike,
-    healthy_acceptance: float,
+    health: Health,
 ) -> Adaptation:
     """Take in one more position.
 
-    A window in which the first stage accepts far less often than `healthy_acceptance` shows a bad
-    guess, or a chain that has since travelled. The estimate then loses nearly all its weight. If
-    the chain has hardly moved, there is nothing to learn from, so the covariance shrinks as well.
+    A window whose acceptance is far from `health` shows a bad guess, or a chain that has since
+    travelled. The estimate then loses nearly all its weight. A chain that is stuck, or creeping by
+    tiny steps, teaches little, so its covariance is also shrunk or widened outright.
     """
     dimension = len(position)
     share = 1 / (fit.weight + 1)
@@ -63,18 +69,20 @@ def update(
     pulled_back = times(fit.inverse_root.T, whitened)
     inverse_root = fit.inverse_root - gain / stretch * whitened[:, None] * pulled_back
 
-    first_stage_moves = fit.first_stage_moves + (accepted_stage == 1)
-    moves = fit.moves + (accepted_stage > 0)
+    counted = np.array([1, health.first_walk_stage, -1])
+    moves = fit.moves + jnp.where(counted < 0, accepted_stage > 0, accepted_stage == counted)
     window_ends = (iteration + 1) % _WINDOW == 0
     checking = window_ends & (iteration < jnp.asarray(warmup) // 2)
-    stuck = checking & (moves <= 1)
-    restart = stuck | (checking & (first_stage_moves < _WINDOW * healthy_acceptance / 3))
-    factor = jnp.sqrt(1 - share) * jnp.where(stuck, 0.2, 1.0)
+    poor = moves[0] < _WINDOW * health.first_stage / 3
+    creeping = moves[1] > _WINDOW * (2 + health.first_walk) / 3
+    stuck = moves[2] <= 1
+    restart = checking & (poor | creeping | stuck)
+    rescale = jnp.where(checking & stuck, 0.2, jnp.where(checking & creeping, 4.0, 1.0))
+    factor = jnp.sqrt(1 - share) * rescale
     return Adaptation(
         mean=jnp.where(restart, position, fit.mean + share * deviation),
         root=root * factor,
         inverse_root=inverse_root / factor,
         weight=jnp.where(restart, 5 + dimension + dimension**2 / 4, fit.weight + 1),
-        first_stage_moves=jnp.where(window_ends, 0, first_stage_moves),
         moves=jnp.where(window_ends, 0, moves),
     )

@@ -36,7 +36,7 @@ from jax.typing import ArrayLike
 
 from epijax._errors import EpijaxError
 from epijax.samplers import _adaptation, _student
-from epijax.samplers._adaptation import Adaptation
+from epijax.samplers._adaptation import Adaptation, Health
 
 # (position, fresh key) -> (log density, any pytree to keep with an accepted position)
 Density = Callable[[Array, Array], tuple[Array, Any]]
@@ -159,7 +159,7 @@ def draw_noise(key: Array, dimension: int, settings: DRAMSettings) -> DRAMNoise:
 def step(
     noise: DRAMNoise, state: DRAMState, density: Density, settings: DRAMSettings, warmup: ArrayLike
 ) -> tuple[DRAMState, DRAMInfo]:
-    """Make one transition, and adapt if `state.iteration` is under `warmup`, which may be traced."""
+    """Make one transition, and adapt if `state.iteration` is under `warmup` (traced or not)."""
     last = _try_stages(noise, state, density, settings)
     position, log_density, record = jax.tree.map(
         lambda new, old: jnp.where(last.accepted, new, old),
@@ -177,7 +177,7 @@ def step(
                 info.accepted_stage,
                 state.iteration,
                 warmup,
-                _healthy_acceptance(settings, len(position)),
+                _health(settings, len(position)),
             )
         return _tuned_scale(state, info, settings), adaptation
 
@@ -280,13 +280,13 @@ def _open_uniforms(bits: Array) -> Array:
     return ((bits >> (32 - kept)).astype(real) + 0.5) * 2.0**-kept
 
 
-def _healthy_acceptance(settings: DRAMSettings, dimension: int) -> float:
-    """Roughly how often the first stage accepts on a Gaussian whose moments it knows."""
+def _health(settings: DRAMSettings, dimension: int) -> Health:
+    """Rough acceptance rates on a Gaussian whose moments are known."""
+    walk = math.erfc(math.sqrt(settings.first_scale(dimension) * dimension / 8))
+    walk = settings.target_acceptance or walk
     if settings.independent:
-        return min(0.8, 2.2 / math.sqrt(dimension))
-    if settings.target_acceptance is not None:
-        return settings.target_acceptance
-    return math.erfc(math.sqrt(settings.first_scale(dimension) * dimension / 8))
+        return Health(min(0.8, 2.2 / math.sqrt(dimension)), walk, first_walk_stage=2)
+    return Health(walk, walk, first_walk_stage=1)
 
 
 def _tuned_scale(state: DRAMState, info: DRAMInfo, settings: DRAMSettings) -> Array:
