@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epijax._errors import DataError, listing, unknown_name
+from epijax.data._display import as_html
 from epijax.data._schedule import Schedule, future_reports, infer_schedule, stated_schedule
 from epijax.data._times import as_dates, as_times, day_number, describe_time, is_date
 
@@ -130,6 +131,9 @@ class Observations:
             present = int(np.sum(~np.isnan(values)))
             lines.append(f"  {name}: {present} values, {self._skipped(name)} missing, {spacing}")
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str | None:
+        return None if self._traced() else as_html(self)
 
     def tree_flatten(self) -> tuple[Any, Any]:
         leaves = (list(self._series.values()), self._first_day, self.constants, self.covariates)

@@ -1,0 +1,118 @@
+"""The `epijax` command: its parser, and how errors and warnings reach the terminal.
+
+A command is a module with `SUMMARY`, `EXAMPLES`, `add_arguments(parser)` and `run(args)`, which
+returns an exit status. It imports JAX, pandas and NumPy inside `run` only, to keep `--help` quick.
+"""
+
+import argparse
+import io
+import os
+import re
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+from epijax import __version__
+from epijax._errors import DataError, DataWarning, EpijaxError, EpijaxWarning
+from epijax.cli import _status
+from epijax.cli._data import with_flags
+
+# Each command's module, in the order of the help.
+COMMANDS = {
+    "read": "epijax.cli._read",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with _plain_warnings():
+            status = _run(argv)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _status.BROKEN_PIPE
+    except KeyboardInterrupt:
+        return _status.INTERRUPTED
+    except EpijaxError as error:
+        _tell("error", error)
+    except OSError as error:
+        _tell("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+    return _status.MISTAKE
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    parser = build_parser()
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if args.command is None:
+        parser.print_help()
+        return _status.DONE
+    return import_module(COMMANDS[args.command]).run(args)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    modules = {name: import_module(module) for name, module in COMMANDS.items()}
+    # An abbreviated flag would break once a later flag began the same way.
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = argparse.ArgumentParser(
+        prog="epijax",
+        description="Bayesian inference for epidemic models.",
+        epilog=_examples("\n".join(m.EXAMPLES.strip().splitlines()[0] for m in modules.values()))
+        + "\n\n`epijax COMMAND --help` shows a command's flags, and more examples.",
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"epijax {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
+    for name, module in modules.items():
+        command = commands.add_parser(
+            name,
+            help=module.SUMMARY,
+            description=module.SUMMARY,
+            epilog=_examples(module.EXAMPLES),
+            **style,
+        )
+        module.add_arguments(command)
+    return parser
+
+
+def _examples(lines: str) -> str:
+    return "examples:\n" + textwrap.indent(lines.strip(), "  ")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        show_others = warnings.showwarning
+
+        def show(message: Any, category: Any, *place: Any, **more: Any) -> None:
+            if issubclass(category, EpijaxWarning):
+                _tell("warning", message)
+            else:
+                show_others(message, category, *place, **more)
+
+        warnings.simplefilter("default", EpijaxWarning)
+        warnings.showwarning = show
+        yield
+
+
+def _tell(kind: str, problem: object) -> None:
+    text = str(problem)
+    if isinstance(problem, DataError | DataWarning):
+        text = with_flags(text)
+    if kind == "warning":
+        text = re.sub(r"\s*\n\s*", " ", text)
+    print(f"epijax: {kind}: {text}", file=sys.stderr)
