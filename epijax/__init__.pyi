@@ -8,5 +8,11 @@ from ._errors import ModelWarning as ModelWarning
 from .data import datasets as datasets
 from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data
+from .dynamics._compartments import Compartments as Compartments
+from .dynamics._compartments import Flow as Flow
+from .dynamics._ode import solve_ode as solve_ode
+from .dynamics._solver import Solver as Solver
+from .likelihoods._observe import observe as observe
+from .likelihoods._ode import observe_ode as observe_ode
 
 __version__: str

@@ -1,0 +1,126 @@
+"""The reference problems, written as a user would write them, with their known answers."""
+
+import json
+import os
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+import epijax as ej
+
+DATA = Path(os.environ.get("EPIJAX_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+# The SIR study: births and deaths at rate delta, and normal errors on the number infected.
+study_compartments = ej.Compartments(
+    ["S", "I", "R"],
+    {
+        "birth": ej.Flow(None, "S", lambda t, x, p: p.delta * 1000),
+        "infection": ej.Flow("S", "I", lambda t, x, p: p.beta * x.I),
+        "recovery": ej.Flow("I", "R", lambda t, x, p: p.r),
+        **{f"death_{name}": ej.Flow(name, None, lambda t, x, p: p.delta) for name in "SIR"},
+    },
+)
+study_process = study_compartments.process(
+    initial={"S": 900, "I": 100},
+    observe=lambda t, x, p: {"infected": dist.Normal(x.I, 50.0)},
+)
+
+
+def standard_normals(*names):
+    return {name: numpyro.sample(name, dist.Normal(0.0, 1.0)) for name in names}
+
+
+def study(data):
+    ej.observe_ode(study_process, standard_normals("beta", "r", "delta"), data)
+
+
+def study_product(data):
+    gamma, kappa = standard_normals("gamma", "kappa").values()
+    beta = numpyro.deterministic("beta", gamma * kappa)
+    ej.observe_ode(study_process, {"beta": beta, **standard_normals("r", "delta")}, data)
+
+
+def study_data():
+    table = pd.read_csv(DATA / "sir_study.csv")
+    return ej.Observations(table["time"], {"infected": table["infected"]})
+
+
+def study_exact():
+    return json.loads((DATA / "sir_study_exact.json").read_text())
+
+
+sir = ej.Compartments(
+    ["S", "I", "R"],
+    {
+        "infection": ej.Flow("S", "I", lambda t, x, p: p.beta * x.I / x.N),
+        "recovery": ej.Flow("I", "R", lambda t, x, p: p.gamma),
+    },
+)
+outbreak = sir.process(
+    initial={"S": 762, "I": 1},
+    observe=lambda t, x, p: {"in_bed": dist.NegativeBinomial2(x.I, 1 / p.dispersion)},
+    t0=-1.0,
+)
+
+
+def boarding_school(data):
+    params = {
+        "beta": numpyro.sample("beta", dist.TruncatedNormal(2.0, 1.0, low=0.0)),
+        "gamma": numpyro.sample("gamma", dist.TruncatedNormal(0.4, 0.5, low=0.0)),
+        "dispersion": numpyro.sample("dispersion", dist.Exponential(5.0)),
+    }
+    numpyro.deterministic("R0", params["beta"] / params["gamma"])
+    ej.observe_ode(outbreak, params, data)
+
+
+# Mean and sd, by quadrature.
+BOARDING_SCHOOL_EXACT = {
+    "beta": (1.735, 0.053),
+    "gamma": (0.542, 0.045),
+    "R0": (3.222, 0.276),
+    "dispersion": (0.138, 0.075),
+}
+
+
+def predation(t, x, p):
+    return {
+        "hare": (p.alpha - p.beta * x.lynx) * x.hare,
+        "lynx": (p.delta * x.hare - p.gamma) * x.lynx,
+    }
+
+
+def lynx_hare(data):
+    priors = {"alpha": (1.0, 0.5), "beta": (0.05, 0.05), "gamma": (1.0, 0.5), "delta": (0.05, 0.05)}
+    params = {
+        name: numpyro.sample(name, dist.TruncatedNormal(*prior, low=0.0))
+        for name, prior in priors.items()
+    }
+    start = {
+        name: numpyro.sample(f"{name}_0", dist.LogNormal(jnp.log(10.0), 1.0))
+        for name in ("hare", "lynx")
+    }
+    path = ej.solve_ode(predation, start, data.times, params)
+    for name in start:
+        sigma = numpyro.sample(f"{name}_sigma", dist.LogNormal(-1.0, 1.0))
+        ej.observe(name, dist.LogNormal(jnp.log(path[name]), sigma), data)
+
+
+def lynx_hare_data():
+    table = pd.read_csv(DATA / "lynx_hare.csv")
+    return ej.Observations(table["t"], {"hare": table["hare"], "lynx": table["lynx"]})
+
+
+# Mean and sd of 10,000 draws: posteriordb, hudson_lynx_hare-lotka_volterra.
+LYNX_HARE_REFERENCE = {
+    "alpha": (0.546864, 0.063055),
+    "beta": (0.0277473, 0.0041547),
+    "gamma": (0.800095, 0.089370),
+    "delta": (0.0240859, 0.0035281),
+    "hare_0": (34.0352, 2.9169),
+    "lynx_0": (5.93590, 0.53055),
+    "hare_sigma": (0.248057, 0.043263),
+    "lynx_sigma": (0.251017, 0.043590),
+}

@@ -1,0 +1,63 @@
+"""Compiled code, reused for as long as a function's trace stays the same.
+
+`jax.jit` keys its cache on the function object. That recompiles for each new closure, and
+silently keeps old code when a global that a model reads has changed. Keying on the trace does
+neither.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from epijax._errors import EpijaxError
+from epijax._jaxprs import Traced, is_traced
+
+T = TypeVar("T")
+
+_MOST_KEPT = 128
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.RLock()
+
+
+def remembered(key: Hashable, build: Callable[[], T]) -> T:
+    """What `build` returned when `key` was last seen. `build` should be quick."""
+    with _lock:
+        if key not in _kept:
+            _kept[key] = build()
+            if len(_kept) > _MOST_KEPT:
+                _kept.popitem(last=False)
+        _kept.move_to_end(key)
+        return _kept[key]
+
+
+def jitted(traced: Traced) -> Callable[..., Any]:
+    """The one `jax.jit` of all traces equal to this one."""
+    if traced.captured:
+        return traced
+    return remembered(traced.fingerprint(), lambda: jax.jit(traced.__call__))
+
+
+def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
+    """Run `function` as one compiled program, or inline under a JAX transformation.
+
+    Python's side effects in `function` happen once for each call.
+    """
+    if is_traced(arguments):
+        return function(*arguments)
+    return jitted(Traced(function, *arguments))(*arguments)
+
+
+def as_key(seed: Any) -> jax.Array:
+    """A typed JAX key from an integer or a key of either style."""
+    dtype = getattr(seed, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return seed
+    if dtype == np.uint32 and seed.shape == (2,):
+        return jax.random.wrap_key_data(seed)
+    if isinstance(seed, int) or (dtype is not None and dtype.kind in "iu" and not seed.shape):
+        return jax.random.key(seed)
+    raise EpijaxError(f"`seed` must be an integer or a JAX key, not {seed!r}.")

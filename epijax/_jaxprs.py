@@ -1,0 +1,130 @@
+"""Questions put to a traced function: what it closes over, reads, compares and equals."""
+
+import hashlib
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+_SAME_VALUE = {"convert_element_type", "broadcast_in_dim", "copy"}
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Traced:
+    """A function traced once. Calling it replays the trace, and runs no user code.
+
+    `captured` are the values of enclosing transformations that the function closed over.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        self._inputs = jax.tree.structure(arguments)
+        self.captured = [const for const in self._closed.consts if is_traced(const)]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.given(self.captured, *arguments)
+
+    def given(self, captured: list[Any], *arguments: Any) -> Any:
+        """Call it with other captured values."""
+        others = iter(captured)
+        consts = [next(others) if is_traced(const) else const for const in self._closed.consts]
+        outputs = jax.core.eval_jaxpr(self._closed.jaxpr, consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+    def sources(self, labels: Any) -> Any:
+        """For each output, the set of labels of the inputs that it may depend on.
+
+        `labels` is shaped like the arguments.
+        """
+        reads = self._reads(self._inputs.flatten_up_to(labels))
+        outputs = [reads(atom) for atom in self._closed.jaxpr.outvars]
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+    def thresholds(self, *arguments: Any) -> list[Any]:
+        """What the first argument is compared with, where that depends on no argument."""
+        jaxpr = self._closed.jaxpr
+        reads = self._reads(range(len(jaxpr.invars)))
+        aliases, found = {jaxpr.invars[0]}, []
+        for equation in jaxpr.eqns:
+            rest = [a for a in equation.invars if isinstance(a, Literal) or a not in aliases]
+            if equation.primitive.name in _SAME_VALUE and not rest:
+                aliases.update(equation.outvars)
+            elif equation.primitive.name in _COMPARISONS and len(rest) == 1 and not reads(rest[0]):
+                found.append(rest[0])
+        if not found:
+            return []
+        asking = jaxpr.replace(
+            outvars=found, debug_info=jaxpr.debug_info._replace(result_paths=None)
+        )
+        return jax.core.eval_jaxpr(asking, self._closed.consts, *jax.tree.leaves(arguments))
+
+    def fingerprint(self) -> str:
+        """Equal only for traces that compute the same thing, constants included."""
+        digest = hashlib.sha256(f"{self._inputs}{jax.tree.structure(self.shapes)}".encode())
+        for part in _describe(self._closed):
+            digest.update(part if isinstance(part, bytes) else part.encode())
+        return digest.hexdigest()
+
+    def _reads(self, labels: Any) -> Callable[[Any], frozenset[Any]]:
+        jaxpr = self._closed.jaxpr
+        known = {var: frozenset([label]) for var, label in zip(jaxpr.invars, labels, strict=True)}
+
+        def reads(atom: Any) -> frozenset[Any]:
+            return frozenset() if isinstance(atom, Literal) else known.get(atom, frozenset())
+
+        for equation in jaxpr.eqns:
+            inputs = frozenset().union(*map(reads, equation.invars))
+            known.update(dict.fromkeys(equation.outvars, inputs))
+        return reads
+
+
+def _describe(item: Any) -> Iterator[str | bytes]:
+    if isinstance(item, Jaxpr | ClosedJaxpr):
+        yield from _describe(list(getattr(item, "consts", ())))
+        yield from _describe_equations(getattr(item, "jaxpr", item))
+    elif isinstance(item, tuple | list):
+        yield f"[{len(item)}"
+        for element in item:
+            yield from _describe(element)
+    elif isinstance(item, jax.core.Tracer):
+        yield uuid.uuid4().hex
+    elif isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+        yield from _describe(jax.random.key_data(item))
+    elif hasattr(item, "__array__") and not isinstance(item, type):
+        array = np.asarray(item)
+        yield f"{array.dtype}{array.shape}"
+        yield array.tobytes()
+    else:
+        yield repr(item)
+
+
+def _describe_equations(jaxpr: Any) -> Iterator[str | bytes]:
+    numbers: dict[Any, int] = {}
+
+    def atoms(items: Any) -> Iterator[str | bytes]:
+        for atom in items:
+            if isinstance(atom, Literal):
+                yield from _describe(np.asarray(atom.val) if np.isscalar(atom.val) else atom.val)
+            else:
+                yield f"v{numbers.setdefault(atom, len(numbers))}"
+            yield str(atom.aval)
+
+    yield from atoms([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        # What a callback does cannot be seen, so no two are equal.
+        yield uuid.uuid4().hex if "callback" in name else name
+        for key, value in equation.params.items():
+            # A custom derivative is a new closure each time; the function under it is described.
+            if not name.startswith("custom_") or isinstance(value, Jaxpr | ClosedJaxpr | tuple):
+                yield key
+                yield from _describe(value)
+        yield from atoms([*equation.invars, *equation.outvars])
+    yield from atoms(jaxpr.outvars)

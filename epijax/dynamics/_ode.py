@@ -1,0 +1,202 @@
+"""Solving ODEs whose states have names."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from numpyro.primitives import _PYRO_STACK
+
+from epijax._compile import call_compiled
+from epijax._errors import DataError, ModelError, listing, unknown_name
+from epijax._jaxprs import Traced, is_traced
+from epijax.data._observations import Observations
+from epijax.data._times import as_times
+from epijax.dynamics._names import Names
+from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._run import Labelled, current_run
+from epijax.dynamics._solver import Solver, integrate
+from epijax.dynamics._tsit5 import Inputs, System, time_margin
+
+State = dict[str, Array]
+
+
+def solve_ode(
+    derivatives: Callable[[Any, Any, Any], Mapping[str, Any]],
+    initial: Mapping[str, Any],
+    times: Any,
+    params: Mapping[str, Any],
+    *,
+    t0: Any = None,
+    solver: Solver | None = None,
+) -> State:
+    """Solve any ODE, and return each state at `times`, with time as its first axis.
+
+    Inside a model or under a JAX transformation a failed solve returns NaN, which `observe`
+    turns into a rejection. Elsewhere it raises `ModelError`.
+
+    Parameters
+    ----------
+    derivatives
+        A function of `(t, x, p)` that returns each state's rate of change, by name.
+    initial
+        Each state at `t0`: a number or an array.
+    times
+        Increasing numbers or dates.
+    params
+        The values that `p` offers, by name.
+    t0
+        The start. It defaults to the first time.
+    solver
+        A `Solver`, for another method, other tolerances or jumps.
+    """
+    times, parameters, start = timeline(times, params, t0)
+    state = {name: jnp.asarray(value, float) for name, value in initial.items()}
+
+    def field(t: Array, state: State) -> State:
+        place = "The function `derivatives`"
+        slopes = derivatives(t, Names(state, place, "x"), parameters.at(t, place))
+        if not isinstance(slopes, Mapping):
+            raise ModelError(f"{place} must return a dict with the keys {listing(state)}.")
+        for name in slopes.keys() - state.keys():
+            raise unknown_name(f"{place} returns", name, "states", state)
+        if missing := state.keys() - slopes.keys():
+            raise ModelError(f"{place} returns nothing for {listing(sorted(missing))}.")
+        return {
+            name: fitted_to(slopes[name], state[name].shape, f"The derivative of `{name}`")
+            for name in state
+        }
+
+    path, ok = solve_states(field, state, start, times, parameters, solver or Solver())
+    return finished(path, ok, times, {})
+
+
+def timeline(times: Any, params: Mapping[str, Any], t0: Any) -> tuple[Any, Parameters, Any]:
+    """Users' times as numbers, the parameters placed on them, and the start."""
+    run = current_run()
+    data = run.data if run and isinstance(run.data, Observations) else None
+    end = -np.inf
+    if not is_traced(times):
+        numbers, dated = as_times(times)
+        if not np.all(np.diff(numbers) >= 0) or not np.isfinite(numbers).all():
+            raise DataError("The times must be finite and in increasing order.")
+        if dated:
+            data = Observations(times, {"": np.zeros(len(numbers))})
+        times = data.times if data is not None and dated else numbers
+        end = times[-1]
+    parameters = Parameters(params, data, end)
+    return times, parameters, start_time(t0, times, parameters)
+
+
+def start_time(t0: Any, times: Any, parameters: Parameters) -> Any:
+    start = times[0] if t0 is None else parameters.time(t0, "`t0`")
+    if not is_traced((start, times)) and start > times[0]:
+        raise ModelError(
+            f"The model starts at t0={float(start):g}, after the first time, {times[0]:g}. "
+            "Start it earlier, or drop the earlier rows."
+        )
+    return start
+
+
+def fitted_to(value: Any, shape: tuple[int, ...], what: str) -> Array:
+    """`value` as floats of a state's shape."""
+    try:
+        return jnp.broadcast_to(jnp.asarray(value, float), shape)
+    except (TypeError, ValueError):
+        got = f"has the shape {value.shape}" if hasattr(value, "shape") else f"is {value!r}"
+        wanted = f"an array of shape {shape}" if shape else "one number"
+        raise ModelError(f"{what} {got}, but must be {wanted}.") from None
+
+
+def solve_states(
+    field: Callable[[Array, State], State],
+    initial: State,
+    t0: Any,
+    times: Any,
+    parameters: Parameters,
+    solver: Solver,
+    *,
+    impulse: Callable[[Array, State], State] = lambda t, state: state,
+    breaks: Sequence[Any] = (),
+) -> tuple[State, Array]:
+    """The states at `times`, which mean nothing unless the solve succeeded, and whether it did.
+
+    `impulse` changes the state at an instant that is among `breaks`, and at no other time.
+    """
+    y0, unravel = ravel_pytree(initial)
+    t0, times = jnp.asarray(t0, float), jnp.asarray(times, float)
+    slope, jump = (
+        Traced(lambda t, y, f=f: ravel_pytree(f(t, unravel(y)))[0], t0, y0)
+        for f in (field, impulse)
+    )
+    split = len(slope.captured)
+    system = System(
+        lambda captured, t, y: slope.given(captured[:split], t, y),
+        lambda captured, t, y: jump.given(captured[split:], t, y),
+        solver.rtol,
+        solver.max_steps,
+    )
+    jumps = solver.jumps(parameters.at(None, "`jumps`")) if callable(solver.jumps) else solver.jumps
+    jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
+    stops = [*breaks, *parameters.breaks, *slope.thresholds(t0, y0)]
+    stops += [parameters.time(when, "`jumps`") for when in jumps]
+
+    def solve(captured: Any, y0: Array, t0: Array, times: Array, stops: Any) -> tuple[Any, Array]:
+        sizes = jnp.abs(lax.stop_gradient(y0))
+        smallest = jnp.min(jnp.where(sizes > 0, sizes, 1.0), initial=1.0)
+        atol = jnp.asarray(solver.atol or solver.rtol / 100 * smallest)
+        inputs = Inputs(captured, y0, _edges(t0, times[-1], stops), times, atol)
+        path, ok = integrate(solver, system, inputs)
+        # A solver can dip just below zero, which count distributions refuse.
+        dip = (path < 0) & (path > -100 * atol)
+        return jax.vmap(unravel)(jnp.where(dip, 0.0, path)), ok & (t0 <= times[0])
+
+    path, ok = call_compiled(solve, slope.captured + jump.captured, y0, t0, times, stops)
+    if run := current_run():
+        run.failed_solves.append(~ok)
+    if not _PYRO_STACK and not is_traced(ok) and not ok:
+        raise ModelError(
+            f"The ODE solve failed: it met NaN or an infinity, or needed more than "
+            f"{solver.max_steps} steps. Check the rates and the initial state. If some rates are "
+            'far faster than others, use `solver=ej.Solver("stiff")`; else raise its `max_steps`.'
+        )
+    return {name: path[name] for name in initial}, ok
+
+
+def _edges(t0: Array, last: Array, stops: Sequence[Any]) -> Array:
+    last = lax.stop_gradient(last)
+    # Ending just after the last time lets an event at that very time happen.
+    end = last + 100 * time_margin(jnp.stack([t0, last]))
+    inner = [jnp.ravel(jnp.asarray(stop, float)) for stop in stops if np.size(stop)]
+    if not inner:
+        return jnp.stack([t0, end])
+    flat = jnp.concatenate(inner)
+    flat = jnp.sort(jnp.where((flat > t0) & (flat < end), flat, end))
+    return jnp.concatenate([t0[None], flat, end[None]])
+
+
+def safe_zeros(values: Array) -> Array:
+    """Zeros as a number that `observe` takes for zero, but that can be divided by.
+
+    NumPyro's negative binomial divides by its mean, which makes a gradient NaN at zero.
+    """
+    run = current_run()
+    if not _PYRO_STACK or (run and (run.predicting or run.forward_mode)):
+        return values
+    return jnp.where(values == 0, jnp.finfo(values.dtype).tiny ** (1 / 3), values)
+
+
+def finished(path: State, ok: Array, times: Any, strata: dict[str, Any]) -> State:
+    """A path for users: NaN if the solve failed, and passed to `predict` if it spans the data."""
+    path = {name: jnp.where(ok, safe_zeros(values), jnp.nan) for name, values in path.items()}
+    run = current_run()
+    if run and isinstance(run.data, Observations) and not is_traced(times):
+        wanted = run.data.times
+        rows = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
+        if np.array_equal(times[rows], wanted):
+            for name, values in path.items():
+                run.trajectories.setdefault(name, Labelled(values[rows], strata))
+    return path

@@ -1,0 +1,147 @@
+"""The choice of ODE solver, and solves that can be differentiated either way."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from epijax._errors import ModelError, unknown_name
+from epijax.dynamics import _tsit5
+from epijax.dynamics._run import current_run
+from epijax.dynamics._tsit5 import Inputs, System, inside, time_margin
+
+# Up to this many inputs, forward mode gives a gradient sooner than reverse mode.
+MOST_FORWARD_INPUTS = 10
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How an ODE is solved.
+
+    Parameters
+    ----------
+    method
+        `"tsit5"`, `"stiff"` (Kvaerno5), or an adaptive Diffrax solver such as `diffrax.Dopri8()`.
+    rtol, atol
+        The relative and absolute tolerances of a step. `atol` defaults to `rtol / 100` times the
+        smallest positive initial value (at most 1), which suits people and fractions alike.
+    max_steps
+        A solve that needs more steps fails.
+    jumps
+        Times or dates at which a rate jumps, or a function of `p` that returns them. Plain
+        comparisons such as `t < p.lockdown` in a rate are found without this.
+    gradient
+        `"auto"`, `"forward"` or `"reverse"`. Only `jax.jvp` and `jax.jacfwd` over more than ten
+        inputs need `"forward"`.
+    """
+
+    method: Any = "tsit5"
+    _: KW_ONLY
+    rtol: float = 1e-6
+    atol: float | None = None
+    max_steps: int = 4096
+    jumps: Sequence[Any] | Callable[[Any], Any] = ()
+    gradient: str = "auto"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, diffrax.AbstractAdaptiveSolver):
+            _check_choice("method", self.method, ("tsit5", "stiff"))
+        _check_choice("gradient", self.gradient, ("auto", "forward", "reverse"))
+        if not (self.rtol > 0 and self.max_steps > 0 and (self.atol is None or self.atol > 0)):
+            raise ModelError("A solver's `rtol`, `atol` and `max_steps` must be positive.")
+
+
+def _check_choice(argument: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise unknown_name(f"The solver's `{argument}` is", value, "choices", choices)
+
+
+def integrate(solver: Solver, system: System, inputs: Inputs) -> tuple[Array, Array]:
+    """The flat state at each time, and whether the solve succeeded."""
+    if solver.method == "tsit5":
+        forward = partial(_tsit5.solve, system)
+        reverse = partial(_tsit5.solve_for_reverse_mode, system)
+    else:
+        method = diffrax.Kvaerno5() if solver.method == "stiff" else solver.method
+        forward = partial(_diffeqsolve, method, diffrax.ForwardMode(), system)
+        reverse = partial(_diffeqsolve, method, diffrax.RecursiveCheckpointAdjoint(), system)
+    run = current_run()
+    if run and run.forward_mode:
+        return forward(inputs)
+    return _either_mode(forward, reverse, solver.gradient)(inputs)
+
+
+def _either_mode(forward: Callable[..., Any], reverse: Callable[..., Any], gradient: str) -> Any:
+    """A solve that works under `jax.grad`, by whichever mode suits its number of inputs."""
+
+    def derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(primals[0])
+        moving = {
+            index: tangent
+            for index, tangent in enumerate(structure.flatten_up_to(tangents[0]))
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        }
+        point, unravel = ravel_pytree({index: leaves[index] for index in moving})
+        direction = ravel_pytree(moving)[0]
+
+        def at(solve: Callable[..., Any], point: Array) -> Any:
+            moved = unravel(point)
+            return solve(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+        if gradient == "reverse" or (gradient == "auto" and point.size > MOST_FORWARD_INPUTS):
+            return jax.jvp(partial(at, reverse), (point,), (direction,))
+
+        def with_solution(point: Array) -> tuple[Array, Any]:
+            solution = at(forward, point)
+            return solution[0], solution
+
+        jacobian, (path, ok) = jax.jacfwd(with_solution, has_aux=True)(point)
+        change = jnp.sum(jnp.where(ok, jacobian, 0) * direction, axis=-1)
+        return (path, ok), (change, jnp.zeros((), jax.dtypes.float0))
+
+    solve = jax.custom_jvp(lambda inputs: forward(inputs))
+    solve.defjvp(derivative, symbolic_zeros=True)
+    return solve
+
+
+def _diffeqsolve(method: Any, adjoint: Any, system: System, inputs: Inputs) -> tuple[Array, Array]:
+    """One Diffrax solve from each edge to the next."""
+    captured, times, margin = inputs.captured, inputs.times, time_margin(inputs.edges)
+
+    def segment(state: Any, edges: Any) -> tuple[Any, None]:
+        y, path, ok = state
+        low, high = edges
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(
+                lambda t, y, args: system.field(args, inside(t, low + margin, high - margin), y)
+            ),
+            method,
+            low,
+            high,
+            None,
+            y,
+            captured,
+            saveat=diffrax.SaveAt(
+                ts=jnp.where(times < low, low, jnp.minimum(times, high)), t1=True
+            ),
+            stepsize_controller=diffrax.PIDController(rtol=system.rtol, atol=inputs.atol),
+            adjoint=adjoint,
+            max_steps=system.max_steps,
+            throw=False,
+        )
+        path = jnp.where(((low <= times) & (times < high))[:, None], solution.ys[:-1], path)
+        solved = ok & (solution.result == diffrax.RESULTS.successful)
+        moved = system.impulse(captured, high, solution.ys[-1])
+        return (jnp.where(solved & (high > low), moved, y), path, solved), None
+
+    y0 = system.impulse(captured, inputs.edges[0], inputs.y0)
+    start = (y0, jnp.zeros((len(times), *y0.shape), y0.dtype), jnp.array(True))
+    _, path, ok = lax.scan(segment, start, (inputs.edges[:-1], inputs.edges[1:]))[0]
+    return path, ok

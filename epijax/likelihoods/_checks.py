@@ -1,0 +1,84 @@
+"""Refusing data that a distribution cannot have produced."""
+
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from epijax._errors import DataError, ModelError
+from epijax._jaxprs import is_traced
+from epijax.data._observations import Observations
+
+
+def check_data(data: Any, caller: str) -> None:
+    if not isinstance(data, Observations):
+        raise DataError(
+            f"`{caller}` needs Observations, not {type(data).__name__}. Build them with "
+            "`ej.read_data(...)` or `ej.Observations(times, series)`."
+        )
+
+
+def check_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    """A distribution may be shared among values, but not have more entries than there are."""
+    if len(shape) > len(wanted) or any(
+        size not in (1, other) for size, other in zip(shape[::-1], wanted[::-1], strict=False)
+    ):
+        raise ModelError(
+            f"The distribution of `{name}` has the shape {shape}, but its data have {wanted}. "
+            "Sum over the strata that the data do not have."
+        )
+
+
+def check_values(name: str, distribution: Distribution, data: Observations) -> None:
+    """Refuse the first value outside the support, where that is known before compiling."""
+    if is_traced(data[name]):
+        return
+    values, support = np.asarray(data[name]), distribution.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    kind = type(distribution).__name__
+    low, high = (_fixed_bound(support, side) for side in ("lower_bound", "upper_bound"))
+    if support.is_discrete:
+        fractional = np.isfinite(values) & (values != np.round(values))
+        advice = "Round it, or use a continuous distribution."
+        refuse_any(fractional, name, data, f"{kind} gives whole numbers. {advice}")
+    advice = "Correct it, make it missing (NaN), or choose another distribution."
+    if low is not None:
+        if support.is_discrete or support is not constraints.positive:
+            refuse_any(values < low, name, data, f"{kind} gives nothing under {low:g}. {advice}")
+        else:
+            refuse_any(values <= 0, name, data, f"{kind} gives only positive values. {advice}")
+    if high is not None:
+        refuse_any(values > high, name, data, f"{kind} gives nothing over {high:g}. {advice}")
+
+
+def check_empty_windows(name: str, empty: np.ndarray, data: Observations) -> None:
+    """Refuse a count of a flow in a window that has no length."""
+    if not is_traced(data[name]):
+        values = np.asarray(data[name])
+        refuse_any(
+            (values > 0) & empty.reshape(-1, *[1] * (values.ndim - 1)),
+            name,
+            data,
+            "the process only starts then, so nobody has yet passed through a flow. Start it at "
+            "least one reporting period earlier, with `t0=`.",
+        )
+
+
+def refuse_any(wrong: np.ndarray, name: str, data: Observations, reason: str) -> None:
+    for row, *stratum in np.argwhere(wrong):
+        labels = [
+            data.labels[dim][index] if dim in data.labels else index
+            for dim, index in zip(data._dims(name), stratum, strict=True)
+        ]
+        where = f" for {', '.join(map(str, labels))}" if labels else ""
+        others = f" {wrong.sum() - 1} more like it follow." if wrong.sum() > 1 else ""
+        raise DataError(
+            f"`{name}` is {np.asarray(data[name])[row, *stratum]:.10g}{where} on "
+            f"{data._when(row)} (row {row + 1}), but {reason}{others}"
+        )
+
+
+def _fixed_bound(support: Any, side: str) -> float | None:
+    bound = getattr(support, side, None)
+    return None if bound is None or is_traced(bound) or np.ndim(bound) else float(bound)

@@ -1,0 +1,127 @@
+"""The likelihood of a process solved as an ODE."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._errors import ModelError
+from epijax._jaxprs import is_traced
+from epijax.data._observations import Observations
+from epijax.dynamics._ode import State, finished, safe_zeros, start_time
+from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._process import Process, passed
+from epijax.dynamics._run import current_run
+from epijax.likelihoods._checks import check_data, check_empty_windows, check_shape, check_values
+from epijax.likelihoods._observe import draw, frozen_where, observed_log_prob, series_site
+
+
+def observe_ode(process: Process, params: Mapping[str, Any], data: Observations) -> State:
+    """Solve a process as an ODE, and compare each series of its `observe` with the data.
+
+    A failed solve has a log density of minus infinity, so a sampler rejects it and goes on.
+
+    Returns
+    -------
+    Each compartment at the data's times.
+    """
+    if not isinstance(process, Process):
+        raise ModelError("`observe_ode` needs a process: `compartments.process(initial, observe)`.")
+    check_data(data, "observe_ode")
+    process._refuse_drivers("observe_ode")
+    compartments, times, run = process.compartments, data.times, current_run()
+    parameters = Parameters(params, data, times[-1])
+    t0 = start_time(process._t0, times, parameters)
+    reads = process._reads(parameters)
+    for name in reads:
+        data[name]  # an unknown series fails here, with the list of those there are
+    flows = {name: [f for f in compartments.flows if f in read] for name, read in reads.items()}
+    starts = {name: data._window_starts(name) for name in reads if flows[name]}
+
+    # One solve gives the totals at both ends of every window.
+    predicting = bool(run and run.predicting)
+    before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
+    grid = np.unique(np.concatenate([times, *starts.values(), before if predicting else []]))
+    counted = [f for f in compartments.flows if predicting or any(f in r for r in reads.values())]
+    view, totals, ok = process._totals(parameters, t0, jnp.where(grid < t0, t0, grid), counted)
+    ok &= t0 <= times[0]
+    ends = np.searchsorted(grid, times)
+    view = {name: _rows(values, ends) for name, values in view.items()}
+
+    def since(start: np.ndarray, names: list[str]) -> State:
+        first = np.searchsorted(grid, start)
+        return {f: passed(_rows(totals[f], first), _rows(totals[f], ends)) for f in names}
+
+    for name, read in reads.items():
+        x = view | {flow: jnp.zeros_like(view["N"]) for flow in compartments.flows}
+        due, empty = np.ones(len(times), bool), np.zeros(len(times), bool)
+        if flows[name]:
+            x |= since(starts[name], flows[name])
+            due = starts[name] < times
+            if read <= set(compartments.flows) and not is_traced(t0):
+                empty = times <= float(t0)
+        _observe_series(process, parameters, name, x, ok, due, empty)
+
+    parameters.check_all_read()
+    if run:
+        run.processes.append((process, parameters))
+    path = {name: view[name] for name in compartments.names}
+    path = finished(path | since(before, counted * predicting), ok, times, compartments.strata)
+    return {name: path[name] for name in compartments.names}
+
+
+def _rows(values: Array, rows: np.ndarray) -> Array:
+    """`values[rows]`, as a slice where the rows allow, which is cheaper."""
+    if np.all(np.diff(rows) == 1):
+        return values[rows[0] : rows[-1] + 1]
+    return values[rows]
+
+
+def _observe_series(
+    process: Process,
+    parameters: Parameters,
+    name: str,
+    x: State,
+    ok: Array,
+    due: np.ndarray,
+    empty: np.ndarray,
+) -> None:
+    data = parameters.data
+    assert data is not None
+    times, shape = data.times, data[name].shape[1:]
+    x = {key: safe_zeros(jnp.where(ok, values, 1.0)) for key, values in x.items()}
+
+    def distribution(t: Array, x: State) -> Any:
+        found = process._distributions(t, x, parameters)[name]
+        check_shape(name, found.shape(), shape)
+        return found
+
+    def row_log_prob(t: Array, x: State, values: Array) -> Array:
+        absent = jnp.isnan(values).all()
+        found = distribution(t, {key: frozen_where(absent, value) for key, value in x.items()})
+        return observed_log_prob(found, values)
+
+    def log_probs(values: Array) -> Array:
+        return jnp.where(ok, jax.vmap(row_log_prob)(times, x, values), -jnp.inf)
+
+    def row_draw(t: Array, x: State, key: Array, due: Array) -> Array:
+        found = distribution(t, x)
+        batch = shape[: len(shape) - found.event_dim]
+        return jnp.where(ok & due, draw(found.expand(batch), key), jnp.nan)
+
+    def sample(key: Array) -> Array:
+        # A key for each row keeps earlier draws the same under any horizon.
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(times)))
+        return jax.vmap(row_draw)(times, x, keys, due)
+
+    def check(t: Array, x: State) -> None:
+        found = distribution(t, x)
+        check_values(name, found, data)
+        if found.support.is_discrete:
+            check_empty_windows(name, empty, data)
+
+    jax.eval_shape(check, times[0], {key: values[0] for key, values in x.items()})
+    series_site(name, data, log_probs, sample)
