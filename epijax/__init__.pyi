@@ -10,6 +10,7 @@ from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data
 from .dynamics._compartments import Compartments as Compartments
 from .dynamics._compartments import Flow as Flow
+from .dynamics._delay import Delay as Delay
 from .dynamics._ode import solve_ode as solve_ode
 from .dynamics._solver import Solver as Solver
 from .likelihoods._observe import observe as observe
