@@ -136,7 +136,7 @@ def _gammainc(shape: Array, x: Array) -> Array:
 
 @_gammainc.defjvp
 def _gammainc_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    shape, x = primals
+    shape, x = jnp.broadcast_arrays(*primals)
     h = jnp.finfo(x.dtype).eps ** 0.25 * jnp.minimum(shape, jnp.sqrt(shape))
     offsets = jnp.array([-1.0, 0.0, 1.0]).reshape(3, *[1] * x.ndim)
     below, value, above = _gammainc(shape + h * offsets, x)
