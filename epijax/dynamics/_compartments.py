@@ -1,7 +1,7 @@
 """Compartments and the flows between them: the one declaration behind every method."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,11 +25,17 @@ class Flow:
         Compartments. A `source` of None makes an inflow, and a `target` of None an outflow.
     rate
         A function of `(t, x, p)`: the rate per head of the source, or an inflow's absolute rate.
+    noise
+        The intensity σ of gamma white noise on the rate: a number or a function of `(t, x, p)`.
+        Each step of length h multiplies the rate by a draw of mean 1 and variance σ²/h, one for
+        each stratum. An ODE uses the mean.
     """
 
     source: str | None
     target: str | None
     rate: Callable[[Any, Any, Any], Any]
+    _: KW_ONLY
+    noise: float | Callable[[Any, Any, Any], Any] | None = None
 
 
 class Transition(NamedTuple):
