@@ -12,7 +12,9 @@ from .dynamics._compartments import Compartments as Compartments
 from .dynamics._compartments import Flow as Flow
 from .dynamics._delay import Delay as Delay
 from .dynamics._ode import solve_ode as solve_ode
+from .dynamics._simulate import simulate as simulate
 from .dynamics._solver import Solver as Solver
+from .dynamics._state_space import StateSpaceModel as StateSpaceModel
 from .dynamics._steps import steps as steps
 from .likelihoods._observe import observe as observe
 from .likelihoods._ode import observe_ode as observe_ode

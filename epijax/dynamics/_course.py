@@ -1,0 +1,207 @@
+"""One particle's course through time: its steps, and its counts for each window."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from epijax._errors import ModelError
+from epijax._jaxprs import is_traced
+from epijax.data._observations import Observations
+from epijax.dynamics._draws import Draws, random_draws
+from epijax.dynamics._euler import EulerSteps
+from epijax.dynamics._ode import State, start_time
+from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._process import Process
+from epijax.dynamics._state_space import StateSpaceModel, StateSpaceSteps
+
+# The name of the windows that run from each row to the next.
+ROWS = ""
+_MOST_STEPS = 10_000_000
+
+
+class Particle(NamedTuple):
+    state: State
+    counts: list[State]  # for each set of windows, each flow's count in each lane
+
+
+class Leg(NamedTuple):
+    """The time up to a row or to a window's start. Stacked, they are scanned over."""
+
+    number: Any
+    start: Any
+    end: Any
+    steps: Any
+    opens: list[Any]  # for each set of windows, the lanes whose count starts afresh
+    lanes: list[Any]  # and the lane whose window closes at `end`
+
+
+class Course:
+    """A process laid out on the rows at `times`.
+
+    A series takes its windows from `data` if it is there, and else runs from row to row. With
+    `all_flows`, every flow is also counted from row to row. Windows that overlap are counted in
+    separate lanes.
+    """
+
+    def __init__(
+        self,
+        process: Process | StateSpaceModel,
+        parameters: Parameters,
+        times: np.ndarray,
+        data: Observations | None = None,
+        *,
+        all_flows: bool = False,
+        parts: int = 1,
+    ) -> None:
+        self.dynamics: EulerSteps | StateSpaceSteps
+        if isinstance(process, Process):
+            self.dynamics, t0 = EulerSteps(process, parameters, parts), process._t0
+        elif isinstance(process, StateSpaceModel):
+            self.dynamics, t0 = StateSpaceSteps(process, parameters), process.t0
+        else:
+            raise ModelError(
+                f"Expected a process, not {type(process).__name__}. Make one with "
+                "`compartments.process(initial, observe)` or `ej.StateSpaceModel`."
+            )
+        self.parameters, self.times = parameters, times
+        self.t0 = start_time(t0, times, parameters)
+        self.blank = jax.eval_shape(self._blank, jax.ShapeDtypeStruct((2,), np.uint32))
+        self.reads = self.dynamics.reads(self.blank)
+        self.flows = {
+            name: [flow for flow in self.dynamics.flows if flow in read]
+            for name, read in self.reads.items()
+        }
+        self.flows[ROWS] = list(self.dynamics.flows) if all_flows else []
+        before = np.r_[2 * times[0] - times[1] if len(times) > 1 else -np.inf, times[:-1]]
+        self.starts = {
+            name: data._window_starts(name) if data is not None and name in data else before
+            for name, flows in self.flows.items()
+            if flows
+        }
+        self._lay_out()
+
+    def start(self, draws: Draws) -> Particle:
+        counts = [
+            dict.fromkeys(flows, jnp.zeros((opens.shape[1], *self.dynamics.shape)))
+            for flows, opens in zip(self._counted, self.legs.opens, strict=True)
+        ]
+        state = self.dynamics.start(self.t0, draws.fork(0))
+        # A start after the first row is no model of that row.
+        state = jax.tree.map(lambda x: jnp.where(self.t0 <= self.times[0], x, jnp.nan), state)
+        return Particle(state, counts)
+
+    def advance(self, particle: Particle, leg: Leg, draws: Draws) -> Particle:
+        """The particle at the end of `leg`."""
+        draws = draws.fork(leg.number + 1)
+        span = (leg.end - leg.start) / jnp.maximum(leg.steps, 1)
+
+        def step(number: Array, particle: Particle) -> Particle:
+            t = leg.start + number * span
+            state, passed = self.dynamics.step(t, span, particle.state, draws.fork(number))
+            return Particle(state, added(particle.counts, passed))
+
+        return lax.fori_loop(0, leg.steps, step, self.opened(particle, leg))
+
+    def opened(self, particle: Particle, leg: Leg) -> Particle:
+        """The particle with nothing counted in the windows that open with `leg`."""
+        axes = (-1, *[1] * len(self.dynamics.shape))
+        counts = [
+            {flow: jnp.where(opens.reshape(axes), 0.0, count) for flow, count in lanes.items()}
+            for lanes, opens in zip(particle.counts, leg.opens, strict=True)
+        ]
+        return Particle(particle.state, counts)
+
+    def window(self, name: str, particle: Particle, leg: Leg) -> State:
+        """The flows that a series reads, over its window that closes with `leg`."""
+        if name not in self.starts:
+            return {}
+        index = self.schedule[name]
+        counts = particle.counts[index]
+        lane = leg.lanes[index] if len(leg.opens[index]) > 1 else 0
+        return {flow: counts[flow][lane] for flow in self.flows[name]}
+
+    def distribution(self, name: str, particle: Particle, leg: Leg) -> Distribution:
+        flows = self.window(name, particle, leg)
+        return self.dynamics.distributions(leg.end, particle.state, flows)[name]
+
+    def due(self, name: str) -> np.ndarray:
+        """The rows at which a series has a distribution."""
+        if name not in self.starts:
+            return np.ones(len(self.times), bool)
+        return self.starts[name] < self.times
+
+    def on_legs(self, values: Any, fill: Any) -> Array:
+        """An array with an entry for each leg, from one with an entry for each row."""
+        if len(self.rows) == len(self.legs.number):
+            return jnp.asarray(values)
+        shape = (len(self.legs.number), *np.shape(values)[1:])
+        return jnp.full(shape, fill, jnp.result_type(values)).at[self.rows].set(values)
+
+    def on_rows(self, tree: Any) -> Any:
+        """The reverse, for each array of a pytree."""
+        if len(self.rows) == len(self.legs.number):
+            return tree
+        return jax.tree.map(lambda values: values[self.rows], tree)
+
+    def _blank(self, key: Array) -> State:
+        return self.dynamics.start(self.t0, random_draws(jax.random.wrap_key_data(key)))
+
+    def _lay_out(self) -> None:
+        times, fixed = self.times, not is_traced(self.t0)
+        starts = np.concatenate([times, *self.starts.values()])
+        earliest = float(self.t0) if fixed else -np.inf
+        self.points = points = np.union1d(times, starts[starts > earliest])
+        self.rows = np.searchsorted(points, times)
+        xp: Any = np if fixed else jnp
+        edges = xp.maximum(xp.append(-np.inf, points), earliest if fixed else self.t0)
+        gaps = xp.diff(edges)
+        # Times in years carry rounding error, which must not add a step.
+        steps = xp.maximum(xp.ceil(gaps / self.dynamics.dt - 1e-6), gaps > 1e-12 * abs(points))
+        if fixed and steps.sum() > _MOST_STEPS:
+            raise ModelError(
+                f"Reaching time {times[-1]:g} from {earliest:g} with dt={self.dynamics.dt:g} takes "
+                f"{steps.sum():.3g} steps; the limit is {_MOST_STEPS:,}. Check `t0` and `dt`."
+            )
+        shared: dict[bytes, int] = {}
+        self.schedule = {
+            name: shared.setdefault(starts.tobytes(), len(shared))
+            for name, starts in self.starts.items()
+        }
+        self._counted = [
+            {f for name, own in self.schedule.items() if own == index for f in self.flows[name]}
+            for index in range(len(shared))
+        ]
+        lanes = [self._lanes(np.frombuffer(starts)) for starts in shared]
+        self.legs = Leg(
+            np.arange(len(points)),
+            edges[:-1],
+            edges[1:],
+            xp.minimum(steps, _MOST_STEPS).astype(int),
+            [opens for opens, _ in lanes],
+            [closing for _, closing in lanes],
+        )
+
+    def _lanes(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        firsts = np.searchsorted(self.points, starts, side="right")
+        closing = np.zeros(len(self.points), int)
+        busy_until, openings = [-1], []
+        for row in np.argsort(firsts, kind="stable"):
+            if starts[row] < self.times[row]:
+                if min(busy_until) >= firsts[row]:
+                    busy_until.append(-1)
+                lane = int(np.argmin(busy_until))
+                busy_until[lane], closing[self.rows[row]] = self.rows[row], lane
+                openings.append((firsts[row], lane))
+        opens = np.zeros((len(self.points), len(busy_until)), bool)
+        for opening in openings:
+            opens[opening] = True
+        return opens, closing
+
+
+def added(counts: list[State], passed: Mapping[str, Array]) -> list[State]:
+    return [{flow: count + passed[flow] for flow, count in lanes.items()} for lanes in counts]

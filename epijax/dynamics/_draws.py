@@ -1,0 +1,141 @@
+"""Where a stochastic step gets its draws."""
+
+import math
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from epijax._errors import EpijaxError, unknown_name
+from epijax.dynamics import _variates
+from epijax.dynamics._variates import GOLDEN, mix
+
+
+class Draws(Protocol):
+    """A source of draws for one particle. Counts are floats."""
+
+    def fork(self, number: Any) -> "Draws":
+        """An independent source for each `number`, which may be traced."""
+
+    def binomial(self, n: Any, p: Any) -> Array: ...
+
+    def poisson(self, mean: Any) -> Array: ...
+
+    def gamma(self, shape: Any) -> Array:
+        """Of scale 1."""
+
+    def sample(self, distribution: dist.Distribution) -> Array: ...
+
+    def whole(self, amount: Array) -> Array:
+        """An amount as a number of people."""
+
+
+class FastDraws:
+    """Draws that depend only on the seed, the forks, the particle, and the order of the calls."""
+
+    def __init__(self, seed: Array, particle: Any = 0) -> None:
+        self._seed, self._particle, self._calls = seed, particle, 0
+
+    def fork(self, number: Any) -> "FastDraws":
+        odd = 2 * jnp.asarray(number).astype(jnp.uint64) + np.uint64(1)
+        return type(self)(mix(self._seed + odd * GOLDEN), self._particle)
+
+    def of(self, particle: Any) -> "FastDraws":
+        """The same source for another particle."""
+        return type(self)(self._seed, particle)
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> Array:
+        return _variates.uniform(mix(self._counters(shape)))
+
+    def binomial(self, n: Any, p: Any) -> Array:
+        n, p = jnp.asarray(n, float), jnp.asarray(p, float)
+        return _variates.binomial(self._counters(jnp.broadcast_shapes(n.shape, p.shape)), n, p)
+
+    def poisson(self, mean: Any) -> Array:
+        return _variates.poisson(self._counters(jnp.shape(mean)), jnp.asarray(mean, float))
+
+    def gamma(self, shape: Any) -> Array:
+        return _variates.gamma(self._counters(jnp.shape(shape)), jnp.asarray(shape, float))
+
+    def whole(self, amount: Array) -> Array:
+        return jnp.round(amount)
+
+    def sample(self, distribution: dist.Distribution) -> Array:
+        shape, base = distribution.shape(), distribution
+        while type(base) in (dist.ExpandedDistribution, dist.Independent):
+            base = base.base_dist
+        kind = type(base)
+        if kind is dist.Normal or kind is dist.LogNormal:
+            noise = _variates.normal(mix(self._counters(shape)))
+            value = base.loc + jnp.where(base.scale >= 0, base.scale, jnp.nan) * noise
+            return value if kind is dist.Normal else jnp.exp(value)
+        if kind is dist.BinomialProbs or kind is dist.BinomialLogits:
+            return self.binomial(jnp.broadcast_to(base.total_count, shape), base.probs)
+        if kind is dist.Poisson:
+            return self.poisson(jnp.broadcast_to(base.rate, shape))
+        if kind is dist.Gamma:
+            return self.gamma(jnp.broadcast_to(base.concentration, shape)) / base.rate
+        if kind in _NEGATIVE_BINOMIALS:
+            size = jnp.broadcast_to(base.concentration, shape)
+            return self.poisson(jnp.where(size == 0, 0.0, self.gamma(size) / base.rate))
+        return jnp.asarray(distribution.sample(self.key()), float)
+
+    def key(self) -> Array:
+        bits = mix(self._counters(()))
+        halves = jnp.stack([bits >> np.uint64(32), bits]).astype(jnp.uint32)
+        return jax.random.wrap_key_data(halves, impl="threefry2x32")
+
+    def _counters(self, shape: tuple[int, ...]) -> Array:
+        self._calls += 1
+        size = math.prod(shape)
+        start = mix(self._seed + np.uint64(2 * self._calls * int(GOLDEN) % 2**64))
+        first = jnp.asarray(self._particle).astype(jnp.uint64) * np.uint64(size)
+        return start + (first + jnp.arange(size, dtype=jnp.uint64).reshape(shape)) * GOLDEN
+
+
+class ExactDraws(FastDraws):
+    """Counts by JAX's rejection samplers."""
+
+    def binomial(self, n: Any, p: Any) -> Array:
+        n, p = jnp.asarray(n, float), jnp.asarray(p, float)
+        return jnp.where(n == 0, 0.0, jax.random.binomial(self.key(), n, p, dtype=float))
+
+    def poisson(self, mean: Any) -> Array:
+        # JAX's sampler works in single precision, so for large means the expansion is closer.
+        small = (mean >= 0) & (mean < 200)
+        count = jax.random.poisson(self.key(), jnp.where(small, mean, 0.0))
+        return jnp.where(small, count, super().poisson(mean))
+
+
+_NEGATIVE_BINOMIALS = (
+    dist.GammaPoisson,
+    dist.NegativeBinomial2,
+    dist.NegativeBinomialProbs,
+    dist.NegativeBinomialLogits,
+)
+_KINDS = {"fast": FastDraws, "exact": ExactDraws}
+
+
+def random_draws(key: Array, variates: str = "fast") -> FastDraws:
+    """The source of draws for a JAX key."""
+    if variates not in _KINDS:
+        raise unknown_name("`variates` is", variates, "choices", _KINDS)
+    if not jax.config.jax_enable_x64:
+        raise EpijaxError(
+            "Stochastic models need 64-bit numbers to keep counts whole. Unset JAX_ENABLE_X64."
+        )
+    return _KINDS[variates](jax.random.bits(key, dtype=jnp.uint64))
+
+
+def drawn(value: Any, draws: Draws, shape: tuple[int, ...] = ()) -> Any:
+    """A value as it is, or a draw from a distribution, independent for each cell of `shape`."""
+    if not isinstance(value, dist.Distribution):
+        return value
+    if len(value.shape()) <= len(shape) and not value.event_dim:
+        pairs = zip(value.shape()[::-1], shape[::-1], strict=False)
+        if all(size in (1, wanted) for size, wanted in pairs):
+            value = value.expand(shape)
+    return draws.sample(value)

@@ -1,0 +1,146 @@
+"""The Euler-multinomial step of a process, for one particle."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution
+
+from epijax._errors import ModelError, listing, unknown_name
+from epijax.dynamics._draws import Draws, drawn
+from epijax.dynamics._names import Names
+from epijax.dynamics._ode import State, fitted_to
+from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._process import Process
+
+
+class EulerSteps:
+    """A process with its parameters. A state holds each slot and each driver, as floats.
+
+    With `parts` over 1 each step is cut into that many, and the drivers are still redrawn once.
+    """
+
+    def __init__(self, process: Process, parameters: Parameters, parts: int = 1) -> None:
+        self.process, self.parameters, self.parts = process, parameters, parts
+        self.compartments = process.compartments
+        self.dt = process._dt
+        self.strata = self.compartments.strata
+        self.shape = self.compartments._shape
+        self.flows = tuple(self.compartments.flows)
+
+    def start(self, t0: Any, draws: Draws) -> State:
+        compartments, amounts, drivers = self.compartments, {}, {}
+        for name, value in self.process._initial_values(self.parameters, t0).items():
+            if name in compartments.names:
+                what = f"The initial value of `{name}`"
+                amount = fitted_to(drawn(value, draws, self.shape), self.shape, what)
+                amounts[name] = jnp.where(amount >= 0, draws.whole(amount), jnp.nan)
+            elif name == "N" or name in self.flows:
+                raise unknown_name("`initial` names", name, "compartments", compartments.names)
+            else:
+                drivers[name] = jnp.asarray(drawn(value, draws), float)
+        return compartments._spread(amounts) | drivers
+
+    def step(self, t: Any, span: Any, state: State, draws: Draws) -> tuple[State, State]:
+        """The state after a step from `t`, and the number that passed through each flow."""
+        slots, drivers = self.split(state)
+        passed: State = {}
+        for part in range(self.parts):
+            length = span / self.parts
+            amounts = self._amounts(t + part * length, length, slots, drivers, draws)
+            slots, counts = (
+                self.compartments._move(slots, amounts),
+                self.compartments._count(amounts),
+            )
+            passed = jax.tree.map(jnp.add, passed, counts) if passed else counts
+        return slots | self.redrawn(t + span, slots, drivers, draws), passed
+
+    def split(self, state: State) -> tuple[State, State]:
+        """The slots, and the drivers."""
+        slots = {name: state[name] for name in self.compartments._slots}
+        return slots, {name: value for name, value in state.items() if name not in slots}
+
+    def visible(self, state: State) -> State:
+        """The compartments and drivers. Leading axes are kept."""
+        slots, drivers = self.split(state)
+        view = self.compartments._view(slots)
+        return {name: view[name] for name in self.compartments.names} | drivers
+
+    def reads(self, state: Any) -> dict[str, set[str]]:
+        """For each series, the names that its distribution reads."""
+        if self.process._observe is None:
+            return {}
+        return self.process._reads(self.parameters, self.split(state)[1])
+
+    def distributions(self, t: Any, state: State, flows: State) -> dict[str, Distribution]:
+        slots, drivers = self.split(state)
+        unread = dict.fromkeys(self.flows, jnp.zeros(self.shape))
+        x = self.compartments._view(slots) | unread | flows | drivers
+        return self.process._distributions(t, x, self.parameters)
+
+    def rates(self, t: Any, span: Any, slots: State, drivers: State, draws: Draws) -> list[Array]:
+        """Each transition's rate for one step, with its noise."""
+        compartments = self.compartments
+        rates = compartments._rates(t, slots, self.parameters, drivers, span)
+        factors = {}
+        for name, flow in compartments.flows.items():
+            if flow.noise is not None:
+                place, noise = f"The noise of flow `{name}`", flow.noise
+                if callable(noise):
+                    x = Names(compartments._view(slots) | drivers, place, "x")
+                    noise = noise(t, x, self.parameters.at(t, place, span))
+                noise = fitted_to(noise, self.shape, place)
+                size = span / jnp.where(noise == 0, 1.0, noise * jnp.abs(noise))
+                factors[name] = jnp.where(noise == 0, 1.0, draws.gamma(size) / size)
+        return [
+            rate * factors[transition.flow] if transition.flow in factors else rate
+            for transition, rate in zip(compartments._transitions, rates, strict=True)
+        ]
+
+    def redrawn(self, t: Any, slots: State, drivers: State, draws: Draws) -> State:
+        if self.process._drivers is None:
+            return drivers
+        place = "The function `drivers`"
+        x = Names(self.compartments._view(slots) | drivers, place, "x")
+        given = self.process._drivers(t, x, self.parameters.at(t, place))
+        if not isinstance(given, Mapping):
+            raise ModelError(f"{place} must return a dict with the keys {listing(drivers)}.")
+        for name in given.keys() - drivers.keys():
+            raise unknown_name(f"{place} returns", name, "drivers that `initial` starts", drivers)
+        for name in drivers.keys() - given.keys():
+            known = [*self.compartments.names, *given]
+            raise unknown_name("`initial` names", name, "compartments and drivers", known)
+        return {
+            name: fitted_to(drawn(given[name], draws, old.shape), old.shape, f"The driver `{name}`")
+            for name, old in sorted(drivers.items())
+        }
+
+    def _amounts(
+        self, t: Any, span: Any, slots: State, drivers: State, draws: Draws
+    ) -> list[Array]:
+        rates = self.rates(t, span, slots, drivers, draws)
+        amounts: dict[int, Array] = {}
+        exits: dict[str, list[int]] = {}
+        for index, transition in enumerate(self.compartments._transitions):
+            if transition.source is None:
+                amounts[index] = draws.poisson(rates[index] * span)
+            else:
+                exits.setdefault(transition.source, []).append(index)
+        for source, indices in exits.items():
+            shares = _competing(slots[source], [rates[i] for i in indices], span, draws)
+            amounts.update(zip(indices, shares, strict=True))
+        return [amounts[index] for index in range(len(rates))]
+
+
+def _competing(people: Array, rates: list[Array], span: Any, draws: Draws) -> list[Array]:
+    """How many leave by each of several exits. A negative rate gives NaN."""
+    rates = [jnp.where(rate >= 0, rate, jnp.nan) for rate in rates]
+    onwards = [sum(rates[k + 1 :], rates[k]) for k in range(len(rates))]
+    left = draws.binomial(people, -jnp.expm1(-onwards[0] * span))
+    amounts = []
+    for rate, total in zip(rates[:-1], onwards, strict=False):
+        amounts.append(draws.binomial(left, rate / jnp.where(total > 0, total, 1.0)))
+        left = left - amounts[-1]
+    return [*amounts, left]

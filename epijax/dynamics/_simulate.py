@@ -1,0 +1,189 @@
+"""Simulating a stochastic process."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epijax._compile import as_key, call_compiled
+from epijax._errors import DataError, EpijaxError, ModelError, listing
+from epijax._jaxprs import is_traced
+from epijax.data._observations import Observations
+from epijax.data._times import as_times
+from epijax.dynamics._course import ROWS, Course, Leg, Particle
+from epijax.dynamics._draws import Draws, drawn, random_draws
+from epijax.dynamics._ode import State
+from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._process import Process
+from epijax.dynamics._simulations import Simulations
+from epijax.dynamics._state_space import StateSpaceModel
+
+# Forks of a source of draws, apart from those that `Course` takes for its legs.
+OBSERVING, RESAMPLING, PERTURBING, CHOOSING = -1, -2, -3, -4
+
+
+def simulate(
+    process: Process | StateSpaceModel,
+    params: Mapping[str, Any],
+    times: Any,
+    *,
+    runs: int = 1,
+    seed: Any = 0,
+    variates: str = "fast",
+) -> Simulations:
+    """Simulate a process in discrete steps, and observe it.
+
+    Parameters
+    ----------
+    process
+        What `Compartments.process` returns, or a `StateSpaceModel`.
+    params
+        The values that `p` offers, by name.
+    times
+        Increasing numbers or dates. Given `Observations`, each series keeps its own windows.
+    runs
+        The number of independent runs. A run does not depend on how many others there are.
+    seed
+        An integer or a JAX key.
+    variates
+        `"fast"` draws counts with a total-variation error under 2e-4, `"exact"` by rejection.
+
+    Returns
+    -------
+    Simulations
+        With `states`, `flows` and `observed`, each by name and of shape (run, time, *strata).
+    """
+    return simulated(process, params, times, runs, seed, variates)
+
+
+def simulated(
+    process: Process | StateSpaceModel,
+    params: Mapping[str, Any],
+    times: Any,
+    runs: int,
+    seed: Any,
+    variates: str,
+    build: Callable[..., Course] = Course,
+) -> Simulations:
+    check_count("runs", runs)
+    frame = as_frame(times)
+    names: dict[str, Any] = {}
+
+    def run(numbers: State, key: Array) -> Any:
+        parameters = Parameters({**params, **numbers}, frame, frame.times[-1])
+        course = build(process, parameters, frame.times, frame, all_flows=True)
+        draws = random_draws(key, variates)
+        paths = jax.vmap(lambda run: trajectory(course, draws.of(run), frame))(jnp.arange(runs))
+        parameters.check_all_read()
+        names.update(strata=course.dynamics.strata, order=[list(part) for part in paths])
+        return paths
+
+    paths = call_compiled(run, numeric(process, params), as_key(seed))
+    counted = process.compartments.names if isinstance(process, Process) else ()
+    states, flows, observed = (
+        {name: part[name] for name in sorted(part, key=[*counted, *order].index)}
+        for part, order in zip(paths, names["order"], strict=True)
+    )
+    if not is_traced(paths):
+        states, flows, observed = (
+            {name: np.asarray(values) for name, values in part.items()}
+            for part in (states, flows, observed)
+        )
+        _refuse_nan(flows, states, frame)
+        states |= {name: states[name].astype(np.int64) for name in counted}
+        flows = {name: flows[name].astype(np.int64) for name in _flow_names(process)}
+    return Simulations(states, flows, observed, frame, names["strata"])
+
+
+def trajectory(
+    course: Course, draws: Draws, data: Observations | None = None
+) -> tuple[State, State, State]:
+    """One run at the rows: its states, its flows from row to row, and its observations."""
+
+    def advance(particle: Particle, leg: Leg) -> tuple[Particle, Any]:
+        particle = course.advance(particle, leg, draws)
+        return particle, (particle.state, windows(course, particle, leg))
+
+    states, counts = course.on_rows(lax.scan(advance, course.start(draws), course.legs)[1])
+    observed = {
+        name: observations(course, name, states, counts[name], draws.fork(index), data)
+        for index, name in enumerate(course.reads)
+    }
+    return course.dynamics.visible(states), counts[ROWS], observed
+
+
+def windows(course: Course, particle: Particle, leg: Leg) -> dict[str, State]:
+    """For each series and for `ROWS`, the flows over the window that closes with `leg`."""
+    return {name: course.window(name, particle, leg) for name in course.flows}
+
+
+def observations(
+    course: Course, name: str, states: State, flows: State, draws: Draws, data: Observations | None
+) -> Array:
+    """A draw of one series from the states and its windows' flows at the rows."""
+    shape = data[name].shape[1:] if data is not None and name in data else ()
+
+    def draw(row: Array, t: Array, state: State, flows: State, due: Array) -> Array:
+        distribution = course.dynamics.distributions(t, state, flows)[name]
+        return jnp.where(due, drawn(distribution, draws.fork(OBSERVING).fork(row), shape), jnp.nan)
+
+    rows = jnp.arange(len(course.times))
+    return jax.vmap(draw)(rows, course.times, states, flows, course.due(name))
+
+
+def as_frame(times: Any) -> Observations:
+    """`Observations` as they are, and times as `Observations` with nothing in them."""
+    if isinstance(times, Observations):
+        return times
+    if is_traced(times):
+        raise DataError("The times fix the number of steps, so they cannot be traced.")
+    numbers, _ = as_times(times)
+    if not np.all(np.diff(numbers) > 0):
+        raise DataError("The times must be finite and in increasing order.")
+    return Observations(times, {" ": np.zeros(len(numbers))})
+
+
+def numeric(process: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters that compiled code takes as arguments, so that new values reuse it.
+
+    Whole numbers stay in the code, where they can be sizes and indices.
+    """
+    if not isinstance(params, Mapping):
+        raise ModelError(
+            f'Give the parameters as a dict, such as {{"beta": 0.5}}, not {type(params)}.'
+        )
+    return {
+        name: jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
+        for name, value in params.items()
+        if isinstance(value, float | np.floating | np.ndarray | Array)
+        and jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    }
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise EpijaxError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
+
+
+def nan_error(names: list[str], when: str) -> ModelError:
+    return ModelError(
+        f"{listing(names)} became NaN by {when}. Look for a rate that is negative or NaN, an "
+        "initial value below zero, a `t0` after the first time, or a distribution with invalid "
+        "parameters."
+    )
+
+
+def _flow_names(process: Any) -> list[str]:
+    return list(process.compartments.flows) if isinstance(process, Process) else []
+
+
+def _refuse_nan(flows: State, states: State, frame: Observations) -> None:
+    bad = {
+        name: np.isnan(values).any(axis=(0, *range(2, values.ndim)))
+        for name, values in (flows | states).items()
+    }
+    for row in np.flatnonzero(np.any(list(bad.values()), axis=0)):
+        raise nan_error([name for name, rows in bad.items() if rows[row]], frame._when(row))
