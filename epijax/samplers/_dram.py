@@ -144,8 +144,7 @@ def draw_noise(key: Array, dimension: int, settings: DRAMSettings) -> DRAMNoise:
     """Draw all that one step needs. Map this over many keys, outside the sampling loop."""
     stages = settings.total_stages
     normal_count = stages * dimension + settings.independent * _student.DEGREES
-    # One call to the generator, since each takes tenths of a second to compile.
-    bits = jax.random.bits(key, (normal_count + 3 * stages,), jnp.uint32)
+    bits = _random_words(key, normal_count + 3 * stages)
     uniforms = _open_uniforms(bits[: normal_count + stages])
     normals = math.sqrt(2) * lax.erf_inv(2 * uniforms[:normal_count] - 1)
     deviates = normals[: stages * dimension].reshape(stages, dimension)
@@ -271,6 +270,18 @@ def _try_stages(
 def _log_excess(a: Array, b: Array) -> Array:
     """log max(0, exp(a) - exp(b))."""
     return jnp.where(a > b, a + jnp.log(-jnp.expm1(b - a)), -jnp.inf)
+
+
+def _random_words(key: Array, count: int) -> Array:
+    """Random 32-bit words, by SplitMix64 where it can run: threefry takes 0.3 s to compile."""
+    if jax.dtypes.canonicalize_dtype(np.uint64) != np.uint64:
+        return jax.random.bits(key, (count,), jnp.uint32)
+    seed = jax.random.key_data(key).astype(np.uint64)
+    counters = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (seed[0] << 32 | seed[1]) + counters
+    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+    return ((bits ^ bits >> 31) >> 32).astype(np.uint32)
 
 
 def _open_uniforms(bits: Array) -> Array:

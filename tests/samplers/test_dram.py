@@ -176,6 +176,18 @@ def test_a_later_stage_is_not_evaluated_when_an_earlier_one_accepts():
     assert len(calls) == info.evaluations.sum() < 300
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_noise_has_the_stated_distributions(x64):
+    settings = DRAMSettings(stages=1, independent=True)
+    with jax.enable_x64(x64):
+        draw = jax.vmap(lambda seed: _dram.draw_noise(jax.random.key(seed), 2, settings))
+        noise = jax.tree.map(np.asarray, jax.jit(draw)(np.arange(20_000)))
+    radii = np.mean(noise.deviates[:, 0] ** 2, axis=1)
+    assert stats.kstest(radii, stats.f(2, 5).cdf).pvalue > 1e-3
+    assert stats.kstest(noise.deviates[:, 1].ravel(), stats.norm.cdf).pvalue > 1e-3
+    assert stats.kstest(-noise.log_uniforms.ravel(), stats.expon.cdf).pvalue > 1e-3
+
+
 @jax.jit
 def absorb(fit, positions):
     health = _adaptation.Health(0.3, 0.3, 1)
