@@ -1,5 +1,6 @@
 """One particle's course through time: its steps, and its counts for each window."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from numpyro.distributions import Distribution
 from epijax._errors import ModelError
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
-from epijax.dynamics._draws import Draws, random_draws
+from epijax.dynamics._draws import Draws, NotedDraws
 from epijax.dynamics._euler import EulerSteps
 from epijax.dynamics._ode import State, start_time
 from epijax.dynamics._parameters import Parameters
@@ -69,8 +70,8 @@ class Course:
                 "`compartments.process(initial, observe)` or `ej.StateSpaceModel`."
             )
         self.parameters, self.times = parameters, times
-        self.t0 = start_time(t0, times, parameters)
-        self.blank = jax.eval_shape(self._blank, jax.ShapeDtypeStruct((2,), np.uint32))
+        self.given_start, self.t0 = t0, start_time(t0, times, parameters)
+        self.blank = self._blank()
         self.reads = self.dynamics.reads(self.blank)
         self.flows = {
             name: [flow for flow in self.dynamics.flows if flow in read]
@@ -84,6 +85,15 @@ class Course:
             if flows
         }
         self._lay_out()
+
+    def given(self, parameters: Parameters) -> "Course":
+        """The same legs under other parameters."""
+        course = copy.copy(self)
+        course.parameters, course.dynamics = parameters, self.dynamics.given(parameters)
+        return course
+
+    def zeros(self) -> State:
+        return {name: np.zeros(blank.shape) for name, blank in self.blank.items()}
 
     def start(self, draws: Draws) -> Particle:
         counts = [
@@ -148,8 +158,16 @@ class Course:
             return tree
         return jax.tree.map(lambda values: values[self.rows], tree)
 
-    def _blank(self, key: Array) -> State:
-        return self.dynamics.start(self.t0, random_draws(jax.random.wrap_key_data(key)))
+    def _blank(self) -> dict[str, Any]:
+        """The shape of each state, in the order in which they are declared."""
+        shapes = {}
+
+        def start(unknown: Array) -> None:
+            for name, value in self.dynamics.start(self.t0, NotedDraws(unknown)).items():
+                shapes[name] = jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+        jax.eval_shape(start, 0.0)
+        return shapes
 
     def _lay_out(self) -> None:
         times, fixed = self.times, not is_traced(self.t0)

@@ -1,6 +1,7 @@
 """Where a stochastic step gets its draws."""
 
 import math
+import uuid
 from typing import Any, Protocol
 
 import jax
@@ -110,6 +111,56 @@ class ExactDraws(FastDraws):
         return jnp.where(small, count, super().poisson(mean))
 
 
+class NotedDraws:
+    """A source of draws that only notes what is asked of it."""
+
+    def __init__(self, unknown: Array) -> None:
+        self._unknown = unknown
+        self.arrays: list[Any] = []
+        self.kinds: list[str] = []
+
+    def fork(self, number: Any) -> "NotedDraws":
+        return self
+
+    def binomial(self, n: Any, p: Any) -> Array:
+        return self._stand_in("binomial", n, p)
+
+    def poisson(self, mean: Any) -> Array:
+        return self._stand_in("poisson", mean)
+
+    def gamma(self, shape: Any) -> Array:
+        return self._stand_in("gamma", shape)
+
+    def whole(self, amount: Array) -> Array:
+        return amount
+
+    def sample(self, distribution: dist.Distribution) -> Array:
+        self.note(distribution)
+        return jnp.broadcast_to(-self._unknown, distribution.shape())
+
+    def note(self, distribution: dist.Distribution) -> None:
+        leaves, structure = jax.tree.flatten(distribution)
+        self.arrays += leaves
+        self._note_kind(structure)
+
+    def _note_kind(self, structure: Any) -> None:
+        node = structure.node_data()
+        if node is None:
+            return
+        self.kinds.append(repr(node))
+        # What a user's own class computes is not in the trace, so it is never found again.
+        if issubclass(node[0], dist.Distribution) and not node[0].__module__.startswith(_STABLE):
+            self.kinds.append(uuid.uuid4().hex)
+        for child in structure.children():
+            self._note_kind(child)
+
+    def _stand_in(self, kind: str, *arrays: Any) -> Array:
+        self.kinds.append(kind)
+        self.arrays += arrays
+        return jnp.broadcast_to(-self._unknown, jnp.broadcast_shapes(*map(jnp.shape, arrays)))
+
+
+_STABLE = ("numpyro.", "epijax.")
 _NEGATIVE_BINOMIALS = (
     dist.GammaPoisson,
     dist.NegativeBinomial2,

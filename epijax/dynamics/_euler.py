@@ -28,7 +28,11 @@ class EulerSteps:
         self.dt = process._dt
         self.strata = self.compartments.strata
         self.shape = self.compartments._shape
+        self.counted = self.compartments.names
         self.flows = tuple(self.compartments.flows)
+
+    def given(self, parameters: Parameters) -> "EulerSteps":
+        return EulerSteps(self.process, parameters, self.parts)
 
     def start(self, t0: Any, draws: Draws) -> State:
         compartments, amounts, drivers = self.compartments, {}, {}

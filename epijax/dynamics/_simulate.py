@@ -1,6 +1,6 @@
 """Simulating a stochastic process."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax._compile import as_key, call_compiled
+from epijax._compile import as_key
 from epijax._errors import DataError, EpijaxError, ModelError, listing
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
@@ -16,7 +16,7 @@ from epijax.data._times import as_times
 from epijax.dynamics._course import ROWS, Course, Leg, Particle
 from epijax.dynamics._draws import Draws, drawn, random_draws
 from epijax.dynamics._ode import State
-from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._plan import Plan
 from epijax.dynamics._process import Process
 from epijax.dynamics._simulations import Simulations
 from epijax.dynamics._state_space import StateSpaceModel
@@ -56,46 +56,36 @@ def simulate(
     Simulations
         With `states`, `flows` and `observed`, each by name and of shape (run, time, *strata).
     """
-    return simulated(process, params, times, runs, seed, variates)
+    return simulated(Plan(process, params, as_frame(times), all_flows=True), runs, seed, variates)
 
 
-def simulated(
-    process: Process | StateSpaceModel,
-    params: Mapping[str, Any],
-    times: Any,
-    runs: int,
-    seed: Any,
-    variates: str,
-    build: Callable[..., Course] = Course,
-) -> Simulations:
+def simulated(plan: Plan, runs: int, seed: Any, variates: str) -> Simulations:
     check_count("runs", runs)
-    frame = as_frame(times)
-    names: dict[str, Any] = {}
 
     def run(numbers: State, key: Array) -> Any:
-        parameters = Parameters({**params, **numbers}, frame, frame.times[-1])
-        course = build(process, parameters, frame.times, frame, all_flows=True)
-        draws = random_draws(key, variates)
-        paths = jax.vmap(lambda run: trajectory(course, draws.of(run), frame))(jnp.arange(runs))
-        parameters.check_all_read()
-        names.update(strata=course.dynamics.strata, order=[list(part) for part in paths])
-        return paths
+        course, draws = plan.course_for(numbers), random_draws(key, variates)
+        return jax.vmap(lambda run: trajectory(course, draws.of(run), plan.data))(jnp.arange(runs))
 
-    paths = call_compiled(run, numeric(process, params), as_key(seed))
-    counted = process.compartments.names if isinstance(process, Process) else ()
+    compiled = plan.compiled(("simulate", runs, variates), run)
+    return collected(compiled(plan.numbers, as_key(seed)), plan)
+
+
+def collected(paths: tuple[State, State, State], plan: Plan) -> Simulations:
+    """Runs for users: in the order of their declaration, checked, and with counts as integers."""
+    course, dynamics = plan.course, plan.course.dynamics
+    orders = dynamics.visible(course.zeros()), dynamics.flows, course.reads
+    if not is_traced(paths):
+        paths = jax.device_get(paths)
     states, flows, observed = (
-        {name: part[name] for name in sorted(part, key=[*counted, *order].index)}
-        for part, order in zip(paths, names["order"], strict=True)
+        {name: part[name] for name in order} for part, order in zip(paths, orders, strict=True)
     )
     if not is_traced(paths):
-        states, flows, observed = (
-            {name: np.asarray(values) for name, values in part.items()}
-            for part in (states, flows, observed)
-        )
-        _refuse_nan(flows, states, frame)
-        states |= {name: states[name].astype(np.int64) for name in counted}
-        flows = {name: flows[name].astype(np.int64) for name in _flow_names(process)}
-    return Simulations(states, flows, observed, frame, names["strata"])
+        _refuse_nan(flows | states, plan.data)
+        due = {name: np.where(course.due(name), x.T, 0).T for name, x in _by_row(observed).items()}
+        _refuse_nan(_by_row(due), plan.data)
+        states |= {name: states[name].astype(np.int64) for name in dynamics.counted}
+        flows = {name: values.astype(np.int64) for name, values in flows.items()}
+    return Simulations(states, flows, observed, plan.data, dynamics.strata)
 
 
 def trajectory(
@@ -146,23 +136,6 @@ def as_frame(times: Any) -> Observations:
     return Observations(times, {" ": np.zeros(len(numbers))})
 
 
-def numeric(process: Any, params: Mapping[str, Any]) -> dict[str, Any]:
-    """The parameters that compiled code takes as arguments, so that new values reuse it.
-
-    Whole numbers stay in the code, where they can be sizes and indices.
-    """
-    if not isinstance(params, Mapping):
-        raise ModelError(
-            f'Give the parameters as a dict, such as {{"beta": 0.5}}, not {type(params)}.'
-        )
-    return {
-        name: jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
-        for name, value in params.items()
-        if isinstance(value, float | np.floating | np.ndarray | Array)
-        and jnp.issubdtype(jnp.result_type(value), jnp.floating)
-    }
-
-
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise EpijaxError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
@@ -176,14 +149,14 @@ def nan_error(names: list[str], when: str) -> ModelError:
     )
 
 
-def _flow_names(process: Any) -> list[str]:
-    return list(process.compartments.flows) if isinstance(process, Process) else []
+def _by_row(arrays: State) -> State:
+    return {name: values.swapaxes(0, 1) for name, values in arrays.items()}
 
 
-def _refuse_nan(flows: State, states: State, frame: Observations) -> None:
+def _refuse_nan(arrays: State, frame: Observations) -> None:
     bad = {
         name: np.isnan(values).any(axis=(0, *range(2, values.ndim)))
-        for name, values in (flows | states).items()
+        for name, values in arrays.items()
     }
     for row in np.flatnonzero(np.any(list(bad.values()), axis=0)):
         raise nan_error([name for name, rows in bad.items() if rows[row]], frame._when(row))

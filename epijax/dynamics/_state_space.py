@@ -49,12 +49,16 @@ class StateSpaceSteps:
     """A `StateSpaceModel` with its parameters, in the form of `EulerSteps`."""
 
     dt = np.inf
+    counted: tuple[str, ...] = ()
     flows: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
 
     def __init__(self, model: StateSpaceModel, parameters: Parameters) -> None:
         self.model, self.parameters = model, parameters
         self.strata: dict[str, tuple[Any, ...]] = {}
+
+    def given(self, parameters: Parameters) -> "StateSpaceSteps":
+        return StateSpaceSteps(self.model, parameters)
 
     def start(self, t0: Any, draws: Draws) -> State:
         given, place = self.model.initial, "The function `initial`"
