@@ -16,6 +16,11 @@ from .dynamics._simulate import simulate as simulate
 from .dynamics._solver import Solver as Solver
 from .dynamics._state_space import StateSpaceModel as StateSpaceModel
 from .dynamics._steps import steps as steps
+from .inference._fit import fit as fit
+from .inference._map import find_map as find_map
+from .inference._predict import predict as predict
+from .inference._storage import load as load
+from .inference._storage import save as save
 from .likelihoods._filter import particle_filter as particle_filter
 from .likelihoods._observe import observe as observe
 from .likelihoods._ode import observe_ode as observe_ode

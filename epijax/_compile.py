@@ -8,6 +8,7 @@ neither.
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -49,6 +50,28 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
     if is_traced(arguments):
         return function(*arguments)
     return jitted(Traced(function, *arguments))(*arguments)
+
+
+class Program:
+    """A function for arguments shaped like `examples`, compiled in the background.
+
+    `quick` skips LLVM's optimiser, for code that runs too briefly to repay it.
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any, quick: bool = False) -> None:
+        lowered = jax.jit(function).lower(*examples)
+        options = {"xla_backend_optimization_level": 0} if quick else None
+        compiler = ThreadPoolExecutor(1)
+        self._compiled = compiler.submit(lowered.compile, options)
+        compiler.shutdown(wait=False)
+
+    def ready(self) -> Any:
+        """Wait for the compiler."""
+        return self._compiled.result()
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The results, as NumPy arrays."""
+        return jax.tree.map(np.asarray, self.ready()(*arguments))
 
 
 def as_key(seed: Any) -> jax.Array:

@@ -4,7 +4,10 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Integral
 from types import FrameType
 
 
@@ -43,8 +46,28 @@ class ConvergenceWarning(EpijaxWarning):
     """A result failed its checks, and should not be trusted as it stands."""
 
 
+_silent = ContextVar("epijax_silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back our warnings in this thread, while a model is traced once more."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise EpijaxError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
+
+
 def warn(message: str, category: type[EpijaxWarning]) -> None:
     """Warn at the nearest line of the user's own code."""
+    if _silent.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

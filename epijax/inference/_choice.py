@@ -1,0 +1,58 @@
+"""From `fit`'s `sampler` argument to a runner."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numpyro.infer.mcmc import MCMCKernel
+
+from epijax._errors import EpijaxError, unknown_name
+from epijax.inference._density import Density
+from epijax.inference._foreign import ForeignRunner, bound_model
+from epijax.inference._runners import DRAMRunner, NUTSRunner, Runner
+from epijax.samplers._dram import DRAMSettings
+
+NAMES = ("auto", "dram", "nuts")
+# Beyond this many parameters NUTS is the faster: see docs/performance.md.
+MOST_FOR_DRAM = 20
+
+
+class Choice(NamedTuple):
+    runner: Runner
+    description: str
+    provisional: bool = False  # NUTS takes over if it mixes poorly
+    covariance: Any = None  # the user's own, for the first proposals
+
+
+def check_sampler(sampler: Any) -> None:
+    if isinstance(sampler, str):
+        if sampler not in NAMES:
+            raise unknown_name("There is no sampler", sampler, "samplers", NAMES)
+    elif not callable(sampler):
+        raise EpijaxError(
+            "`sampler` must be a name, or a function from a model to a kernel, such as "
+            "`numpyro.infer.HMC` or `functools.partial(ej.DRAM, stages=3)`."
+        )
+
+
+def choose(density: Density, sampler: str | Callable[..., Any], warmup: int | None) -> Choice:
+    count = density.dimension
+    if callable(sampler):
+        kernel = sampler(bound_model(density))
+        if isinstance(getattr(kernel, "settings", None), DRAMSettings):
+            runner = DRAMRunner(density, kernel.settings, warmup)
+            return Choice(runner, f"DRAM with {kernel.settings}", covariance=kernel.covariance)
+        if not isinstance(kernel, MCMCKernel):
+            raise EpijaxError(f"`sampler` returned {kernel!r}, which is no NumPyro MCMC kernel.")
+        return Choice(ForeignRunner(density, kernel, warmup), f"NumPyro's {type(kernel).__name__}")
+    if sampler == "nuts":
+        return Choice(NUTSRunner(density, warmup), "NUTS")
+    if sampler == "dram":
+        return Choice(DRAMRunner(density, DRAMSettings(), warmup), "DRAM")
+    if density.noisy:
+        runner = DRAMRunner(density, DRAMSettings(stages=1), warmup)
+        return Choice(runner, "particle MCMC on the DRAM kernel, as the likelihood is an estimate")
+    if count > MOST_FOR_DRAM and density.slope is not None:
+        return Choice(NUTSRunner(density, warmup), f"NUTS, as there are {count} parameters")
+    runner = DRAMRunner(density, DRAMSettings(stages=1, independent=True), warmup)
+    reason = "there is no gradient" if count > MOST_FOR_DRAM else "there are few parameters"
+    return Choice(runner, f"DRAM with an independent first stage, as {reason}", provisional=True)

@@ -1,0 +1,249 @@
+"""A model's log density on a flat, unconstrained vector: traced once, and shared by all methods."""
+
+import math
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from epijax._compile import Program, remembered
+from epijax._errors import EpijaxError, ModelError, silenced
+from epijax._jaxprs import Traced
+from epijax.dynamics._run import ModelRun
+from epijax.dynamics._solver import MOST_FORWARD_INPUTS
+from epijax.inference._seeds import NO_KEY, wrap
+from epijax.inference._sites import Site, call, discover, is_latent, log_terms
+
+PRIOR_DRAWS = 200
+_BATCH_NUMBERS = 2**15  # in the buffer that `Density.evaluate` fills at each call
+
+
+class Terms(NamedTuple):
+    """One evaluation. Priors and likelihood are in the user's own parameters."""
+
+    log_prior: Any
+    log_jacobian: Any
+    log_likelihood: Any  # NaN where a solve failed
+    record: Any  # flat: parameters, deterministic sites, pointwise terms and kept states
+
+    @property
+    def log_density(self) -> Any:
+        return self.log_prior + self.log_jacobian + self.log_likelihood
+
+
+class Density:
+    """A model and its data. Making one checks the data and compiles nothing.
+
+    The data and `prepared` reach compiled code as `arguments`, so other values of the same
+    shapes reuse it. `forward_mode` forces the trace that `jax.jacfwd` needs.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        data: Any = None,
+        *,
+        prepared: dict[str, Any] | None = None,
+        forward_mode: bool = False,
+    ) -> None:
+        self.model, self.data, self.prepared = model, data, prepared or {}
+        self.discovery = ModelRun(data=data, prepared=self.prepared, forward_mode=True)
+        self.sites = discover(model, self.discovery)
+        self.noisy = self.discovery.noisy
+        self.dimension = sum(math.prod(shape) for shape in self.sites.unconstrained.values())
+        if not self.dimension:
+            raise ModelError("The model has no parameters. Give them priors with `numpyro.sample`.")
+        self.origin = np.zeros(self.dimension, jnp.result_type(float))
+        few = bool(self.discovery.failed_solves) and self.dimension <= MOST_FORWARD_INPUTS
+        self._forward = forward_mode or few
+        self._leaves, self._structure = jax.tree.flatten((data, self.prepared))
+        self._passed = [isinstance(x, np.ndarray | np.generic | jax.Array) for x in self._leaves]
+        self._passed = [
+            p and _is_numeric(x) for p, x in zip(self._passed, self._leaves, strict=True)
+        ]
+        try:
+            self.terms = self._trace_terms(self._forward)
+        except (TypeError, IndexError, ValueError):
+            # The model needs its data as plain arrays, so each data set compiles afresh.
+            self._passed = [False] * len(self._leaves)
+            self.terms = self._trace_terms(self._forward)
+        self.fingerprint = self.terms.fingerprint()
+
+    @property
+    def arguments(self) -> list[Any]:
+        """The last argument of `terms(position, raw_key, arguments)` and of `slope`."""
+        return [leaf for leaf, passed in zip(self._leaves, self._passed, strict=True) if passed]
+
+    def program(
+        self, name: Hashable, function: Callable[..., Any], *examples: Any, quick: bool = False
+    ) -> Program:
+        """`function` compiled once for all equal densities. `name` must hold all else it reads."""
+        key = (self.fingerprint, name, jax.config.jax_default_device)
+        return remembered(key, lambda: Program(function, *examples, quick=quick))
+
+    @cached_property
+    def slope(self) -> Traced | None:
+        """`(position, jacobian_weight, arguments) -> (log density, gradient)`, if there is one."""
+        return None if self.noisy else remembered((self.fingerprint, "slope"), self._trace_slope)
+
+    def evaluator(self) -> Program:
+        """The program behind `evaluate`. Asking for it early lets it compile meanwhile."""
+        terms, rows = self.terms, self._batch_rows
+
+        def many(positions: Array, keys: Array, count: Array, arguments: Any) -> Array:
+            def one(row: Array, table: Array) -> Array:
+                return table.at[row].set(jnp.hstack(terms(positions[row], keys[row], arguments)))
+
+            return lax.fori_loop(0, count, one, jnp.zeros((rows, 3 + self.record_size)))
+
+        examples = np.tile(self.origin, (rows, 1)), np.tile(NO_KEY, (rows, 1)), np.int32(0)
+        return self.program("evaluate", many, *examples, self.arguments)
+
+    def evaluate(self, positions: np.ndarray, keys: np.ndarray | None = None) -> Terms:
+        """The terms at each row of `positions`. A noisy density needs a raw key for each."""
+        program, rows, arguments = self._evaluator, self._batch_rows, self.arguments
+        tables = []
+        for first in range(0, len(positions), rows):
+            count = min(rows, len(positions) - first)
+            batch = np.zeros((rows, self.dimension), self.origin.dtype)
+            batch_keys = np.zeros((rows, 2), np.uint32)
+            batch[:count] = positions[first : first + count]
+            if keys is not None:
+                batch_keys[:count] = keys[first : first + count]
+            tables.append(program(batch, batch_keys, np.int32(count), arguments)[:count])
+        table = np.concatenate(tables)
+        return Terms(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])
+
+    def prior_sampler(self) -> Program:
+        """`(raw keys, arguments) -> positions`, for `PRIOR_DRAWS` keys at a time."""
+        keys = np.tile(NO_KEY, (PRIOR_DRAWS, 1))
+        return self.program(
+            "prior", jax.vmap(self._draw_prior, (0, None)), keys, self.arguments, quick=True
+        )
+
+    def unpack(self, records: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
+        """Records as arrays by kind and site, with their leading axes kept."""
+        unpacked: dict[str, dict[str, np.ndarray]] = {}
+        start = 0
+        for kind, sites in self._recorded.items():
+            unpacked[kind] = {}
+            for name, site in sites.items():
+                values = records[..., start : start + site.size].astype(site.dtype, copy=False)
+                unpacked[kind][name] = values.reshape(*records.shape[:-1], *site.shape)
+                start += site.size
+        return unpacked
+
+    def split(self, position: Any) -> dict[str, Any]:
+        """A position as each latent site's free coordinates."""
+        pieces, start = {}, 0
+        for name, shape in self.sites.unconstrained.items():
+            stop = start + math.prod(shape)
+            pieces[name] = position[..., start:stop].reshape((*position.shape[:-1], *shape))
+            start = stop
+        return pieces
+
+    @property
+    def record_size(self) -> int:
+        return sum(site.size for sites in self._recorded.values() for site in sites.values())
+
+    @property
+    def _recorded(self) -> dict[str, dict[str, Site]]:
+        kinds = ("latent", "deterministic", "observed", "kept")
+        return {kind: getattr(self.sites, kind) for kind in kinds}
+
+    @cached_property
+    def _batch_rows(self) -> int:
+        return int(np.clip(_BATCH_NUMBERS // self.record_size, 4, 64))
+
+    @cached_property
+    def _evaluator(self) -> Program:
+        return self.evaluator()
+
+    def _run(self, arguments: list[Any], key: Array, forward_mode: bool) -> ModelRun:
+        given = iter(arguments)
+        pairs = zip(self._leaves, self._passed, strict=True)
+        data, prepared = self._structure.unflatten(next(given) if p else x for x, p in pairs)
+        return ModelRun(data=data, key=wrap(key), forward_mode=forward_mode, prepared=prepared)
+
+    def _trace_terms(self, forward_mode: bool) -> Traced:
+        def terms(position: Array, key: Array, arguments: list[Any]) -> Terms:
+            free, jacobians = self.split(position), []
+
+            def constrained(site: dict[str, Any]) -> Any:
+                if not is_latent(site):
+                    return None
+                transform, point = biject_to(site["fn"].support), free[site["name"]]
+                value = transform(point)
+                jacobians.append(jnp.sum(transform.log_abs_det_jacobian(point, value)))
+                return value
+
+            run = self._run(arguments, key, forward_mode)
+            with handlers.trace() as trace, handlers.substitute(substitute_fn=constrained):
+                call(self.model, run)
+            logs = {name: log_terms(s) for name, s in trace.items() if s["type"] == "sample"}
+            zero = jnp.zeros(())
+            prior = sum((jnp.sum(logs.pop(name)) for name in self.sites.latent), zero)
+            likelihood = sum(map(jnp.sum, logs.values()), zero)
+            for failed in run.failed_solves:
+                likelihood = jnp.where(failed, jnp.nan, likelihood)
+            values = [trace[name]["value"] for name in self.sites.latent | self.sites.deterministic]
+            values += [jnp.broadcast_to(logs[n], s.shape) for n, s in self.sites.observed.items()]
+            values += [run.kept[name].values for name in self.sites.kept]
+            record = jnp.concatenate([jnp.ravel(jnp.asarray(value, float)) for value in values])
+            return Terms(prior, sum(jacobians, zero), likelihood, record)
+
+        with silenced():  # discovery has given the model's warnings
+            return Traced(terms, self.origin, NO_KEY, self.arguments)
+
+    def _trace_slope(self) -> Traced | None:
+        for forward in (self._forward, not self._forward):
+            terms = self.terms if forward == self._forward else self._trace_terms(forward)
+
+            def height(position: Array, weight: Array, arguments: Any, terms: Any = terms) -> Any:
+                at = terms(position, NO_KEY, arguments)
+                value = at.log_prior + weight * at.log_jacobian + at.log_likelihood
+                return value, value
+
+            differentiate: Any = jax.jacfwd if forward else jax.grad
+            gradient = differentiate(height, has_aux=True)
+            with suppress(TypeError, ValueError, NotImplementedError):
+                examples = self.origin, self.origin[0], self.arguments
+                return Traced(lambda *given, f=gradient: f(*given)[::-1], *examples)
+        return None
+
+    def _draw_prior(self, key: Array, arguments: list[Any]) -> Array:
+        free: list[Array] = []
+
+        def draw(site: dict[str, Any]) -> Any:
+            if not is_latent(site):
+                return None
+            transform = biject_to(site["fn"].support)
+            site_key = wrap(key + np.array([0, len(free)], np.uint32))
+            try:
+                value = site["fn"].sample(site_key, site["kwargs"].get("sample_shape", ()))
+            except NotImplementedError:  # an improper prior
+                shape = self.sites.unconstrained[site["name"]]
+                value = transform(jax.random.uniform(site_key, shape, minval=-2, maxval=2))
+            free.append(jnp.ravel(transform.inv(value)))
+            if len(free) == len(self.sites.latent):
+                raise _AllDrawn
+            return value
+
+        with silenced(), suppress(_AllDrawn), handlers.substitute(substitute_fn=draw):
+            call(self.model, self._run(arguments, key, True))
+        return jnp.concatenate(free)
+
+
+class _AllDrawn(EpijaxError):
+    """Ends a trace before the likelihood, which prior draws do not need."""
+
+
+def _is_numeric(array: Any) -> bool:
+    return isinstance(array, jax.Array) or array.dtype.kind in "biuf"

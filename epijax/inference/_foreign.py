@@ -1,0 +1,85 @@
+"""Any NumPyro kernel, run by `fit`'s chunked loop."""
+
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer.mcmc import MCMCKernel
+
+from epijax._errors import silenced
+from epijax.dynamics._run import ModelRun
+from epijax.inference._density import Density
+from epijax.inference._runners import Runner, require_gradient
+from epijax.inference._search import Start
+from epijax.inference._seeds import NO_KEY, wrap
+from epijax.inference._sites import call
+
+_STATISTICS = {
+    "accept_prob": "acceptance_rate",
+    "diverging": "diverging",
+    "energy": "energy",
+    "num_steps": "evaluations",
+}
+
+
+def bound_model(density: Density) -> Callable[..., None]:
+    """The model with its data and preparations, for a kernel that knows nothing of epijax."""
+
+    def model(*_: Any) -> None:
+        with silenced():
+            call(density.model, ModelRun(data=density.data, prepared=density.prepared))
+
+    return model
+
+
+class ForeignRunner(Runner):
+    """An ensemble kernel runs a whole ensemble for each chain, whose first walker is kept."""
+
+    most_iterations = 50_000
+
+    def __init__(self, density: Density, kernel: MCMCKernel, warmup: int | None) -> None:
+        super().__init__(density)
+        self.name, self.warmup = type(kernel).__name__, 1000 if warmup is None else warmup
+        if density.noisy:
+            require_gradient(density, self.name)
+        walkers = 2 * density.dimension + 2 if kernel.is_ensemble_kernel else 0
+
+        def init(start: Start, raw: Array) -> Any:
+            key, position = wrap(raw), start.position
+            if walkers:
+                white = jax.random.normal(key, (walkers, density.dimension))
+                key, position = (
+                    jax.random.split(key, walkers),
+                    position + white @ start.cholesky.T / 10,
+                )
+            return _unwrapped(kernel.init(key, self.warmup, density.split(position), (), {}))
+
+        def _unwrapped(state: Any) -> list[Array]:
+            leaves, self._structure = jax.tree.flatten(state)
+            self._keys = [jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key) for x in leaves]
+            return [
+                jax.random.key_data(leaf) if is_key else jnp.asarray(leaf, jnp.result_type(leaf))
+                for leaf, is_key in zip(leaves, self._keys, strict=True)
+            ]
+
+        def step(_: Any, leaves: list[Array], warmup: Array, arguments: Any) -> Any:
+            pairs = zip(leaves, self._keys, strict=True)
+            state = self._structure.unflatten(wrap(x) if is_key else x for x, is_key in pairs)
+            state = kernel.sample(state, (), {})
+            free = getattr(state, kernel.sample_field)
+            parts = [free[name][0] if walkers else free[name] for name in density.sites.latent]
+            row = {
+                new: getattr(state, old) for old, new in _STATISTICS.items() if hasattr(state, old)
+            }
+            return _unwrapped(state), row | {"position": jnp.hstack([x.ravel() for x in parts])}
+
+        self._init = jax.jit(init)
+        blank = self.start(self._blank_start(), NO_KEY)
+        self.programs = [self._loop(uuid.uuid4(), blank, lambda key: jnp.zeros(()), step)]
+
+    def start(self, start: Start, key: np.ndarray) -> Any:
+        return jax.tree.map(np.asarray, self._init(start, key))

@@ -1,0 +1,81 @@
+"""The posterior mode in the user's own parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax._errors import ModelError, ModelWarning, warn
+from epijax.inference._density import Density
+from epijax.inference._result import element_names
+from epijax.inference._search import search
+from epijax.inference._seeds import Seeds
+
+
+@dataclass(frozen=True)
+class PosteriorMode:
+    """What `find_map` returns.
+
+    Attributes
+    ----------
+    params
+        Each parameter at the mode.
+    covariance
+        The Laplace covariance, with a labelled row and column for each element.
+    log_density
+        The log prior plus the log-likelihood there.
+    """
+
+    params: dict[str, Any]
+    covariance: pd.DataFrame
+    log_density: float
+
+    def _table(self) -> pd.DataFrame:
+        values = np.concatenate([np.ravel(value) for value in self.params.values()])
+        columns = {"mode": values, "sd": np.sqrt(np.diag(self.covariance))}
+        return pd.DataFrame(columns, index=self.covariance.index)
+
+    def __repr__(self) -> str:
+        return f"Posterior mode, log density {self.log_density:.2f}\n{self._table()}"
+
+
+def find_map(model: Callable[..., Any], data: Any = None, *, seed: Any = 0) -> PosteriorMode:
+    """Find the posterior mode, without any Jacobian, and the Laplace covariance there.
+
+    BFGS climbs from the best 16 of 200 prior draws. A direction without curvature gets a
+    variance as wide as the prior's, and a warning.
+    """
+    density = Density(model, data)
+    if density.noisy:
+        raise ModelError(
+            "A particle filter's likelihood is noisy, so it has no mode to climb to. Use `ej.fit`, "
+            "or `ej.iterated_filter` for maximum likelihood."
+        )
+    modes = search(density, Seeds(seed), jacobian=False).modes
+    if not modes:
+        raise ModelError(
+            "The posterior has no mode: the density rises without limit, as in a centred "
+            "hierarchical model, or up to where the data become impossible. `ej.fit` needs none."
+        )
+    mode = max(modes, key=lambda mode: mode.log_density)
+    if mode.flat:
+        warn(
+            "The density is flat in some direction at the mode, or the mode is at the edge of a "
+            "prior, so the covariance is only a rough guide. See `ej.identifiability`.",
+            ModelWarning,
+        )
+    # The slope of the user's parameters along each axis of the covariance.
+    step = np.finfo(density.origin.dtype).eps ** 0.25
+    offsets = step * np.linalg.cholesky(mode.covariance).T
+    records = density.evaluate(
+        mode.position + np.vstack([0 * offsets[0], offsets, -offsets])
+    ).record
+    names = element_names(density.sites.latent, density.sites.coords)
+    ahead, behind = np.split(records[1:, : len(names)], 2)
+    root = (ahead - behind) / (2 * step)
+    params = {
+        name: x if x.ndim else float(x) for name, x in density.unpack(records[0])["latent"].items()
+    }
+    return PosteriorMode(params, pd.DataFrame(root.T @ root, names, names), mode.log_density)

@@ -1,0 +1,212 @@
+"""Prior and posterior predictions of the observations and the trajectories behind them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from epijax._compile import call_compiled
+from epijax._errors import (
+    ConvergenceWarning,
+    EpijaxError,
+    ModelError,
+    ModelWarning,
+    check_count,
+    listing,
+    silenced,
+    warn,
+)
+from epijax.data._observations import Observations
+from epijax.dynamics._run import ModelRun
+from epijax.inference._result import data_groups, dataset, stored_name, tree
+from epijax.inference._seeds import Seeds, wrap
+from epijax.inference._sites import (
+    Site,
+    Sites,
+    call,
+    coordinates,
+    discover,
+    is_factor,
+    is_latent,
+    labelled_site,
+    site_dims,
+    time_dim,
+    timed_data,
+)
+
+_PRIOR_DRAWS = 1000
+_MOST_DRAWS = 4000
+
+
+def predict(
+    model: Callable[..., Any],
+    data: Any = None,
+    result: xr.DataTree | None = None,
+    *,
+    horizon: float = 0,
+    draws: int | None = None,
+    seed: Any = 0,
+) -> xr.DataTree:
+    """Draw the observations afresh, with the trajectories behind them.
+
+    Parameters
+    ----------
+    model, data
+        As given to `fit`.
+    result
+        What `fit` returned. Without it, the parameters come from the prior.
+    horizon
+        How far past the data to go, in units of time: days, for dated data.
+    draws
+        How many draws in all. The default is 1,000 from the prior, or the posterior's own,
+        evenly thinned to at most 4,000.
+    seed
+        An integer or a JAX key.
+
+    Returns
+    -------
+    The group `prior_predictive` or `posterior_predictive` holds each series, compartment and
+    flow. A trajectory that shares a series' name gets the suffix `_latent`. The group `prior` or
+    `posterior` holds the parameters of each draw.
+    """
+    check_count("draws", 1 if draws is None else draws)
+    if not horizon >= 0 or (horizon and not isinstance(data, Observations)):
+        raise EpijaxError("`horizon` must be 0 or more, and needs data that are `Observations`.")
+    fitting = ModelRun(data=data, forward_mode=True)
+    fitted = discover(model, fitting)
+    extended = data._extended(horizon) if horizon else data
+    if result is None:
+        stored, axes = {}, {"chain": [0], "draw": np.arange(draws or _PRIOR_DRAWS)}
+    else:
+        stored, axes = _stored_draws(result, fitted, draws)
+    shape = len(axes["chain"]), len(axes["draw"])
+    described: dict[str, dict[str, Site]] = {}
+    coords = dict(axes)
+
+    def one(given: tuple[Any, Any]) -> Any:
+        raw, values = given
+        run_key, site_key = jax.random.split(wrap(raw))
+        run = ModelRun(data=extended, key=run_key, forward_mode=True, predicting=True)
+        if result is not None:
+            run.fitted, run.draw = timed_data(fitting), values["kept"]
+        redraw = _Redraw(values.get("latent", {}))
+        with handlers.trace() as trace, handlers.seed(rng_seed=site_key), redraw:
+            call(model, run)
+        coords.update(coordinates(run))
+        return _collect(trace, run, fitted, described), jnp.any(jnp.array(run.failed_solves))
+
+    keys = Seeds(seed).keys("predict", shape[0] * shape[1])
+    with silenced():
+        values, failed = call_compiled(lambda *given: jax.lax.map(one, given), keys, stored)
+    values = jax.tree.map(lambda x: np.asarray(x).reshape(*shape, *x.shape[1:]), values)
+
+    kind = "prior" if result is None else "posterior"
+    groups = {
+        f"{kind}{suffix}": dataset({name: values[part][name] for name in sites}, sites, coords)
+        for part, suffix in (("parameters", ""), ("predictions", "_predictive"))
+        for sites in [described[part]]
+    }
+    problems = "" if result is None else result.attrs.get("problems", "")
+    if problems:
+        warn(
+            f"These predictions rest on a fit that failed its checks. {problems}",
+            ConvergenceWarning,
+        )
+    _warn_of_gaps(np.asarray(failed), values["predictions"], extended)
+    attrs = {"horizon": horizon, "problems": problems, "failed_draws": int(np.sum(failed))}
+    return tree(groups | data_groups(fitted, timed_data(fitting)), attrs)
+
+
+class _Redraw(Messenger):
+    """Gives parameters their stored values, and forgets what was observed."""
+
+    def __init__(self, stored: dict[str, Any]) -> None:
+        super().__init__()
+        self._stored = stored
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if site["type"] != "sample" or is_factor(site):
+            return
+        distribution = site["fn"]
+        if site["is_observed"]:
+            observed = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - distribution.event_dim]
+            batch = jnp.broadcast_shapes(observed, distribution.batch_shape)
+            site.update(fn=distribution.expand(batch), value=None, is_observed=False)
+        elif site["name"] in self._stored:
+            site["value"] = self._stored[site["name"]]
+            wanted = distribution.shape(site["kwargs"].get("sample_shape", ()))
+            if site["value"].shape != wanted:
+                raise ModelError(
+                    f"The fit has `{site['name']}` with the shape {site['value'].shape}, but this "
+                    f"prediction needs {wanted}. A site whose length follows the data cannot be "
+                    "extended: use `ej.random_walk`, which can."
+                )
+
+
+def _stored_draws(result: Any, sites: Sites, draws: int | None) -> tuple[Any, dict[str, Any]]:
+    """Evenly spaced draws of what the model needs, with chain and draw as one axis."""
+    if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
+        raise EpijaxError("`result` must be what `fit` or `load` returned.")
+    posterior = result["posterior"]
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    count = min(length, _MOST_DRAWS // chains) if draws is None else -(-draws // chains)
+    rows = np.arange(count) * length // count
+    stored: dict[str, dict[str, np.ndarray]] = {"latent": {}, "kept": {}}
+    for kind, group in (("latent", "posterior"), ("kept", "states")):
+        held = result[group].data_vars if group in result.children else {}
+        if missing := [name for name in getattr(sites, kind) if stored_name(name) not in held]:
+            raise ModelError(
+                f"The result has no {listing(missing)}, which the model needs. Give the model "
+                "that was fitted."
+            )
+        for name in getattr(sites, kind):
+            values = held[stored_name(name)].transpose("chain", "draw", ...).values[:, rows]
+            stored[kind][name] = values.reshape(-1, *values.shape[2:])
+    numbers = posterior["draw"].values[rows] if count <= length else np.arange(count)
+    return stored, {"chain": posterior["chain"].values, "draw": numbers}
+
+
+def _collect(
+    trace: Any, run: ModelRun, fitted: Sites, described: dict[str, dict[str, Site]]
+) -> dict[str, dict[str, Any]]:
+    """One draw's parameters and predictions. Their sites go into `described`."""
+    values: dict[str, dict[str, Any]] = {"parameters": {}, "predictions": {}}
+    described.update(parameters={}, predictions={})
+    data = timed_data(run)
+    for name, site in trace.items():
+        drawn = is_latent(site) and (name in run.series or name in fitted.observed)
+        if drawn or name in fitted.latent or site["type"] == "deterministic":
+            value = jnp.asarray(site["value"])
+            dims = site_dims(site | {"is_observed": drawn}, value.shape, run)
+            timed = data is not None and dims[:1] == (time_dim(data),)
+            part = "predictions" if drawn or timed else "parameters"
+            values[part][name], described[part][name] = value, Site(value.shape, dims)
+    for name, labelled in run.trajectories.items():
+        key = f"{name}_latent" if name in values["predictions"] else name
+        values["predictions"][key] = labelled.values
+        described["predictions"][key] = labelled_site(key, labelled, run)
+    return values
+
+
+def _warn_of_gaps(failed: np.ndarray, predictions: dict[str, np.ndarray], data: Any) -> None:
+    if failed.any():
+        warn(
+            f"The ODE solve failed for {failed.sum()} of {failed.size} draws, whose predictions "
+            "are NaN. Narrow the priors to plausible values, or see `ej.Solver`.",
+            ModelWarning,
+        )
+    for name, values in predictions.items():
+        if isinstance(data, Observations) and name in data and values.shape[2:] == data[name].shape:
+            undefined = np.isnan(values).reshape(failed.size, len(data), -1).any(axis=2)[~failed]
+            for row in np.flatnonzero(undefined.any(axis=0) & data._due(name))[:1]:
+                warn(
+                    f"{undefined[:, row].sum()} draws of `{name}` are NaN on {data._when(row)}, "
+                    "as its distribution is undefined there. Check for a negative mean, or a "
+                    "covariate that has no value then.",
+                    ModelWarning,
+                )

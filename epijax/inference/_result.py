@@ -1,0 +1,145 @@
+"""Draws as an ArviZ `DataTree`."""
+
+import itertools
+import platform
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import epijax
+from epijax.data._observations import Observations
+from epijax.inference._density import Density
+from epijax.inference._sites import Site, Sites, time_dim, timed_data
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SAMPLE_DIMS = ("chain", "draw")
+FORMAT_VERSION = 1
+
+
+def stored_name(name: str) -> str:
+    """A DataTree keeps "/" for its groups."""
+    return name.replace("/", ".")
+
+
+def element_names(sites: Mapping[str, Site], coords: Mapping[str, Any]) -> list[str]:
+    """A name for each element of each site, such as "beta[young]", in the order of a record."""
+    names = []
+    for name, site in sites.items():
+        axes = [_axis(coords, dim, size) for dim, size in zip(site.dims, site.shape, strict=True)]
+        for labels in itertools.product(*axes):
+            names.append(f"{name}[{', '.join(map(str, labels))}]" if labels else name)
+    return names
+
+
+def dataset(
+    values: Mapping[str, np.ndarray],
+    sites: Mapping[str, Site],
+    coords: Mapping[str, Any],
+    leading: tuple[str, ...] = SAMPLE_DIMS,
+) -> "xr.Dataset":
+    """Arrays whose axes are `leading` and then those of their sites."""
+    import xarray as xr
+
+    group = xr.Dataset(
+        {
+            stored_name(name): ([*leading, *map(stored_name, sites[name].dims)], array)
+            for name, array in values.items()
+        }
+    )
+    return group.assign_coords({d: _axis(coords, str(d), n) for d, n in group.sizes.items()})
+
+
+def data_groups(sites: Sites, data: Observations | None) -> dict[str, "xr.Dataset"]:
+    """The groups observed_data and constant_data."""
+    described = {}
+    for name, values in sites.values.items():
+        dims = list(sites.observed[name].dims if name in sites.observed else ())
+        if data is not None and name in data and values.shape == data[name].shape:
+            dims = [time_dim(data), *data._dims(name)]
+        elif name in sites.observed and values.shape[: len(dims)] != sites.observed[name].shape:
+            dims = []
+        described[name] = _site(name, values, dims)
+    groups = {"observed_data": dataset(sites.values, described, sites.coords, ())}
+    if data is not None:
+        described = {name: _site(name, values, []) for name, values in data.constants.items()}
+        described |= {n: _site(n, x, [time_dim(data)]) for n, x in data.covariates.items()}
+        given = {name: np.asarray(x) for name, x in (data.constants | data.covariates).items()}
+        groups["constant_data"] = dataset(given, described, sites.coords, ())
+    return groups
+
+
+def build_result(
+    density: Density, rows: Mapping[str, np.ndarray], attrs: Mapping[str, Any]
+) -> "xr.DataTree":
+    """`rows` holds "record" and the sampler's statistics, each shaped (chain, draw, ...)."""
+    sites, coords = density.sites, density.sites.coords
+    values = density.unpack(rows["record"])
+    statistics = {name: x for name, x in rows.items() if name not in ("record", "position")}
+    groups = {
+        "posterior": dataset(
+            values["latent"] | values["deterministic"], sites.latent | sites.deterministic, coords
+        ),
+        "sample_stats": dataset(statistics, dict.fromkeys(statistics, Site((), ())), {}),
+        "log_likelihood": _real_terms(values["observed"], sites),
+        "states": dataset(values["kept"], sites.kept, coords),
+        **data_groups(sites, timed_data(density.discovery)),
+    }
+    skipped = [
+        data._skipped(name) for name, data in density.discovery.series.items() if name in data
+    ]
+    return tree(groups, {**attrs, "missing_values": sum(skipped)})
+
+
+def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.DataTree":
+    """The groups that hold something, under the attributes that every result has."""
+    import xarray as xr
+
+    result = xr.DataTree.from_dict({name: g for name, g in groups.items() if g.data_vars})
+    result.attrs = {"epijax_format": FORMAT_VERSION, **attrs, **_versions()}
+    if attrs.get("problems"):
+        for group in result.children.values():
+            group.attrs["problems"] = attrs["problems"]
+    return result
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("jax", "numpyro", "diffrax", "arviz_stats")
+    return {
+        "epijax_version": epijax.__version__,
+        "python_version": platform.python_version(),
+        **{f"{library}_version": version(library) for library in libraries},
+    }
+
+
+def _axis(coords: Mapping[str, Any], dim: str, size: int) -> Any:
+    return coords[dim] if len(coords.get(dim, ())) == size and dim in coords else np.arange(size)
+
+
+def _site(name: str, values: Any, first: list[str]) -> Site:
+    rest = [f"{name}_dim_{axis}" for axis in range(len(first), np.ndim(values))]
+    return Site(np.shape(values), (*first, *rest))
+
+
+def _real_terms(terms: Mapping[str, np.ndarray], sites: Sites) -> "xr.Dataset":
+    """The pointwise log-likelihood without missing values, which would break `loo`."""
+    group = dataset(terms, sites.observed, sites.coords)
+    for name, real in sites.real.items():
+        key, dims = stored_name(name), [stored_name(dim) for dim in sites.observed[name].dims]
+        if real.all():
+            continue
+        whole, group = group[key], group.drop_vars(key)
+        if not real.any():
+            continue
+        labels = [whole[dim].values[at] for dim, at in zip(dims, np.nonzero(real), strict=True)]
+        axis = f"{key}_{dims[0]}" if len(dims) == 1 else f"{key}_observation"
+        group[key] = ((*SAMPLE_DIMS, axis), whole.values[:, :, real])
+        named = {f"{key}_{dim}": (axis, x) for dim, x in zip(dims, labels, strict=True)}
+        group = group.assign_coords({axis: np.arange(real.sum())} | named)
+    used = {dim for variable in group.data_vars.values() for dim in variable.dims}
+    return group.drop_dims(set(group.dims) - used)

@@ -1,0 +1,42 @@
+"""Results on disk: plain NetCDF, with a format version."""
+
+import os
+from pathlib import Path
+
+import xarray as xr
+
+from epijax._errors import DataError
+from epijax._files import replacing
+from epijax.inference._result import FORMAT_VERSION
+
+
+def save(result: xr.DataTree, path: str | os.PathLike[str]) -> None:
+    """Write a result or a prediction as NetCDF, which ArviZ opens too.
+
+    An existing file is replaced only once the new one is whole.
+    """
+    if not isinstance(result, xr.DataTree):
+        raise DataError(
+            f"`save` takes a result and then a path; got {type(result).__name__} first."
+        )
+    stamped = result.copy()
+    stamped.attrs["epijax_format"] = FORMAT_VERSION
+    with replacing(path) as temporary:
+        stamped.to_netcdf(temporary, engine="h5netcdf")
+
+
+def load(path: str | os.PathLike[str]) -> xr.DataTree:
+    """Read into memory what `save` wrote, with this or any earlier release."""
+    path = Path(path).expanduser()
+    path.open("rb").close()  # the system's own message for a missing or forbidden file
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            result = opened.load()
+    except (OSError, ValueError, KeyError) as error:
+        raise DataError(f"{path} is not a whole NetCDF file, as `save` writes: {error}") from None
+    if result.attrs.get("epijax_format", 0) > FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format {result.attrs['epijax_format']}, from a later epijax. This one "
+            f"reads up to format {FORMAT_VERSION}: upgrade it."
+        )
+    return result
