@@ -47,7 +47,8 @@ def step(
     def position(white: Array) -> Array:
         return state.centre + jnp.sum(state.root * white, axis=1)
 
-    def leapfrog(size: Array, inverse_mass: Array, at: IntegratorState) -> IntegratorState:
+    def leapfrog(size: Array, inverse_mass: Array, point: Any) -> IntegratorState:
+        at = IntegratorState(*point)
         momentum = at.r - size / 2 * at.z_grad
         white = at.z + size * inverse_mass * momentum
         value, gradient = slope(position(white))
