@@ -24,5 +24,6 @@ from .inference._storage import save as save
 from .likelihoods._filter import particle_filter as particle_filter
 from .likelihoods._observe import observe as observe
 from .likelihoods._ode import observe_ode as observe_ode
+from .samplers._kernel import DRAM as DRAM
 
 __version__: str

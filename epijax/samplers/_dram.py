@@ -278,10 +278,14 @@ def _random_words(key: Array, count: int) -> Array:
         return jax.random.bits(key, (count,), jnp.uint32)
     seed = jax.random.key_data(key).astype(np.uint64)
     counters = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (seed[0] << 32 | seed[1]) + counters
+    # The seed is mixed first, since a driver may number its keys.
+    return (_mix(_mix(seed[0] << 32 | seed[1]) + counters) >> 32).astype(np.uint32)
+
+
+def _mix(bits: Array) -> Array:
     bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
-    return ((bits ^ bits >> 31) >> 32).astype(np.uint32)
+    return bits ^ bits >> 31
 
 
 def _open_uniforms(bits: Array) -> Array:
