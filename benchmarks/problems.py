@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ import pandas as pd
 
 import epijax as ej
 
-DATA = Path(os.environ.get("EPIJAX_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("EPIJAX_DATA", ROOT.parent / "shared" / "data"))
 
 # The SIR study: births and deaths at rate delta, and normal errors on the number infected.
 study_compartments = ej.Compartments(
@@ -52,30 +54,7 @@ def study_exact():
     return json.loads((DATA / "sir_study_exact.json").read_text())
 
 
-sir = ej.Compartments(
-    ["S", "I", "R"],
-    {
-        "infection": ej.Flow("S", "I", lambda t, x, p: p.beta * x.I / x.N),
-        "recovery": ej.Flow("I", "R", lambda t, x, p: p.gamma),
-    },
-)
-outbreak = sir.process(
-    initial={"S": 762, "I": 1},
-    observe=lambda t, x, p: {"in_bed": dist.NegativeBinomial2(x.I, 1 / p.dispersion)},
-    t0=-1.0,
-)
-
-
-def boarding_school(data):
-    params = {
-        "beta": numpyro.sample("beta", dist.TruncatedNormal(2.0, 1.0, low=0.0)),
-        "gamma": numpyro.sample("gamma", dist.TruncatedNormal(0.4, 0.5, low=0.0)),
-        "dispersion": numpyro.sample("dispersion", dist.Exponential(5.0)),
-    }
-    numpyro.deterministic("R0", params["beta"] / params["gamma"])
-    ej.observe_ode(outbreak, params, data)
-
-
+boarding_school = runpy.run_path(str(ROOT / "examples" / "boarding_school.py"))["model"]
 # Mean and sd, by quadrature.
 BOARDING_SCHOOL_EXACT = {
     "beta": (1.735, 0.053),

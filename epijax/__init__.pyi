@@ -1,3 +1,4 @@
+from . import models as models
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import DataError as DataError
 from ._errors import DataWarning as DataWarning
@@ -5,6 +6,7 @@ from ._errors import EpijaxError as EpijaxError
 from ._errors import EpijaxWarning as EpijaxWarning
 from ._errors import ModelError as ModelError
 from ._errors import ModelWarning as ModelWarning
+from .analysis._compare import compare_samplers as compare_samplers
 from .data import datasets as datasets
 from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data
@@ -24,6 +26,7 @@ from .inference._storage import save as save
 from .likelihoods._filter import particle_filter as particle_filter
 from .likelihoods._observe import observe as observe
 from .likelihoods._ode import observe_ode as observe_ode
+from .output import plot as plot
 from .samplers._kernel import DRAM as DRAM
 
 __version__: str

@@ -136,7 +136,7 @@ class Density:
             unpacked[kind] = {}
             for name, site in sites.items():
                 values = records[..., start : start + site.size].astype(site.dtype, copy=False)
-                unpacked[kind][name] = values.reshape(*records.shape[:-1], *site.shape)
+                unpacked[kind][name] = values.reshape(records.shape[:-1] + site.shape)
                 start += site.size
         return unpacked
 

@@ -135,6 +135,7 @@ def fit(
         "thin": running.thin,
         "failed_evaluations": running.warmup_counts.get("failures", 0)
         + int(np.sum(rows.get("failures", 0))),
+        "assumption": density.discovery.notes.get("assumption", ""),
         "converged": int(not problems),
         "problems": "\n".join(problems),
         **{f"{phase}_time": seconds for phase, seconds in (clock | running.seconds).items()},

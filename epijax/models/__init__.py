@@ -1,1 +1,8 @@
-"""Ready-made models, written as a user would write them."""
+"""Ready-made models. Each function takes settings, and returns a model for `fit`."""
+
+from epijax.models._simple import seir, sir
+
+__all__ = [
+    "seir",
+    "sir",
+]

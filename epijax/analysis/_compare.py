@@ -1,0 +1,106 @@
+"""Samplers side by side."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import arviz_stats as azs
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from epijax._errors import EpijaxError
+from epijax.inference._fit import fit
+
+_FALSE_ALARMS = 0.002
+
+
+def compare_samplers(
+    model: Callable[..., Any],
+    data: Any = None,
+    *,
+    samplers: Sequence[Any] | Mapping[str, Any] = ("dram", "nuts"),
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: Any = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Fit with each sampler, and tabulate their efficiency and whether they agree.
+
+    Parameters
+    ----------
+    samplers
+        What `fit` takes as `sampler`, in a list or by name. The other arguments are `fit`'s.
+
+    Returns
+    -------
+    A row for each sampler. `ess` is the least bulk ESS, `iac` the iterations for each effective
+    draw, and `r_hat` the largest. `acceptance_1`, `acceptance_2`... are the shares of iterations
+    that each DRAM stage accepted. An evaluation is of the density for DRAM, and of its gradient
+    for NUTS. `largest_z` is the largest gap to the first sampler's means and standard
+    deviations, in Monte Carlo standard errors, and `agrees` says whether chance explains it.
+    """
+    if not isinstance(samplers, Mapping):
+        listed = [samplers] if isinstance(samplers, str) else list(samplers)
+        names = [_name(sampler) for sampler in listed]
+        names = [f"{n} {i + 1}" if names.count(n) > 1 else n for i, n in enumerate(names)]
+        samplers = dict(zip(names, listed, strict=True))
+    if not samplers:
+        raise EpijaxError("Give at least one sampler to compare.")
+    options = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
+    return comparison(
+        {n: fit(model, data, sampler=s, progress=progress, **options) for n, s in samplers.items()}
+    )
+
+
+def comparison(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
+    """The table of `compare_samplers`, for fits already made."""
+    with np.errstate(all="ignore"):
+        summaries = {name: azs.summary(r, round_to="none") for name, r in results.items()}
+    first = next(iter(summaries.values()))
+    rows = {}
+    for name, result in results.items():
+        summary = summaries[name][first["sd"] > 0] if first["sd"].any() else summaries[name]
+        gaps = pd.concat(
+            (summary[moment] - first[moment]) / np.hypot(summary[error], first[error])
+            for moment, error in (("mean", "mcse_mean"), ("sd", "mcse_sd"))
+        ).dropna()
+        largest = gaps.abs().max()
+        agrees = largest < stats.norm.isf(_FALSE_ALARMS / 2 / max(len(gaps), 1))
+        rows[name] = _efficiency(result, summary) | {"largest_z": largest, "agrees": agrees}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("sampler")
+    acceptances = sorted(name for name in table if name.startswith("acceptance"))
+    return table[[*acceptances, *(name for name in table if name not in acceptances)]]
+
+
+def _efficiency(result: xr.DataTree, summary: pd.DataFrame) -> dict[str, Any]:
+    attrs, sizes = result.attrs, result["posterior"].sizes
+    statistics = result["sample_stats"].data_vars if "sample_stats" in result.children else {}
+    row: dict[str, Any] = {}
+    if "accepted_stage" in statistics:
+        stages = statistics["accepted_stage"].values
+        row["acceptance"] = np.mean(stages > 0)
+        row |= {f"acceptance_{k}": np.mean(stages == k) for k in range(1, stages.max() + 1)}
+    elif "acceptance_rate" in statistics:
+        row["acceptance"] = float(statistics["acceptance_rate"].mean())
+    ess = summary["ess_bulk"].min()
+    evaluations = statistics["evaluations"].values.sum() if "evaluations" in statistics else np.nan
+    return row | {
+        "iac": sizes["chain"] * sizes["draw"] * attrs.get("thin", 1) / ess,
+        "ess": ess,
+        "ess_per_second": ess / attrs["sampling_time"],
+        "ess_per_evaluation": ess / evaluations,
+        "r_hat": summary["r_hat"].max(skipna=False),
+        **{
+            name: attrs.get(name, np.nan)
+            for name in ("compile_time", "warmup_time", "sampling_time")
+        },
+    }
+
+
+def _name(sampler: Any) -> str:
+    function = getattr(sampler, "func", sampler)
+    settings = ", ".join(f"{k}={v}" for k, v in getattr(sampler, "keywords", {}).items())
+    name = getattr(function, "__name__", str(function))
+    return f"{name}({settings})" if settings else name

@@ -1,0 +1,10 @@
+"""Plots. Each returns a Matplotlib figure.
+
+Marginals, pairs, traces and autocorrelation come from `arviz_plots`, which takes any result.
+"""
+
+from epijax.output._predictive import predictive
+
+__all__ = [
+    "predictive",
+]
