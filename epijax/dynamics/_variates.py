@@ -4,7 +4,8 @@ In a rejection loop every particle waits for the slowest, so counts are drawn by
 sums for small means, and a Cornish–Fisher expansion for the rest.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,16 +18,21 @@ SMALL_MEAN = 12.0
 TERMS = 32
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
-# Least-squares fits of erfinv(x) / x, in the variables of Giles (2011), out to 6.3 sd.
-_CENTRE = (
-    2.29377281e-08, 3.49656807e-07, -3.45943113e-06, -4.45279152e-06, 0.000218333327,
-    -0.00125356161, -0.00417737507, 0.246640636, 1.50140936,
+# Least-squares fits of log(1 + x) / x from √½ − 1 to √2 − 1, and of sin(πx/2) / x in x².
+_LOG = (
+    0.9999999425, -0.5000036309, 0.3333511414, -0.2497007168,
+    0.1989856505, -0.1724701331, 0.1623418979, -0.1013405673,
 )  # fmt: skip
-_TAIL = (
-    -4.07412604e-06, -0.000177336778, 0.00120764741, -0.00338824262, 0.0057549985,
-    -0.00770762317, 0.00944143841, 1.00168059, 2.83297682,
-)  # fmt: skip
-_DITHER = 2.0**-7
+_SINE = (1.57079632, -0.6459637604, 0.0796899226, -0.004674150669, 0.0001516751178)
+
+
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """By Estrin's scheme, whose chain of dependent operations is short. The constant is first."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        odd = terms[-1:] * (len(terms) % 2)
+        terms, x = [a + b * x for a, b in zip(terms[::2], terms[1::2], strict=False)] + odd, x * x
+    return terms[0]
 
 
 def mix(counter: Array) -> Array:
@@ -43,18 +49,18 @@ def uniform(bits: Array) -> Array:
 
 
 def normal(bits: Array) -> Array:
-    """A standard normal: a quantile in single precision, dithered to fill the gaps."""
-    high = (bits >> np.uint64(32)).astype(jnp.int32)
-    tail = ((high & 0x7FFFFFFF).astype(jnp.float32) + 0.5) * 2.0**-31
-    w = -jnp.log(tail * (2 - tail))
-    centre = w < 5
-    s = jnp.where(centre, w - 2.5, jnp.sqrt(w) - 3)
-    ratio = jnp.zeros_like(s)
-    for near, far in zip(_CENTRE, _TAIL, strict=True):
-        ratio = ratio * s + jnp.where(centre, np.float32(near), np.float32(far))
-    size = ratio * (1 - tail) * (2 * (1 - _DITHER**2 / 12)) ** 0.5
-    dither = bits.astype(jnp.int32).astype(jnp.float64) * (_DITHER * 2.0**-32)
-    return jnp.where(high < 0, -size, size).astype(jnp.float64) + dither
+    """A standard normal, by Box and Muller.
+
+    Radius and sine are in single precision. Their product is not, and so leaves no gaps.
+    """
+    u = ((bits >> np.uint64(33)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    pattern = lax.bitcast_convert_type(u, jnp.int32)
+    exponent = (pattern - 0x3F3504F3) >> 23  # the bits of √½
+    x = lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32) - 1
+    log = exponent.astype(jnp.float32) * math.log(2) + x * polynomial(_LOG, x)
+    angle = bits.astype(jnp.int32).astype(jnp.float32) * 2.0**-31
+    sine = angle * polynomial(_SINE, angle * angle)
+    return jnp.sqrt(-2 * log).astype(jnp.float64) * sine.astype(jnp.float64)
 
 
 def expansion(w: Array, mean: Array, p: Array) -> Array:
@@ -62,9 +68,9 @@ def expansion(w: Array, mean: Array, p: Array) -> Array:
     v, p = w.astype(jnp.float32), p.astype(jnp.float32)
     pq, skew, square = p * (1 - p), 1 - 2 * p, v * v
     sd = jnp.sqrt(mean.astype(jnp.float32) * (1 - p))
-    second = v * (14 * pq - 2 - (1 + 2 * pq) * square) * (1 / 72)
-    third = skew * (2 + pq) * ((3 * square + 7) * square - 16) * (1 / 1620)
-    shift = (2 + 2 * p + skew * square) * (1 / 6) + (second * sd + third) / (sd * sd)
+    second = v * ((14 * pq - 2) * (1 / 72) - (1 + 2 * pq) * (1 / 72) * square)
+    third = skew * (2 + pq) * (1 / 1620) * ((3 * square + 7) * square - 16)
+    shift = (1 + p) * (1 / 3) + skew * (1 / 6) * square + (second * sd + third) / (sd * sd)
     return mean + sd.astype(jnp.float64) * w + shift.astype(jnp.float64)
 
 
@@ -96,30 +102,40 @@ def whole_batch(function: Callable[..., Array]) -> Callable[..., Array]:
     return wrapped
 
 
-def _count(counter: Array, mean: Array, p: Array) -> Array:
-    small = mean < SMALL_MEAN
-    large = jnp.where(small, 0.0, jnp.floor(expansion(normal(mix(counter)), mean, p)))
+def _count(counter: Array, mean: Array, p: Array, finish: Callable[[Array], Array]) -> Array:
+    # What is computed outside the branches is stored, which keeps each loop short and fast.
+    bits = mix(counter)
+    w = normal(bits)
 
-    def mended(large: Array) -> Array:
-        return jnp.where(small, summed(uniform(mix(counter)), mean, p), large)
+    def count(small: Any) -> Array:
+        return finish(jnp.where(mean < SMALL_MEAN, small, jnp.floor(expansion(w, mean, p))))
 
-    return lax.cond(jnp.any(small & (mean > 0)), mended, lambda large: large, large)
+    any_small = jnp.any((mean < SMALL_MEAN) & (mean > 0))
+    return lax.cond(any_small, lambda: count(summed(uniform(bits), mean, p)), lambda: count(0.0))
 
 
 @whole_batch
 def binomial(counter: Array, n: Array, p: Array) -> Array:
     """A binomial count as a float, and NaN where `p` is no probability."""
+
+    def finish(count: Array) -> Array:
+        count = jnp.clip(count, 0, n)
+        count = jnp.where(p > 0.5, n - count, count)
+        valid = (p >= 0) & (p <= 1) & (n > 0) & (n == jnp.floor(n))
+        return jnp.where(n == 0, 0.0, jnp.where(valid, count, jnp.nan))
+
     low = jnp.minimum(p, 1 - p)
-    count = jnp.clip(_count(counter, n * low, low), 0, n)
-    count = jnp.where(p > 0.5, n - count, count)
-    return jnp.where(n == 0, 0.0, jnp.where((low >= 0) & (n > 0), count, jnp.nan))
+    return _count(counter, n * low, low, finish)
 
 
 @whole_batch
 def poisson(counter: Array, mean: Array) -> Array:
     """A Poisson count as a float, and NaN where `mean` is negative or not finite."""
-    count = jnp.maximum(_count(counter, mean, jnp.zeros(())), 0)
-    return jnp.where((mean >= 0) & (mean < jnp.inf), count, jnp.nan)
+
+    def finish(count: Array) -> Array:
+        return jnp.where((mean >= 0) & (mean < jnp.inf), jnp.maximum(count, 0), jnp.nan)
+
+    return _count(counter, mean, jnp.zeros(()), finish)
 
 
 @whole_batch

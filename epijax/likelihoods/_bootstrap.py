@@ -19,8 +19,8 @@ from epijax.dynamics._ode import State
 from epijax.dynamics._plan import Plan
 from epijax.dynamics._simulate import CHOOSING, RESAMPLING, check_count
 from epijax.likelihoods._checks import check_data, check_empty_windows, check_shape, check_values
-from epijax.likelihoods._log_prob import log_prob
 from epijax.likelihoods._resampling import SCHEMES, multinomial
+from epijax.likelihoods._weights import weight_of
 
 _MOST_BYTES = 8e9
 
@@ -127,7 +127,7 @@ def log_weight(course: Course, particle: Particle, leg: Leg, values: State) -> A
     for name, value in values.items():
         distribution, missing = course.distribution(name, particle, leg), jnp.isnan(value)
         stand_in = jnp.asarray(distribution.support.feasible_like(value), value.dtype)
-        terms = log_prob(distribution, jnp.where(missing, stand_in, value))
+        terms = weight_of(distribution, jnp.where(missing, stand_in, value))
         missing = missing.any(axis=tuple(range(-distribution.event_dim, 0)))
         total += jnp.where(missing, 0.0, terms).sum()
     return total
@@ -142,7 +142,7 @@ def reweighted(fits: Array, before: Array | None) -> tuple[Array, Array, Array, 
     weights = jnp.exp(shifted)
     total = weights.sum()
     log_mean = jnp.log(total / len(fits))
-    ess = jnp.where(usable, total**2 / (weights @ weights), jnp.where(top < 0, 0.0, jnp.nan))
+    ess = jnp.where(usable, total**2 / (weights * weights).sum(), jnp.where(top < 0, 0.0, jnp.nan))
     return weights, shifted - log_mean, jnp.where(usable, top + log_mean, top), ess
 
 
@@ -151,7 +151,7 @@ def taken(tree: Any, indices: Array) -> Any:
 
 
 def _means(weights: Array, states: State) -> State:
-    return {name: jnp.tensordot(weights, x, 1) / weights.sum() for name, x in states.items()}
+    return {name: (x.T * weights).sum(-1).T / weights.sum() for name, x in states.items()}
 
 
 def _quantiles(weights: Array, states: State, levels: tuple[float, ...]) -> State:

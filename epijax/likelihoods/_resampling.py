@@ -1,7 +1,7 @@
 """Choosing each particle's ancestor. Weights need not add up to 1; none of zero is chosen."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from epijax.dynamics._draws import FastDraws
 
@@ -29,11 +29,20 @@ SCHEMES = {"systematic": systematic, "stratified": stratified, "multinomial": mu
 
 def _edges(weights: Array) -> Array:
     """Where each particle's share of (0, N] ends."""
-    totals = jnp.cumsum(weights)
+    totals = _cumsum(weights)
     return totals / totals[-1] * len(weights)
 
 
 def _ancestors(ends: Array) -> Array:
     """From the number of offspring of each particle and those before it, in O(N)."""
     marks = jnp.zeros(len(ends), jnp.int32).at[ends.astype(jnp.int32)].add(1, mode="drop")
-    return jnp.cumsum(marks)
+    return _cumsum(marks)
+
+
+def _cumsum(values: Array) -> Array:
+    def in_turn(values: Array) -> Array:
+        zero = jnp.zeros((), values.dtype)
+        return lax.scan(lambda total, value: (total + value,) * 2, zero, values, unroll=4)[1]
+
+    # On a CPU a plain loop takes half the time of XLA's tree of partial sums.
+    return lax.platform_dependent(values, cpu=in_turn, default=jnp.cumsum)
