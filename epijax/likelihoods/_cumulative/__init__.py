@@ -1,0 +1,1 @@
+"""The likelihood of running totals. docs/cumulative.md has the method."""
