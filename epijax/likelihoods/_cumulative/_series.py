@@ -1,0 +1,118 @@
+"""One series of running totals, made ready for the likelihood while its values are at hand."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._errors import DataError, listing
+from epijax.data._observations import Observations
+from epijax.dynamics._backlog import WEEKDAYS, Backlog, Week
+from epijax.dynamics._totals import Grid, weekdays_of
+from epijax.likelihoods._cumulative._calibrated import Gaussian, Points
+from epijax.likelihoods._cumulative._chi_square import ChiSquare
+from epijax.likelihoods._cumulative._daily_noise import suggestion
+from epijax.likelihoods._cumulative._reports import (
+    base_row,
+    check_enough,
+    checked_totals,
+    warn_if_spread,
+)
+
+# What a site evaluates. One compiled model serves every stage.
+INCREMENTS, FINAL, SQUARES = range(3)
+
+
+class Prepared(NamedTuple):
+    """What compiled code takes as arguments, so that it serves other data of the same length.
+
+    `rises` are the totals less `offset`, that of the row `base` (-1 for none), and 0 on rows that
+    are not `used`. `previous` is the used row before each, or else `base`.
+    """
+
+    grid: Grid
+    week: Week | None
+    base: Any
+    offset: Any
+    rises: Any
+    used: Any
+    previous: Any
+    stage: Any
+    final: Gaussian | ChiSquare
+
+
+@dataclass(frozen=True)
+class Series:
+    name: str
+    data: Observations
+    likelihood: str
+    dof: float | None
+    runs: int | None
+    backlog: Backlog | None
+    prepared: Prepared
+
+    @property
+    def rises(self) -> np.ndarray:
+        return np.where(self.prepared.used, self.prepared.rises, np.nan)
+
+
+def rises_from(totals: Array, row: Any) -> Array:
+    """The totals less that of `row`, where -1 is the process's start."""
+    return totals - jnp.where(row >= 0, totals[row], 0.0)
+
+
+def prepare(
+    name: str,
+    data: Observations,
+    grid: Grid,
+    reporting: Backlog | str | None,
+    since: Any,
+    revisions: str | None,
+    likelihood: str,
+    fitting: bool,
+) -> tuple[Prepared, Backlog | None]:
+    """The arrays for the point fit, and the backlog that `reporting` stands for."""
+    totals = checked_totals(name, data, revisions)
+    base = base_row(name, totals, data, since, grid.lead)
+    offset = totals[base] if base >= 0 else 0.0
+    rows = np.arange(len(data))
+    used = ~np.isnan(totals) & (rows > base)
+    rises = np.where(used, totals - offset, np.nan)
+    previous = np.maximum.accumulate(np.r_[base, np.where(used, rows, base)[:-1]])
+    if isinstance(reporting, str):
+        found = suggestion(np.where(rows >= base, totals, np.nan), data)
+        reporting = found.backlog if found else Backlog()
+    if fitting:
+        check_enough(name, rises, data, base)
+        warn_if_spread(name, rises, data)
+        if reporting is not None:
+            _check_closed_days(name, totals, used, previous, data, reporting)
+    week = None if reporting is None else reporting._week()
+    points, square = Points(np.zeros(len(data), bool), np.int64(0)), np.zeros((len(data),) * 2)
+    one = np.float64(1)
+    blank: Gaussian | ChiSquare = Gaussian(points, square[0], square, one)
+    if likelihood == "pypmca":
+        blank = ChiSquare(points, square, one, one, one)
+    numbers = np.int64(base), np.float64(offset), np.nan_to_num(rises), used, previous
+    return Prepared(grid, week, *numbers, np.int64(INCREMENTS), blank), reporting
+
+
+def _check_closed_days(
+    name: str,
+    totals: np.ndarray,
+    used: np.ndarray,
+    previous: np.ndarray,
+    data: Observations,
+    backlog: Backlog,
+) -> None:
+    days = np.floor(data.times + 1e-6).astype(int)
+    for row in np.flatnonzero(used & (previous >= 0) & (totals > totals[previous])):
+        window = weekdays_of(np.arange(days[previous[row]], days[row]) + 1, data)
+        if all(WEEKDAYS[day] in backlog.closed for day in window):
+            raise DataError(
+                f"`{name}` rises by {totals[row] - totals[previous[row]]:g} on {data._when(row)}, "
+                f"a {WEEKDAYS[window[-1]]}, but the backlog is closed on {listing(backlog.closed)}. "
+                "Take that day out of `closed`, or make its total missing (NaN)."
+            )
