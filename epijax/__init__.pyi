@@ -1,3 +1,4 @@
+from . import cumulative as cumulative
 from . import models as models
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import DataError as DataError
@@ -10,6 +11,7 @@ from .analysis._compare import compare_samplers as compare_samplers
 from .data import datasets as datasets
 from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data
+from .dynamics._backlog import Backlog as Backlog
 from .dynamics._compartments import Compartments as Compartments
 from .dynamics._compartments import Flow as Flow
 from .dynamics._delay import Delay as Delay
@@ -23,6 +25,7 @@ from .inference._map import find_map as find_map
 from .inference._predict import predict as predict
 from .inference._storage import load as load
 from .inference._storage import save as save
+from .likelihoods._cumulative._site import observe_cumulative as observe_cumulative
 from .likelihoods._filter import particle_filter as particle_filter
 from .likelihoods._observe import observe as observe
 from .likelihoods._ode import observe_ode as observe_ode

@@ -23,6 +23,16 @@ from epijax.dynamics._parameters import Parameters
 T = TypeVar("T")
 
 
+def numeric(params: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters that are floats, as arrays."""
+    return {
+        name: jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
+        for name, value in params.items()
+        if isinstance(value, float | np.floating | np.ndarray | Array)
+        and jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    }
+
+
 class Plan:
     """A process, its parameters and the rows of `data`.
 
@@ -45,12 +55,7 @@ class Plan:
                 f'Give the parameters as a dict, such as {{"beta": 0.5}}, not {type(params)}.'
             )
         self.data, self._process, self._params, self._layout = data, process, dict(params), layout
-        self.numbers = {
-            name: jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
-            for name, value in params.items()
-            if isinstance(value, float | np.floating | np.ndarray | Array)
-            and jnp.issubdtype(jnp.result_type(value), jnp.floating)
-        }
+        self.numbers = numeric(params)
         self.course = course = Course(process, self.parameters({}), data.times, data, **layout)
         self._start_moves = callable(course.given_start)
 

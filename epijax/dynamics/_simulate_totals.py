@@ -3,20 +3,19 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from epijax._compile import as_key, call_compiled
-from epijax._errors import ModelError
+from epijax._errors import ModelError, check_count
 from epijax._jaxprs import is_traced
 from epijax.dynamics._backlog import Backlog
 from epijax.dynamics._delay import Delay
 from epijax.dynamics._draws import random_draws
 from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._plan import numeric
 from epijax.dynamics._process import Process
-from epijax.dynamics._simulate import as_frame, check_count, nan_error, numeric
+from epijax.dynamics._simulate import as_frame, nan_error
 from epijax.dynamics._totals import RunningTotal, check_source, lay_out
 
 
@@ -91,7 +90,7 @@ def _totals(
         return totals
 
     week = reporting and reporting._week()
-    totals = call_compiled(run, numeric(process, params), week, *arguments)
+    totals = call_compiled(run, numeric(params), week, *arguments)
     if is_traced(totals):
         return totals
     for row in np.flatnonzero(np.isnan(np.atleast_2d(totals)).any(axis=0)):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax._errors import DataError, ModelError, unknown_name
-from epijax._jaxprs import is_traced
+from epijax._jaxprs import Traced, is_traced
 from epijax.data._observations import Observations
 from epijax.dynamics._backlog import Week, reports
 from epijax.dynamics._delay import Delay
@@ -132,6 +132,23 @@ class RunningTotal:
         totals = self._reported(arrivals, draws.fork(_BACKLOG))
         return totals, self._paths(euler.visible(first), *kept) if paths else {}
 
+    def refuse_sampled_noise(self) -> None:
+        """With the data at hand, only a sampled value is traced."""
+        compartments, parameters = self.euler.compartments, self.euler.parameters
+        state = dict.fromkeys(compartments._slots, np.ones(self.euler.shape))
+        for name, flow in compartments.flows.items():
+            place = f"The noise of flow `{name}`"
+
+            def noise(t: Array, state: State, noise: Any = flow.noise, place: str = place) -> Any:
+                x = Names(compartments._view(state), place, "x")
+                return noise(t, x, parameters.at(t, place, 1.0)) if callable(noise) else noise
+
+            if flow.noise is not None and Traced(noise, 0.0, state).captured:
+                raise ModelError(
+                    f"{place} cannot be sampled, because the covariance of the totals is "
+                    "simulated once. Give it a plain number, and raise that until the data fit."
+                )
+
     def _thinned(self, passed: Array, t: Array, span: Array, state: State, draws: Any) -> Array:
         share, euler = self.share, self.euler
         if isinstance(share, int | float) and share == 1:
@@ -185,7 +202,9 @@ def _delayed(events: Array, delay: Delay, step: float, draws: Any) -> Array:
     def after(lag: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         left, arrivals = carry
         now = draws.fork(lag).binomial(left, hazards[lag])
-        return left - now, arrivals + lax.dynamic_slice(jnp.pad(now, (size, 0)), [size - lag], [size])
+        return left - now, arrivals + lax.dynamic_slice(
+            jnp.pad(now, (size, 0)), [size - lag], [size]
+        )
 
     lags = jnp.maximum(jnp.sum(waiting > 1e-6), 1)
     return lax.fori_loop(0, lags, after, (events, jnp.zeros(size)))[1]

@@ -1,5 +1,6 @@
 """A model's log density on a flat, unconstrained vector: traced once, and shared by all methods."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -38,6 +39,14 @@ class Terms(NamedTuple):
         return self.log_prior + self.log_jacobian + self.log_likelihood
 
 
+class Findings(NamedTuple):
+    """What preparing a density found: parts of the result, and positions worth a climb."""
+
+    groups: dict[str, Any]
+    attrs: dict[str, Any]
+    positions: list[np.ndarray]
+
+
 class Density:
     """A model and its data. Making one checks the data and compiles nothing.
 
@@ -57,6 +66,7 @@ class Density:
         self.discovery = ModelRun(data=data, prepared=self.prepared, forward_mode=True)
         self.sites = discover(model, self.discovery)
         self.noisy = self.discovery.noisy
+        self.findings = Findings({}, {}, [])
         self.dimension = sum(math.prod(shape) for shape in self.sites.unconstrained.values())
         if not self.dimension:
             raise ModelError("The model has no parameters. Give them priors with `numpyro.sample`.")
@@ -72,7 +82,8 @@ class Density:
             self.terms = self._trace_terms(self._forward)
         except (TypeError, IndexError, ValueError):
             # The model needs its data as plain arrays, so each data set compiles afresh.
-            self._passed = [False] * len(self._leaves)
+            own = len(jax.tree.leaves(data))
+            self._passed[:own] = [False] * own
             self.terms = self._trace_terms(self._forward)
         self.fingerprint = self.terms.fingerprint()
 
@@ -80,6 +91,13 @@ class Density:
     def arguments(self) -> list[Any]:
         """The last argument of `terms(position, raw_key, arguments)` and of `slope`."""
         return [leaf for leaf, passed in zip(self._leaves, self._passed, strict=True) if passed]
+
+    def with_prepared(self, prepared: dict[str, Any]) -> "Density":
+        """The same trace and compiled code, with other values of the same shapes in `prepared`."""
+        other = copy.copy(self)
+        other.prepared = self.prepared | prepared
+        other._leaves = self._structure.flatten_up_to((self.data, other.prepared))
+        return other
 
     def program(
         self, name: Hashable, function: Callable[..., Any], *examples: Any, quick: bool = False

@@ -21,6 +21,7 @@ from epijax.inference._convergence import (
     measure,
     run_until_converged,
 )
+from epijax.inference._cumulative import prepared
 from epijax.inference._density import Density
 from epijax.inference._given import given_starts, with_covariance
 from epijax.inference._result import build_result
@@ -86,6 +87,9 @@ def fit(
 
     with clock.timing("compile"):
         density = Density(model, data)
+    with clock.timing("search"):
+        density = prepared(density, seeds)
+    with clock.timing("compile"):
         programs = search_programs(density)
         choice = choose(density, sampler, warmup)
     # XLA compiles in other threads, so these imports cost no time here.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epijax._errors import ModelError, ModelWarning, warn
+from epijax.inference._cumulative import prepared
 from epijax.inference._density import Density
 from epijax.inference._result import element_names
 from epijax.inference._search import search
@@ -47,7 +48,7 @@ def find_map(model: Callable[..., Any], data: Any = None, *, seed: Any = 0) -> P
     BFGS climbs from the best 16 of 200 prior draws. A direction without curvature gets a
     variance as wide as the prior's, and a warning.
     """
-    density = Density(model, data)
+    density = prepared(Density(model, data), Seeds(seed))
     if density.noisy:
         raise ModelError(
             "A particle filter's likelihood is noisy, so it has no mode to climb to. Use `ej.fit`, "

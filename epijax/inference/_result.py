@@ -88,11 +88,12 @@ def build_result(
         "log_likelihood": _real_terms(values["observed"], sites),
         "states": dataset(values["kept"], sites.kept, coords),
         **data_groups(sites, timed_data(density.discovery)),
+        **density.findings.groups,
     }
     skipped = [
         data._skipped(name) for name, data in density.discovery.series.items() if name in data
     ]
-    return tree(groups, {**attrs, "missing_values": sum(skipped)})
+    return tree(groups, {**attrs, **density.findings.attrs, "missing_values": sum(skipped)})
 
 
 def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.DataTree":

@@ -49,6 +49,7 @@ def search(density: Density, seeds: Seeds, *, jacobian: bool = True) -> Search:
     for attempt in range(2 if density.noisy else 10):
         keys = seeds.keys(f"prior {attempt}", PRIOR_DRAWS)
         drawn = density.prior_sampler()(keys, density.arguments)
+        drawn = np.vstack([*density.findings.positions, drawn])[:PRIOR_DRAWS]
         terms = density.evaluate(drawn, seeds.keys(f"screen {attempt}", PRIOR_DRAWS))
         height = terms.log_density if jacobian else terms.log_prior + terms.log_likelihood
         candidates = np.concatenate([candidates, drawn])

@@ -53,6 +53,15 @@ def find_modes(
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
+def highest_point(
+    value_and_grad: ValueAndGrad, starts: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """Where the best climb ends, be that a mode, a kink or a wall."""
+    with np.errstate(all="ignore"):
+        ends = [_climb(value_and_grad, start, scales) for start in starts]
+    return max(ends, key=lambda end: end[1])[0]
+
+
 def spread(points: np.ndarray) -> np.ndarray:
     """A standard deviation for each coordinate that heavy tails do not inflate."""
     finite = np.where(np.isfinite(points), points, np.nan)

@@ -90,6 +90,11 @@ def whitened(totals: np.ndarray, expected: np.ndarray, gaussian: Gaussian) -> np
     return (z - gaussian.mean) @ gaussian.whitening.T
 
 
+def distance(totals: np.ndarray, one: np.ndarray, other: np.ndarray, gaussian: Gaussian) -> float:
+    """The squared distance between two expectations, in standard deviations of the totals."""
+    return np.sum((whitened(totals, one, gaussian) - whitened(totals, other, gaussian)) ** 2)
+
+
 def log_likelihood(totals: Array, expected: Array, gaussian: Gaussian) -> Array:
     points = gaussian.points
     z, log_s = residuals(totals, expected, points, jnp)

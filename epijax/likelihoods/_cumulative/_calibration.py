@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from epijax._errors import DataError, ModelError, ModelWarning, warn
 from epijax.likelihoods._cumulative import _calibrated, _chi_square
@@ -45,6 +46,13 @@ class Statistics(NamedTuple):
     def p_value(self, name: str) -> float:
         simulated = self.simulated[name]
         return (1 + np.sum(simulated >= self.observed[name])) / (1 + len(simulated))
+
+    def table(self) -> pd.DataFrame:
+        rows = {
+            name: (self.observed[name], values.mean(), values.std(), self.p_value(name))
+            for name, values in self.simulated.items()
+        }
+        return pd.DataFrame(rows, ["observed", "mean", "sd", "p_value"]).T
 
 
 def covariance(series: Series, expected: np.ndarray, simulate: Simulate) -> Covariance:

@@ -44,7 +44,9 @@ def continued(
     used = prepared.used & (times <= known_until + 1e-9)
     last = jnp.max(jnp.where(used, rows, 0))
     data = jnp.asarray(prepared.rises)
-    early = (times <= jnp.asarray(times)[last] - _RECENT_DAYS) & (data <= data[last] - _RECENT_CASES)
+    early = (times <= jnp.asarray(times)[last] - _RECENT_DAYS) & (
+        data <= data[last] - _RECENT_CASES
+    )
     recent = jnp.max(jnp.where(used & early, rows, -1))
 
     def sizes(rises: Array) -> Array:

@@ -29,7 +29,7 @@ class Prepared(NamedTuple):
     """What compiled code takes as arguments, so that it serves other data of the same length.
 
     `rises` are the totals less `offset`, that of the row `base` (-1 for none), and 0 on rows that
-    are not `used`. `previous` is the used row before each, or else `base`.
+    are not `used`. `previous` is the used row before each, or -1.
     """
 
     grid: Grid
@@ -57,6 +57,11 @@ class Series:
     def rises(self) -> np.ndarray:
         return np.where(self.prepared.used, self.prepared.rises, np.nan)
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The rise since the report before."""
+        return self.rises - np.append(self.rises, 0.0)[self.prepared.previous]
+
 
 def rises_from(totals: Array, row: Any) -> Array:
     """The totals less that of `row`, where -1 is the process's start."""
@@ -71,7 +76,6 @@ def prepare(
     since: Any,
     revisions: str | None,
     likelihood: str,
-    fitting: bool,
 ) -> tuple[Prepared, Backlog | None]:
     """The arrays for the point fit, and the backlog that `reporting` stands for."""
     totals = checked_totals(name, data, revisions)
@@ -80,15 +84,10 @@ def prepare(
     rows = np.arange(len(data))
     used = ~np.isnan(totals) & (rows > base)
     rises = np.where(used, totals - offset, np.nan)
-    previous = np.maximum.accumulate(np.r_[base, np.where(used, rows, base)[:-1]])
+    previous = np.maximum.accumulate(np.r_[-1, np.where(used, rows, -1)[:-1]])
     if isinstance(reporting, str):
         found = suggestion(np.where(rows >= base, totals, np.nan), data)
         reporting = found.backlog if found else Backlog()
-    if fitting:
-        check_enough(name, rises, data, base)
-        warn_if_spread(name, rises, data)
-        if reporting is not None:
-            _check_closed_days(name, totals, used, previous, data, reporting)
     week = None if reporting is None else reporting._week()
     points, square = Points(np.zeros(len(data), bool), np.int64(0)), np.zeros((len(data),) * 2)
     one = np.float64(1)
@@ -99,20 +98,22 @@ def prepare(
     return Prepared(grid, week, *numbers, np.int64(INCREMENTS), blank), reporting
 
 
-def _check_closed_days(
-    name: str,
-    totals: np.ndarray,
-    used: np.ndarray,
-    previous: np.ndarray,
-    data: Observations,
-    backlog: Backlog,
-) -> None:
+def check_fittable(series: Series) -> None:
+    check_enough(series.name, series.rises, series.data, series.prepared.base)
+    warn_if_spread(series.name, series.rises, series.data)
+    if series.backlog is not None:
+        _check_closed_days(series, list(series.backlog.closed))
+
+
+def _check_closed_days(series: Series, closed: list[Any]) -> None:
+    data, prepared = series.data, series.prepared
     days = np.floor(data.times + 1e-6).astype(int)
-    for row in np.flatnonzero(used & (previous >= 0) & (totals > totals[previous])):
-        window = weekdays_of(np.arange(days[previous[row]], days[row]) + 1, data)
-        if all(WEEKDAYS[day] in backlog.closed for day in window):
+    before = np.maximum(prepared.previous, prepared.base)
+    for row in np.flatnonzero((series.counts > 0) & (before >= 0)):
+        window = weekdays_of(np.arange(days[before[row]], days[row]) + 1, data)
+        if all(WEEKDAYS[day] in closed for day in window):
             raise DataError(
-                f"`{name}` rises by {totals[row] - totals[previous[row]]:g} on {data._when(row)}, "
-                f"a {WEEKDAYS[window[-1]]}, but the backlog is closed on {listing(backlog.closed)}. "
-                "Take that day out of `closed`, or make its total missing (NaN)."
+                f"`{series.name}` rises by {series.counts[row]:g} on {data._when(row)}, a "
+                f"{WEEKDAYS[window[-1]]}, but the backlog is closed on {listing(closed)}. Take "
+                "that day out of `closed`, or make its total missing (NaN)."
             )
