@@ -14,14 +14,20 @@ from epijax._errors import ModelError
 from epijax.data._observations import Observations
 from epijax.dynamics._run import current_run
 from epijax.likelihoods._checks import check_data, check_shape, check_values
+from epijax.likelihoods._independence import warn_if_totals
 from epijax.likelihoods._log_prob import log_prob
 
 
-def observe(name: str, distribution: Distribution, data: Observations) -> Array:
+def observe(
+    name: str, distribution: Distribution, data: Observations, *, independent: bool = False
+) -> Array:
     """Compare the series `name` with a distribution for each of its values.
 
     Missing values add nothing to the likelihood. Values that the distribution cannot produce are
     refused before anything is compiled. Under `predict` the series is drawn afresh.
+
+    A series that looks like a running total gets a warning, since totals share their errors: see
+    `observe_cumulative`. `independent=True` says that its errors are independent all the same.
 
     Returns
     -------
@@ -33,6 +39,8 @@ def observe(name: str, distribution: Distribution, data: Observations) -> Array:
     shape = data[name].shape
     check_shape(name, distribution.shape(), shape)
     check_values(name, distribution, data)
+    if not independent:
+        warn_if_totals(name, data, "observe")
     batch = shape[: len(shape) - distribution.event_dim]
 
     def log_probs(values: Array) -> Array:

@@ -16,13 +16,17 @@ from epijax.dynamics._parameters import Parameters
 from epijax.dynamics._process import Process, passed
 from epijax.dynamics._run import current_run
 from epijax.likelihoods._checks import check_data, check_empty_windows, check_shape, check_values
+from epijax.likelihoods._independence import warn_if_totals
 from epijax.likelihoods._observe import draw, frozen_where, observed_log_prob, series_site
 
 
-def observe_ode(process: Process, params: Mapping[str, Any], data: Observations) -> State:
+def observe_ode(
+    process: Process, params: Mapping[str, Any], data: Observations, *, independent: bool = False
+) -> State:
     """Solve a process as an ODE, and compare each series of its `observe` with the data.
 
     A failed solve has a log density of minus infinity, so a sampler rejects it and goes on.
+    `independent` is as in `observe`.
 
     Returns
     -------
@@ -38,6 +42,8 @@ def observe_ode(process: Process, params: Mapping[str, Any], data: Observations)
     reads = process._reads(parameters)
     for name in reads:
         data[name]  # an unknown series fails here, with the list of those there are
+        if not independent:
+            warn_if_totals(name, data, "observe_ode")
     flows = {name: [f for f in compartments.flows if f in read] for name, read in reads.items()}
     starts = {name: data._window_starts(name) for name in reads if flows[name]}
 
