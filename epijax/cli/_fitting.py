@@ -1,0 +1,60 @@
+"""What the commands that fit share: the flags of `fit`, and the output folder."""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from epijax._errors import EpijaxError, listing
+from epijax.cli import _status
+
+# By argument of `fit`, the help of its flag.
+_COUNTS = {
+    "chains": "how many chains (4)",
+    "warmup": "iterations of adaptation for each chain",
+    "draws": "draws for each chain (as many as an ESS of 1,000 needs)",
+    "thin": "keep one iteration in this many (1)",
+    "seed": "the same seed gives the same result (0)",
+}
+
+
+def add_fit_arguments(parser: argparse.ArgumentParser, *, sampler: bool = True) -> Any:
+    group = parser.add_argument_group("sampling")
+    if sampler:
+        group.add_argument("--sampler", metavar="NAME", help="auto (the default), dram, nuts or smc")
+    for name, help in _COUNTS.items():
+        group.add_argument(f"--{name}", type=int, metavar="N", help=help)
+    group.add_argument("--quiet", action="store_true", help="show no progress")
+    return group
+
+
+def fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(args, name, None) for name in ("sampler", *_COUNTS)}
+    return {name: value for name, value in given.items() if value is not None} | {
+        "progress": not args.quiet
+    }
+
+
+def add_output_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    parser.add_argument("--out", type=Path, required=required, metavar="DIR", help="where to write")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier output")
+
+
+def claim_output(args: argparse.Namespace, names: Iterable[str]) -> None:
+    """Refuse, before any work, a folder that cannot take these files."""
+    if not args.overwrite and (taken := [name for name in names if (args.out / name).exists()]):
+        raise EpijaxError(
+            f"{args.out} already holds {listing(taken)}. Choose another --out, or add --overwrite."
+        )
+    existing = next(path for path in (args.out, *args.out.absolute().parents) if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise EpijaxError(f"{existing} is not a folder that can be written. Choose another --out.")
+
+
+def status_of(result: Any) -> int:
+    """The exit status for a fit, after saying what the model assumed."""
+    if assumption := result.attrs.get("assumption"):
+        print(assumption, file=sys.stderr)
+    return _status.DONE if result.attrs["converged"] else _status.NOT_CONVERGED

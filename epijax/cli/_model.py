@@ -1,0 +1,145 @@
+"""The MODEL argument, and the flags that change its settings and priors."""
+
+import argparse
+import ast
+import inspect
+import re
+import runpy
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import epijax as ej
+from epijax._errors import ModelError, unknown_name
+from epijax.cli._data import _pair
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a ready-made model, or file.py:function")
+    group = parser.add_argument_group("changing the model", "Each flag can be repeated.")
+    for flag, metavar, help in (
+        ("--set", "NAME=VALUE", "a setting of a ready-made model, such as population=763"),
+        ("--prior", "NAME=DIST", "a NumPyro distribution, such as 'beta=LogNormal(0, 0.5)'"),
+        ("--fix", "NAME=VALUE", "hold a parameter at a value"),
+    ):
+        group.add_argument(flag, action="append", default=[], type=_pair, metavar=metavar, help=help)
+
+
+def load_model(args: argparse.Namespace) -> Callable[..., Any]:
+    priors = {name: _distribution(name, text) for name, text in args.prior}
+    for name, text in args.fix:
+        if name in priors:
+            raise ModelError(f"`{name}` is given twice by --prior and --fix. Keep one.")
+        priors[name] = _number(name, text)
+    settings = {name: _literal(text) for name, text in args.set}
+    if ":" in args.model or args.model.endswith(".py"):
+        if settings:
+            raise ModelError("--set is for ready-made models. Change your file, or use --fix.")
+        return _with_priors(_from_file(args.model), priors)
+    name = args.model.replace("-", "_")
+    if name not in ej.models.__all__:
+        place = "Give your own model as file.py:function. There is no ready-made model"
+        raise unknown_name(place, args.model, "ready-made models", ej.models.__all__)
+    make = getattr(ej.models, name)
+    offered = inspect.signature(make).parameters
+    for setting in settings.keys() - (offered.keys() - {"priors"}):
+        valid = [name for name in offered if name != "priors"]
+        raise unknown_name(f"`{name}` has no setting", setting, "settings", valid)
+    for setting, parameter in offered.items():
+        if parameter.default is parameter.empty and setting not in settings:
+            raise ModelError(f"`{name}` needs --set {setting}=VALUE.")
+    if "priors" in offered:
+        return make(**settings, priors=priors)
+    return _with_priors(make(**settings), priors)
+
+
+def _from_file(spec: str) -> Callable[..., Any]:
+    file, function = (spec, "model") if spec.endswith(".py") else spec.rsplit(":", 1)
+    path = Path(file).expanduser()
+    path.open("rb").close()  # the system's own message for a missing file
+    # As under `python file.py`, it can import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
+    defined = runpy.run_path(str(path), run_name="epijax_model")
+    if not callable(defined.get(function)):
+        own = [n for n, f in defined.items() if getattr(f, "__module__", "") == "epijax_model"]
+        raise unknown_name(f"{file} has no function", function, "functions", own)
+    return defined[function]
+
+
+def _with_priors(model: Callable[..., Any], priors: Mapping[str, Any]) -> Callable[..., Any]:
+    """The model with other priors at some sites. A number fixes its site."""
+    if not priors:
+        return model
+    import jax.numpy as jnp
+    from numpyro.distributions import Distribution
+    from numpyro.primitives import Messenger
+
+    class Replace(Messenger):
+        def __init__(self) -> None:
+            super().__init__()
+            self.parameters: list[str] = []
+
+        def process_message(self, site: dict[str, Any]) -> None:
+            if site["type"] != "sample" or site["is_observed"]:
+                return
+            self.parameters.append(site["name"])
+            prior, old = priors.get(site["name"]), site["fn"]
+            if isinstance(prior, Distribution):
+                site["fn"] = prior.expand(old.shape()[: len(old.shape()) - prior.event_dim])
+                site["fn"] = site["fn"].to_event(old.event_dim - prior.event_dim)
+            elif prior is not None:
+                value = jnp.broadcast_to(jnp.asarray(prior, float), old.shape())
+                site.update(type="deterministic", value=value)
+
+    def changed(data: Any) -> None:
+        with Replace() as replace:
+            model(data)
+        for name in priors.keys() - set(replace.parameters):
+            raise unknown_name("The model has no parameter", name, "parameters", replace.parameters)
+
+    return changed
+
+
+def _literal(text: str) -> Any:
+    """A number or list where the text is one, as in `5`, `1,2` or `2020-03-01,2020-04-01`."""
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        return text.split(",") if "," in text else text
+    try:
+        return ast.literal_eval(text)
+    except (SyntaxError, ValueError):
+        return text
+
+
+def _number(name: str, text: str) -> Any:
+    import numpy as np
+
+    try:
+        value = np.asarray(_literal(text), float)
+    except (TypeError, ValueError):
+        raise ModelError(f"--fix {name}= needs a number, not {text!r}.") from None
+    return value if value.ndim else float(value)
+
+
+def _distribution(name: str, text: str) -> Any:
+    import numpy as np
+    import numpyro.distributions as dist
+
+    def value(node: ast.expr) -> Any:
+        return np.asarray(ast.literal_eval(node), float)
+
+    example = f"Write it as --prior '{name}=LogNormal(0, 0.5)', with plain numbers."
+    try:
+        call = ast.parse(text.strip().removeprefix("dist."), mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise ValueError("it is no call")
+        given = [value(a) for a in call.args], {str(k.arg): value(k.value) for k in call.keywords}
+    except (SyntaxError, TypeError, ValueError):
+        raise ModelError(f"The prior {text!r} cannot be read. {example}") from None
+    known = [kind for kind in dist.__all__ if kind[0].isupper()]
+    if call.func.id not in known:
+        raise unknown_name("NumPyro has no distribution", call.func.id, "distributions", known)
+    try:
+        return getattr(dist, call.func.id)(*given[0], **given[1])
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The prior {text!r} is invalid: {error} {example}") from None
