@@ -23,7 +23,9 @@ _COUNTS = {
 def add_fit_arguments(parser: argparse.ArgumentParser, *, sampler: bool = True) -> Any:
     group = parser.add_argument_group("sampling")
     if sampler:
-        group.add_argument("--sampler", metavar="NAME", help="auto (the default), dram, nuts or smc")
+        group.add_argument(
+            "--sampler", metavar="NAME", help="auto (the default), dram, nuts or smc"
+        )
     for name, help in _COUNTS.items():
         group.add_argument(f"--{name}", type=int, metavar="N", help=help)
     group.add_argument("--quiet", action="store_true", help="show no progress")

@@ -24,6 +24,7 @@ from epijax.cli._data import with_flags
 # Each command's module, in the order of the help.
 COMMANDS = {
     "read": "epijax.cli._read",
+    "fit": "epijax.cli._fit",
 }
 
 

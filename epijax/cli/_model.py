@@ -23,7 +23,9 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         ("--prior", "NAME=DIST", "a NumPyro distribution, such as 'beta=LogNormal(0, 0.5)'"),
         ("--fix", "NAME=VALUE", "hold a parameter at a value"),
     ):
-        group.add_argument(flag, action="append", default=[], type=_pair, metavar=metavar, help=help)
+        group.add_argument(
+            flag, action="append", default=[], type=_pair, metavar=metavar, help=help
+        )
 
 
 def load_model(args: argparse.Namespace) -> Callable[..., Any]:

@@ -1,0 +1,45 @@
+"""Default fits against posteriors that were computed without epijax."""
+
+import arviz_stats as azs
+import numpy as np
+import problems
+import pytest
+from monte_carlo import assert_moments
+
+import epijax as ej
+
+SAMPLERS = ["auto", "dram", "nuts"]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_boarding_school(sampler):
+    result = ej.fit(problems.boarding_school, ej.datasets.boarding_school(), sampler=sampler)
+    assert_moments(result, problems.BOARDING_SCHOOL_EXACT)
+    summary = azs.summary(result, round_to="none").drop("R0")
+    assert summary["ess_bulk"].min() >= 1000
+    assert summary["r_hat"].max() < 1.01
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_sir_study(shared_data, sampler):
+    exact = problems.study_exact()["identifiable"]
+    result = ej.fit(problems.study, problems.study_data(), sampler=sampler)
+    assert_moments(result, {name: exact[name].values() for name in ("beta", "r", "delta")})
+    if sampler == "auto":
+        draws = result["posterior"]["beta"].size
+        assert draws / azs.summary(result)["ess_bulk"].min() < 2.5
+
+
+@pytest.mark.parametrize("sampler", ["dram", "nuts"])
+def test_lynx_hare(shared_data, sampler):
+    result = ej.fit(problems.lynx_hare, problems.lynx_hare_data(), sampler=sampler)
+    assert_moments(result, problems.LYNX_HARE_REFERENCE)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_mode_is_found_although_most_prior_draws_blow_up(shared_data, seed):
+    exact = problems.study_exact()["identifiable"]
+    mode = ej.find_map(problems.study, problems.study_data(), seed=seed)
+    assert mode.params == pytest.approx(exact["map"], rel=1e-3)
+    sds = [exact[name]["sd"] for name in mode.covariance.index]
+    np.testing.assert_allclose(np.sqrt(np.diag(mode.covariance)), sds, rtol=0.03)
