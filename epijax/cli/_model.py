@@ -95,7 +95,8 @@ def _with_priors(model: Callable[..., Any], priors: Mapping[str, Any]) -> Callab
                 site.update(type="deterministic", value=value)
 
     def changed(data: Any) -> None:
-        with Replace() as replace:
+        replace = Replace()
+        with replace:
             model(data)
         for name in priors.keys() - set(replace.parameters):
             raise unknown_name("The model has no parameter", name, "parameters", replace.parameters)

@@ -44,7 +44,7 @@ def given_starts(
         ):
             raise ModelError(
                 f"Chain {chain} cannot start at the given {listing(values)}: a value is outside "
-                "its prior, or the data are impossible there. Choose another `start`, or leave it out."
+                "its prior, or the data are impossible there. Choose another `start`, or none."
             )
     return starts
 

@@ -100,6 +100,7 @@ def test_a_stored_site_that_no_longer_fits_is_an_error():
         ej.observe("cases", dist.Normal(level), data)
 
     stored = xr.Dataset({"level": (("chain", "draw", "row"), np.zeros((1, 2, 5)))})
+    stored = stored.assign_coords(chain=[0], draw=[0, 1])
     with pytest.raises(ej.ModelError, match=r"`level` with the shape \(5,\).*\(7,\)"):
         ej.predict(model, DATA, xr.DataTree.from_dict({"posterior": stored}), horizon=2)
 
