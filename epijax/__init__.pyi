@@ -12,10 +12,18 @@ from .data import datasets as datasets
 from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data
 from .dynamics._backlog import Backlog as Backlog
+from .dynamics._calendar import seasonal as seasonal
+from .dynamics._calendar import weekdays as weekdays
 from .dynamics._compartments import Compartments as Compartments
-from .dynamics._compartments import Flow as Flow
+from .dynamics._contacts import contact_matrix as contact_matrix
+from .dynamics._covariate import covariate as covariate
 from .dynamics._delay import Delay as Delay
+from .dynamics._flows import Event as Event
+from .dynamics._flows import Flow as Flow
 from .dynamics._ode import solve_ode as solve_ode
+from .dynamics._random_walk import random_walk as random_walk
+from .dynamics._reporting import Delayed as Delayed
+from .dynamics._reporting import completeness as completeness
 from .dynamics._simulate import simulate as simulate
 from .dynamics._solver import Solver as Solver
 from .dynamics._state_space import StateSpaceModel as StateSpaceModel
@@ -29,6 +37,7 @@ from .likelihoods._cumulative._site import observe_cumulative as observe_cumulat
 from .likelihoods._filter import particle_filter as particle_filter
 from .likelihoods._observe import observe as observe
 from .likelihoods._ode import observe_ode as observe_ode
+from .likelihoods._rounded_normal import RoundedNormal as RoundedNormal
 from .output import plot as plot
 from .samplers._kernel import DRAM as DRAM
 

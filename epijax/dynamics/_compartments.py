@@ -1,45 +1,33 @@
 """Compartments and the flows between them: the one declaration behind every method."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from epijax._errors import ModelError, listing, unknown_name
+from epijax.dynamics._diagram import as_html, described
+from epijax.dynamics._flows import Event, Flow, check_flow
+from epijax.dynamics._labels import by_stratum
 from epijax.dynamics._names import Names
 from epijax.dynamics._ode import State, finished, fitted_to, timeline
 from epijax.dynamics._parameters import Parameters
 from epijax.dynamics._process import Process
+from epijax.dynamics._reporting import Delayed
+from epijax.dynamics._routes import Route, Split
 from epijax.dynamics._solver import Solver
 
 
-@dataclass(frozen=True)
-class Flow:
-    """A movement of people from `source` to `target`.
-
-    Parameters
-    ----------
-    source, target
-        Compartments. A `source` of None makes an inflow, and a `target` of None an outflow.
-    rate
-        A function of `(t, x, p)`: the rate per head of the source, or an inflow's absolute rate.
-    noise
-        The intensity σ of gamma white noise on the rate: a number or a function of `(t, x, p)`.
-        Each step of length h multiplies the rate by a draw of mean 1 and variance σ²/h, one for
-        each stratum. An ODE uses the mean.
-    """
-
-    source: str | None
-    target: str | None
-    rate: Callable[[Any, Any, Any], Any]
-    _: KW_ONLY
-    noise: float | Callable[[Any, Any, Any], Any] | None = None
-
-
 class Transition(NamedTuple):
-    """A flow as the solvers see it, between slots of the state. `flow` is what it counts as."""
+    """A flow with a rate as the solvers see it, between slots of the state.
+
+    `flow` is what it counts as, and None for the move to the next stage of a stay.
+    """
 
     flow: str | None
     source: str | None
@@ -54,10 +42,11 @@ class Compartments:
     names
         The compartments.
     flows
-        Each `Flow`, by name.
+        Each `Flow` or `Event`, by name.
     strata
         The labels of each dimension, such as `{"age": ["young", "old"]}`. Every compartment is
-        then an array with an axis for each.
+        then an array with an axis for each. Tables of pandas or xarray in `params` and `initial`
+        are matched to them by label.
     exclude
         Compartments that `x.N` leaves out, such as the dead.
     """
@@ -65,19 +54,35 @@ class Compartments:
     def __init__(
         self,
         names: Sequence[str],
-        flows: Mapping[str, Flow],
+        flows: Mapping[str, Flow | Event],
         *,
         strata: Mapping[str, Sequence[Any]] | None = None,
         exclude: Sequence[str] = (),
     ) -> None:
         self.names, self.flows = tuple(names), dict(flows)
-        self.strata = {dim: tuple(labels) for dim, labels in (strata or {}).items()}
+        self.strata = {dim: _as_labels(dim, labels) for dim, labels in (strata or {}).items()}
         self._exclude = (exclude,) if isinstance(exclude, str) else tuple(exclude)
         self._check()
         self._shape = tuple(len(labels) for labels in self.strata.values())
-        self._slots = self.names
-        self._transitions = tuple(
-            Transition(name, flow.source, flow.target) for name, flow in self.flows.items()
+        self._routes = {
+            name: Route(flow.to, self.strata, name)
+            for name, flow in self.flows.items()
+            if flow.to is not None
+        }
+        self._rated = {
+            name: flow
+            for name, flow in self.flows.items()
+            if isinstance(flow, Flow) and not flow.total
+        }
+        self._stages = {name: self._stages_of(name) for name in self.names}
+        self._slots = tuple(slot for slots in self._stages.values() for slot in slots)
+        self._transitions = (
+            *(move for name in self._rated for move in self._moves(name)),
+            *(
+                Transition(None, *pair)
+                for slots in self._stages.values()
+                for pair in itertools.pairwise(slots)
+            ),
         )
 
     def process(
@@ -86,6 +91,7 @@ class Compartments:
         observe: Callable[[Any, Any, Any], Mapping[str, Any]] | None = None,
         *,
         drivers: Callable[[Any, Any, Any], Mapping[str, Any]] | None = None,
+        delayed: Mapping[str, Delayed] | None = None,
         t0: Any = None,
         dt: float = 1.0,
         solver: Solver | None = None,
@@ -96,21 +102,26 @@ class Compartments:
         ----------
         initial
             Numbers or distributions by compartment, or a function of `p` that returns them. An
-            ODE uses their means. Compartments left out start at 0.
+            ODE uses their means. Compartments left out start at 0, and so do strata left out of
+            a dict by label. People start at the beginning of a stay with stages.
         observe
             A function of `(t, x, p)` that returns a distribution for each series. There a flow's
             name gives the number that passed through it in the observation's own window.
         drivers
             A function of `(t, x, p)` that returns the next value or distribution of each extra
             state. Only the stochastic methods take drivers.
+        delayed
+            Each `Delayed` flow, by the name under which `observe` reads it.
         t0
             The start: a time, a date or a function of `p`. It defaults to the first time.
         dt
-            The longest step of the stochastic methods.
+            The longest step of the stochastic methods, and the step to which delays are rounded.
         solver
             A `Solver`, for the ODE.
         """
-        return Process(self, initial, observe, drivers, t0, dt, solver or Solver())
+        return Process(
+            self, initial, observe, drivers, t0, dt, solver or Solver(), dict(delayed or {})
+        )
 
     def solve(
         self,
@@ -135,50 +146,87 @@ class Compartments:
         lines = [f"Compartments {', '.join(self.names)}"]
         lines += [f"  by {dim}: {listing(labels, 6)}" for dim, labels in self.strata.items()]
         for name, flow in self.flows.items():
-            lines.append(f"  {name}: {flow.source or 'outside'} -> {flow.target or 'outside'}")
+            kind = described(flow)
+            arrow = f"{flow.source or 'outside'} -> {flow.target or 'outside'}"
+            lines.append(f"  {name}: {arrow}" + f" ({kind})" * (kind != "per head"))
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     # The methods below serve the ODE and the discrete steps alike. A state holds an array of
     # shape `_shape` for each slot.
 
     def _spread(self, amounts: Mapping[str, Array]) -> State:
         """The state that holds these amounts, given for every compartment."""
-        return {name: amounts[name] for name in self.names}
+        return {
+            slot: jnp.zeros_like(amounts[name]) if stage else amounts[name]
+            for name, slots in self._stages.items()
+            for stage, slot in enumerate(slots)
+        }
 
     def _view(self, state: State) -> State:
         """Each compartment, and N. Leading axes are kept."""
-        view = {name: state[name] for name in self.names}
-        counted = [view[name] for name in self.names if name not in self._exclude]
-        return {**view, "N": sum(counted[1:], counted[0])}
+        view = {name: _sum(state[slot] for slot in slots) for name, slots in self._stages.items()}
+        return {**view, "N": _sum(view[name] for name in self.names if name not in self._exclude)}
 
     def _rates(
-        self, t: Any, state: State, parameters: Parameters, extras: State, span: Any = None
+        self,
+        t: Any,
+        state: State,
+        parameters: Parameters,
+        extras: State,
+        span: Any = None,
+        factors: State | None = None,
     ) -> list[Array]:
-        """Each transition's rate, at `t` or for a discrete step of length `span` from there."""
-        view, rates = {**self._view(state), **extras}, []
-        for name, flow in self.flows.items():
+        """Each transition's rate, at `t` or for a discrete step of length `span` from there.
+
+        `factors` multiply the rates of some flows. Totals and events are left to `Transfers`.
+        """
+        view, rates = {**self._view(state), **extras}, {}
+        progress: dict[Any, list[Array]] = {}
+        for name, flow in self._rated.items():
             place = f"The rate of flow `{name}`"
             rate = flow.rate(t, Names(view, place, "x"), parameters.at(t, place, span))
-            rates.append(fitted_to(rate, self._shape, place))
-        return rates
+            rates[name] = self._leaving(name, rate, place)
+            if factors and name in factors:
+                rates[name] *= factors[name]
+            if flow.stages > 1:
+                rates[name] *= flow.stages
+                progress.setdefault(flow.source, []).append(rates[name])
+        onwards = {
+            slot: _sum(exits) for source, exits in progress.items() for slot in self._stages[source]
+        }
+        return [
+            onwards[str(move.source)] if move.flow is None else rates[move.flow]
+            for move in self._transitions
+        ]
 
-    def _move(self, state: State, amounts: Sequence[Array]) -> State:
+    def _leaving(self, flow: str, value: Any, place: str) -> Array:
+        """A flow's rate or number in each stratum: 0 where there is nowhere to go."""
+        value = fitted_to(by_stratum(value, self.strata, place), self._shape, place)
+        return jnp.where(self._routes[flow].open, value, 0.0) if flow in self._routes else value
+
+    def _move(self, state: State, amounts: Sequence[Array], split: Split | None = None) -> State:
         """The state after these amounts pass through the transitions. Leading axes are kept."""
-        moved = dict(state)
-        for transition, amount in zip(self._transitions, amounts, strict=True):
-            if transition.source is not None:
-                moved[transition.source] = moved[transition.source] - amount
-            if transition.target is not None:
-                moved[transition.target] = moved[transition.target] + amount
-        return moved
+        return self._passed(state, self._transitions, amounts, split)
+
+    def _moved(
+        self, state: State, flow: str, amounts: Sequence[Array], split: Split | None = None
+    ) -> State:
+        """The same for one total flow or event, with an amount for each stage of its source."""
+        return self._passed(state, self._moves(flow), amounts, split)
 
     def _count(self, amounts: Sequence[Array]) -> State:
-        """The amount of each flow, from those of the transitions."""
-        pairs = zip(self._transitions, amounts, strict=True)
-        return {transition.flow: amount for transition, amount in pairs if transition.flow}
+        """The amount of each flow with a rate, from those of the transitions."""
+        pairs = list(zip(self._transitions, amounts, strict=True))
+        return {
+            name: _sum(amount for move, amount in pairs if move.flow == name)
+            for name in self._rated
+        }
 
     def _derivatives(self, t: Array, state: State, parameters: Parameters) -> State:
-        """The rate of change of each slot, and the absolute rate of each flow."""
+        """The rate of change of each slot, and the absolute rate of each flow with a rate."""
         rates = self._rates(t, state, parameters, {})
         amounts = [
             rate if transition.source is None else rate * state[transition.source]
@@ -186,6 +234,47 @@ class Compartments:
         ]
         still = {slot: jnp.zeros(self._shape) for slot in self._slots}
         return {**self._move(still, amounts), **self._count(amounts)}
+
+    def _passed(
+        self,
+        state: State,
+        moves: Sequence[Transition],
+        amounts: Sequence[Array],
+        split: Split | None,
+    ) -> State:
+        moved = dict(state)
+        for move, amount in zip(moves, amounts, strict=True):
+            if move.source is not None:
+                moved[move.source] = moved[move.source] - amount
+            if move.flow in self._routes:
+                amount = self._routes[move.flow].arrivals(amount, split)
+            if move.target is not None:
+                moved[move.target] = moved[move.target] + amount
+        return moved
+
+    def _moves(self, name: str) -> list[Transition]:
+        """A flow's transitions: from the end of a stay that it times, and else from every stage."""
+        flow = self.flows[name]
+        sources = (None,) if flow.source is None else self._stages[flow.source]
+        entry = None if flow.target is None else self._stages[flow.target][0]
+        if isinstance(flow, Flow) and flow.stages > 1:
+            return [Transition(name, sources[-1], entry)]
+        same = flow.source == flow.target
+        return [Transition(name, slot, slot if same else entry) for slot in sources]
+
+    def _stages_of(self, name: str) -> tuple[str, ...]:
+        timed = {
+            own: flow.stages
+            for own, flow in self._rated.items()
+            if flow.source == name and flow.stages > 1
+        }
+        if len(set(timed.values())) > 1:
+            raise ModelError(
+                f"The flows {listing(timed)} end the same stay in `{name}`, so they need the same "
+                f"`stages`. For stays that differ, split `{name}` in two."
+            )
+        count = max(timed.values(), default=1)
+        return (name,) if count == 1 else tuple(f"{name} (stage {k + 1})" for k in range(count))
 
     def _check(self) -> None:
         taken = {"N"}
@@ -205,12 +294,14 @@ class Compartments:
             if not labels or len(set(labels)) < len(labels):
                 raise ModelError(f"The strata `{dim}` need distinct labels; got {listing(labels)}.")
         for name, flow in self.flows.items():
-            if not isinstance(flow, Flow) or not callable(flow.rate):
-                raise ModelError(
-                    f'Declare `{name}` as ej.Flow("source", "target", lambda t, x, p: rate).'
-                )
-            for end in (flow.source, flow.target):
-                if end is not None and end not in self.names:
-                    raise unknown_name(f"The flow `{name}` names", end, "compartments", self.names)
-            if flow.source == flow.target:
-                raise ModelError(f"The flow `{name}` has the same source and target.")
+            check_flow(name, flow, self.names)
+
+
+def _as_labels(dim: str, labels: Any) -> tuple[Any, ...]:
+    if isinstance(labels, str | set) or not isinstance(labels, Iterable):
+        raise ModelError(f"The strata `{dim}` need a list of labels, not {labels!r}.")
+    return tuple(labels.tolist() if isinstance(labels, np.ndarray) else labels)
+
+
+def _sum(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)

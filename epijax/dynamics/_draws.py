@@ -33,6 +33,12 @@ class Draws(Protocol):
     def whole(self, amount: Array) -> Array:
         """An amount as a number of people."""
 
+    def rounded(self, amount: Array) -> Array:
+        """One of the two nearest whole numbers, with the mean `amount`."""
+
+    def multinomial(self, n: Array, shares: np.ndarray) -> Array:
+        """`n` shared out along the first axis of `shares`."""
+
 
 class FastDraws:
     """Draws that depend only on the seed, the forks, the particle, and the order of the calls."""
@@ -63,6 +69,21 @@ class FastDraws:
 
     def whole(self, amount: Array) -> Array:
         return jnp.round(amount)
+
+    def rounded(self, amount: Array) -> Array:
+        below = jnp.floor(amount)
+        return below + (self.uniform(amount.shape) < amount - below)
+
+    def multinomial(self, n: Array, shares: np.ndarray) -> Array:
+        onwards = np.cumsum(shares[::-1], axis=0)[::-1]
+        seed = mix(self._counters(()))
+
+        def draw(left: Array, inputs: Any) -> tuple[Array, Array]:
+            count = type(self)(seed).fork(inputs[0]).binomial(left, inputs[1])
+            return left - count, count
+
+        chances = shares / np.where(onwards > 0, onwards, 1.0)
+        return jax.lax.scan(draw, n, (np.arange(len(shares)), chances))[1]
 
     def sample(self, distribution: dist.Distribution) -> Array:
         shape, base = distribution.shape(), distribution
@@ -133,6 +154,12 @@ class NotedDraws:
 
     def whole(self, amount: Array) -> Array:
         return amount
+
+    def rounded(self, amount: Array) -> Array:
+        return self._stand_in("rounded", amount)
+
+    def multinomial(self, n: Array, shares: np.ndarray) -> Array:
+        return self._stand_in("multinomial", n, shares)
 
     def sample(self, distribution: dist.Distribution) -> Array:
         self.note(distribution)

@@ -14,10 +14,12 @@ from epijax.dynamics._names import Names
 from epijax.dynamics._ode import State, fitted_to
 from epijax.dynamics._parameters import Parameters
 from epijax.dynamics._process import Process
+from epijax.dynamics._reporting import delay_bins, queued
+from epijax.dynamics._transfers import Transfers
 
 
 class EulerSteps:
-    """A process with its parameters. A state holds each slot and each driver, as floats.
+    """A process with its parameters. A state holds each slot, queue and driver, as floats.
 
     With `parts` over 1 each step is cut into that many, and the drivers are still redrawn once.
     """
@@ -29,7 +31,14 @@ class EulerSteps:
         self.strata = self.compartments.strata
         self.shape = self.compartments._shape
         self.counted = self.compartments.names
-        self.flows = tuple(self.compartments.flows)
+        self.flows = process._flows
+        parameters.match(self.strata)
+        self.transfers = Transfers(self.compartments, parameters)
+        # The reports that are on their way wait in a queue, under the delayed flow's name.
+        self.bins = {
+            name: delay_bins(name, delayed, parameters, self.dt)
+            for name, delayed in process._delayed.items()
+        }
 
     def given(self, parameters: Parameters) -> "EulerSteps":
         return EulerSteps(self.process, parameters, self.parts)
@@ -45,7 +54,10 @@ class EulerSteps:
                 raise unknown_name("`initial` names", name, "compartments", compartments.names)
             else:
                 drivers[name] = jnp.asarray(drawn(value, draws), float)
-        return compartments._spread(amounts) | drivers
+        self.transfers.check_after(t0)
+        slots = self.transfers.at_start(t0, compartments._spread(amounts), drivers, draws)
+        queues = {name: jnp.zeros((len(bins), *self.shape)) for name, bins in self.bins.items()}
+        return slots | queues | drivers
 
     def step(self, t: Any, span: Any, state: State, draws: Draws) -> tuple[State, State]:
         """The state after a step from `t`, and the number that passed through each flow."""
@@ -53,18 +65,24 @@ class EulerSteps:
         passed: State = {}
         for part in range(self.parts):
             length = span / self.parts
-            amounts = self._amounts(t + part * length, length, slots, drivers, draws)
-            slots, counts = (
-                self.compartments._move(slots, amounts),
-                self.compartments._count(amounts),
-            )
+            now = t + part * length
+            amounts = self._amounts(now, length, slots, drivers, draws)
+            moved = self.compartments._move(slots, amounts, draws.multinomial)
+            slots, counts = self.transfers.step(now, length, slots, moved, drivers, draws)
+            counts |= self.compartments._count(amounts)
             passed = jax.tree.map(jnp.add, passed, counts) if passed else counts
-        return slots | self.redrawn(t + span, slots, drivers, draws), passed
+        queues = {}
+        for name, bins in self.bins.items():
+            amount = passed[self.process._delayed[name].flow]
+            queues[name], passed[name] = queued(state[name], bins, amount, t, span, self.dt)
+        return slots | queues | self.redrawn(t + span, slots, drivers, draws), passed
 
     def split(self, state: State) -> tuple[State, State]:
         """The slots, and the drivers."""
         slots = {name: state[name] for name in self.compartments._slots}
-        return slots, {name: value for name, value in state.items() if name not in slots}
+        return slots, {
+            name: value for name, value in state.items() if name not in slots | self.bins
+        }
 
     def visible(self, state: State) -> State:
         """The compartments and drivers. Leading axes are kept."""
@@ -87,21 +105,17 @@ class EulerSteps:
     def rates(self, t: Any, span: Any, slots: State, drivers: State, draws: Draws) -> list[Array]:
         """Each transition's rate for one step, with its noise."""
         compartments = self.compartments
-        rates = compartments._rates(t, slots, self.parameters, drivers, span)
         factors = {}
-        for name, flow in compartments.flows.items():
+        for name, flow in compartments._rated.items():
             if flow.noise is not None:
                 place, noise = f"The noise of flow `{name}`", flow.noise
                 if callable(noise):
                     x = Names(compartments._view(slots) | drivers, place, "x")
                     noise = noise(t, x, self.parameters.at(t, place, span))
-                noise = fitted_to(noise, self.shape, place)
+                noise = compartments._leaving(name, noise, place)
                 size = span / jnp.where(noise == 0, 1.0, noise * jnp.abs(noise))
                 factors[name] = jnp.where(noise == 0, 1.0, draws.gamma(size) / size)
-        return [
-            rate * factors[transition.flow] if transition.flow in factors else rate
-            for transition, rate in zip(compartments._transitions, rates, strict=True)
-        ]
+        return compartments._rates(t, slots, self.parameters, drivers, span, factors)
 
     def redrawn(self, t: Any, slots: State, drivers: State, draws: Draws) -> State:
         if self.process._drivers is None:

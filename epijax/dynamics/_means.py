@@ -28,5 +28,11 @@ class Means:
     def sample(self, distribution: Distribution) -> Array:
         return jnp.asarray(distribution.mean, float)
 
+    def rounded(self, amount: Array) -> Array:
+        return amount
+
+    def multinomial(self, n: Array, shares: Any) -> Array:
+        return n * shares
+
     def whole(self, amount: Array) -> Array:
         return amount

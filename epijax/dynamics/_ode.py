@@ -98,6 +98,8 @@ def start_time(t0: Any, times: Any, parameters: Parameters) -> Any:
             f"The model starts at t0={float(start):g}, after the first time, {times[0]:g}. "
             "Start it earlier, or drop the earlier rows."
         )
+    if not is_traced(times):
+        parameters.check_from(float(times[0]))
     return start
 
 
@@ -128,10 +130,13 @@ def solve_states(
     """
     y0, unravel = ravel_pytree(initial)
     t0, times = jnp.asarray(t0, float), jnp.asarray(times, float)
-    slope, jump = (
-        Traced(lambda t, y, f=f: ravel_pytree(f(t, unravel(y)))[0], t0, y0)
-        for f in (field, impulse)
-    )
+
+    def flat(function: Callable[[Array, State], State]) -> Traced:
+        return Traced(lambda t, y: ravel_pytree(function(t, unravel(y)))[0], t0, y0)
+
+    with parameters.watching() as varying:
+        slope = flat(field)
+    jump = flat(impulse)
     split = len(slope.captured)
     system = System(
         lambda captured, t, y: slope.given(captured[:split], t, y),
@@ -141,7 +146,7 @@ def solve_states(
     )
     jumps = solver.jumps(parameters.at(None, "`jumps`")) if callable(solver.jumps) else solver.jumps
     jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
-    stops = [*breaks, *parameters.breaks, *slope.thresholds(t0, y0)]
+    stops = [*breaks, *(value.breaks for value in varying.values()), *slope.thresholds(t0, y0)]
     stops += [parameters.time(when, "`jumps`") for when in jumps]
 
     def solve(captured: Any, y0: Array, t0: Array, times: Array, stops: Any) -> tuple[Any, Array]:

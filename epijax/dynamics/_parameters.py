@@ -1,17 +1,29 @@
 """A model's parameters, some of which may vary in time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from epijax._errors import DataError, ModelError, ModelWarning, listing, nearest, warn
 from epijax.data._observations import Observations
 from epijax.data._times import is_date
+from epijax.dynamics._labels import (
+    Axis,
+    Strata,
+    check_same_order,
+    is_labelled,
+    matched,
+    spanned,
+    unlabelled,
+)
 from epijax.dynamics._names import Names
-from epijax.dynamics._run import current_run
+from epijax.dynamics._run import Labelled, current_run
 
 
 class TimeVarying(ABC):
@@ -34,6 +46,21 @@ class TimeVarying(ABC):
         """The same with its dates as times of `data`, checked to be known up to time `end`."""
         return self
 
+    def check_from(self, first: float, data: Observations | None) -> None:  # noqa: B027
+        """Refuse to run, once placed, if it is not known from the first time asked for."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ByLabel(TimeVarying):
+    """A parameter whose `levels` came from labelled tables, yet to be matched to the strata."""
+
+    varying: Any
+    axes: tuple[Axis, ...] = field(metadata={"static": True})
+
+    def __call__(self, t: Any) -> Any:
+        raise ModelError("Labels are matched to the strata in `params`. Read this through `p`.")
+
 
 def as_time(when: Any, data: Observations | None) -> Any:
     """A number as it is, and a date as a time of `data`."""
@@ -53,8 +80,32 @@ class Parameters:
         run = current_run()
         values = run.scenario(dict(params)) if run and run.scenario else params
         self.data = data
-        self.values = {name: _placed(value, data, end) for name, value in values.items()}
+        self.values: dict[str, Any] = {}
+        self._axes: dict[str, tuple[Axis, ...]] = {}
+        for name, value in values.items():
+            if isinstance(value, ByLabel):
+                value, self._axes[name] = value.varying, value.axes
+            elif is_labelled(value):
+                value, self._axes[name] = unlabelled(value, f"The parameter `{name}`")
+            self.values[name] = _placed(name, value, data, end)
+        self._matrices: set[str] = set()
         self._unread = dict.fromkeys(self.values)
+        self._watched: dict[str, TimeVarying] = {}
+
+    def match(self, strata: Strata) -> None:
+        """Put labelled tables in the order of the strata, and check the data's labels."""
+        if self.data is not None:
+            check_same_order(self.data.labels, strata)
+        while self._axes:
+            name, axes = self._axes.popitem()
+            value, what = self.values[name], f"The parameter `{name}`"
+            if len(axes) == 2 and set(axes[0].labels or ()) == set(axes[1].labels or ()):
+                self._matrices.add(name)
+            if isinstance(value, TimeVarying):
+                table: Any = value
+                self.values[name] = replace(table, levels=matched(table.levels, axes, strata, what))
+            else:
+                self.values[name] = matched(value, axes, strata, what)
 
     def at(self, t: Any, place: str, span: Any = None) -> Names:
         """`p` at time `t`, or for a discrete step of length `span` from there."""
@@ -66,6 +117,7 @@ class Parameters:
                 return value
             if t is None:
                 raise ModelError(f"{place} reads `p.{name}`, which varies in time.")
+            self._watched[name] = value
             return value(t) if span is None else value.average(t, span)
 
         return Names(self.values, place, "p", look_up)
@@ -75,8 +127,31 @@ class Parameters:
         return as_time(when(self.at(None, place)) if callable(when) else when, self.data)
 
     @property
-    def breaks(self) -> list[Any]:
-        return [value.breaks for value in self.values.values() if isinstance(value, TimeVarying)]
+    def varying(self) -> dict[str, TimeVarying]:
+        return {name: v for name, v in self.values.items() if isinstance(v, TimeVarying)}
+
+    def by_time(self, times: np.ndarray, strata: Strata) -> dict[str, Labelled]:
+        """Each parameter that varies in time, and is no larger than a compartment."""
+        found = {
+            name: spanned(jax.vmap(value)(times), strata)
+            for name, value in self.varying.items()
+            if name not in self._matrices
+        }
+        return {name: labelled for name, labelled in found.items() if labelled is not None}
+
+    @contextmanager
+    def watching(self) -> Iterator[dict[str, TimeVarying]]:
+        """Collect the parameters that vary in time and are read inside the block."""
+        self._watched = {}
+        try:
+            yield self._watched
+        finally:
+            self._watched = {}
+
+    def check_from(self, first: float) -> None:
+        for name, value in self.varying.items():
+            with _naming(name):
+                value.check_from(first, self.data)
 
     def check_all_read(self) -> None:
         """A parameter that nothing reads keeps its prior, which is rarely what was meant."""
@@ -95,8 +170,17 @@ class Parameters:
             )
 
 
-def _placed(value: Any, data: Observations | None, end: float) -> Any:
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, ModelError) as error:
+        raise type(error)(f"In the parameter `{name}`: {error}") from None
+
+
+def _placed(name: str, value: Any, data: Observations | None, end: float) -> Any:
     if isinstance(value, TimeVarying):
-        return value.on(data, end)
+        with _naming(name):
+            return value.on(data, end)
     # Indexing a NumPy array or a list by a traced value would fail.
     return jnp.asarray(value) if isinstance(value, list) or type(value) is np.ndarray else value

@@ -1,7 +1,7 @@
 """Compartments with a start and a way of observing them."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,10 +12,13 @@ from numpyro.distributions import Distribution
 
 from epijax._errors import ModelError, unknown_name
 from epijax._jaxprs import Traced, is_traced
+from epijax.dynamics._labels import by_stratum
 from epijax.dynamics._names import Names
 from epijax.dynamics._ode import State, fitted_to, solve_states
 from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._reporting import Delayed, check_delayed, delay_bins
 from epijax.dynamics._solver import Solver
+from epijax.dynamics._transfers import Transfers
 
 if TYPE_CHECKING:
     from epijax.dynamics._compartments import Compartments
@@ -32,6 +35,7 @@ class Process:
     _t0: Any
     _dt: float
     _solver: Solver
+    _delayed: dict[str, Delayed] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self._dt > 0:
@@ -40,17 +44,34 @@ class Process:
             raise ModelError("Give `solver` as ej.Solver(...), which takes a Diffrax solver too.")
         if not callable(self._initial):
             self._check_initial(self._initial)
+        compartments = self.compartments
+        for name, delayed in self._delayed.items():
+            if name in (*compartments.names, *compartments.flows, "N"):
+                raise ModelError(f"`{name}` in `delayed` needs a name of its own.")
+            check_delayed(name, delayed, compartments.flows, self._dt)
 
     def __repr__(self) -> str:
         return f"Process of {self.compartments!r}"
 
+    def _repr_html_(self) -> str:
+        return self.compartments._repr_html_()
+
+    @property
+    def _flows(self) -> tuple[str, ...]:
+        """All that is counted over a window: flows, events and delayed flows."""
+        return (*self.compartments.flows, *self._delayed)
+
     def _initial_values(self, parameters: Parameters, t0: Any) -> dict[str, Any]:
         """A number or distribution for every compartment, and for each driver."""
-        given = self._initial
+        given, names, strata = self._initial, self.compartments.names, self.compartments.strata
+        parameters.match(strata)
         if callable(given):
             given = given(parameters.at(t0, "The function `initial`"))
             self._check_initial(given)
-        return {**dict.fromkeys(self.compartments.names, 0.0), **given}
+        return dict.fromkeys(names, 0.0) | {
+            name: by_stratum(value, strata, f"The initial value of `{name}`")
+            for name, value in given.items()
+        }
 
     def _initial_means(self, parameters: Parameters, t0: Any) -> State:
         compartments, means = self.compartments, {}
@@ -77,8 +98,9 @@ class Process:
     def _reads(self, parameters: Parameters, drivers: State | None = None) -> dict[str, set[str]]:
         """For each series, the compartments, flows and drivers that its distribution reads."""
         compartments = self.compartments
+        parameters.match(compartments.strata)
         blank = jax.ShapeDtypeStruct(compartments._shape, jnp.result_type(float))
-        x = {**dict.fromkeys((*compartments.names, "N", *compartments.flows), blank)}
+        x = {**dict.fromkeys((*compartments.names, "N", *self._flows), blank)}
         x.update(drivers or {})
 
         def arrays(t: Array, x: State) -> dict[str, list[Any]]:
@@ -102,16 +124,52 @@ class Process:
         compartments = self.compartments
         initial = self._initial_means(parameters, t0)
         counters = {name: jnp.zeros(compartments._shape) for name in flows}
+        transfers = Transfers(compartments, parameters)
+        transfers.check_after(t0)
 
-        def field(t: Array, state: State) -> State:
-            slopes = compartments._derivatives(t, state, parameters)
-            return {name: slopes[name] for name in state}
+        def slopes(t: Array, state: State) -> State:
+            found = transfers.slopes(t, state, compartments._derivatives(t, state, parameters))
+            return {name: found[name] for name in state}
 
-        path, ok = solve_states(field, initial | counters, t0, times, parameters, self._solver)
+        path, ok = solve_states(
+            slopes,
+            initial | counters,
+            t0,
+            times,
+            parameters,
+            self._solver,
+            impulse=transfers.impulse,
+            breaks=list(transfers.times.values()),
+        )
         # Initial values that depend on parameters can go negative; that is no epidemic.
         for values in initial.values():
             ok &= jnp.all(values >= 0)
         return compartments._view(path), {name: path[name] for name in counters}, ok
+
+    def _reported(
+        self, parameters: Parameters, t0: Any, times: np.ndarray, flows: Sequence[str]
+    ) -> tuple[State, State, Array]:
+        """As `_totals`, for delayed flows too, at fixed times that may come before `t0`."""
+        parameters.match(self.compartments.strata)
+        delayed = {name: self._delayed[name] for name in flows if name in self._delayed}
+        if not delayed:
+            return self._totals(parameters, t0, jnp.where(times < t0, t0, times), flows)
+        bins = {name: delay_bins(name, it, parameters, self._dt) for name, it in delayed.items()}
+        earlier = times[:, None] - self._dt * np.arange(max(map(len, bins.values())))
+        if not is_traced(t0):
+            earlier = np.maximum(earlier, float(t0))
+        # Times that differ by rounding alone are solved for once.
+        keys = np.round((earlier - times[0]) / self._dt, 6)
+        _, firsts, rows = np.unique(keys.T, return_index=True, return_inverse=True)
+        grid, rows = earlier.T.ravel()[firsts], rows.reshape(keys.T.shape).T
+        sources = dict.fromkeys(delayed[f].flow if f in delayed else f for f in flows)
+        view, totals, ok = self._totals(parameters, t0, jnp.where(grid < t0, t0, grid), sources)
+        reported = {
+            name: jnp.tensordot(bins[name], totals[it.flow][rows[:, : len(bins[name])].T], 1)
+            for name, it in delayed.items()
+        }
+        view, totals = jax.tree.map(lambda values: values[rows[:, 0]], (view, totals))
+        return view, {name: (totals | reported)[name] for name in flows}, ok
 
     def _path(self, parameters: Parameters, t0: Any, times: Any) -> tuple[State, Array]:
         """The ODE's compartments at `times`, and each flow since the time before."""
@@ -132,7 +190,7 @@ class Process:
                     raise unknown_name("`initial` names", name, "compartments", names)
             elif not (
                 callable(self._initial)
-                or isinstance(value, Distribution)
+                or isinstance(value, Distribution | Mapping)
                 or is_traced(value)
                 or np.all(np.asarray(value) >= 0)
             ):

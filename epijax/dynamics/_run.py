@@ -27,6 +27,7 @@ class ModelRun:
     prepared: dict[str, Any] = field(default_factory=dict)  # arrays made before sampling, by site
     predicting: bool = False  # draw the observations afresh
     fitted: Observations | None = None  # the data behind the posterior being predicted from
+    original: Observations | None = None  # `data` without the rows of a forecast
     draw: dict[str, Any] = field(default_factory=dict)  # what was kept with that posterior draw
     scenario: Callable[[dict[str, Any]], dict[str, Any]] | None = None  # changes `p`
 
@@ -36,6 +37,7 @@ class ModelRun:
     noisy: bool = False  # the likelihood is a random estimate
     kept: dict[str, Labelled] = field(default_factory=dict)  # stored with each posterior draw
     trajectories: dict[str, Labelled] = field(default_factory=dict)  # returned by `predict`
+    walks: dict[str, Labelled] = field(default_factory=dict)  # random walks, for `predict` too
     processes: list[tuple[Any, Any]] = field(default_factory=list)  # each with its `Parameters`
     notes: dict[str, Any] = field(default_factory=dict)  # from likelihoods to their own helpers
 

@@ -84,7 +84,7 @@ def collected(paths: tuple[State, State, State], plan: Plan) -> Simulations:
         due = {name: np.where(course.due(name), x.T, 0).T for name, x in _by_row(observed).items()}
         _refuse_nan(_by_row(due), plan.data)
         states |= {name: states[name].astype(np.int64) for name in dynamics.counted}
-        flows = {name: values.astype(np.int64) for name, values in flows.items()}
+        flows |= {name: flows[name].astype(np.int64) for name in flows if name not in dynamics.bins}
     return Simulations(states, flows, observed, plan.data, dynamics.strata)
 
 

@@ -55,6 +55,7 @@ class StateSpaceSteps:
 
     def __init__(self, model: StateSpaceModel, parameters: Parameters) -> None:
         self.model, self.parameters = model, parameters
+        self.bins: dict[str, Any] = {}
         self.strata: dict[str, tuple[Any, ...]] = {}
 
     def given(self, parameters: Parameters) -> "StateSpaceSteps":

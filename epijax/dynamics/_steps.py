@@ -12,7 +12,8 @@ from jax import Array, lax
 from epijax._errors import ModelError
 from epijax.data._observations import Observations
 from epijax.data._times import day_number, is_date
-from epijax.dynamics._parameters import TimeVarying, as_time
+from epijax.dynamics._labels import Axis, is_labelled, positions, unlabelled
+from epijax.dynamics._parameters import ByLabel, TimeVarying, as_time
 
 # Up to this many changes, a chain of selections is faster than indexing.
 _MOST_SELECTED = 4
@@ -24,7 +25,8 @@ def steps(values: Any, at: Any) -> TimeVarying:
     Parameters
     ----------
     values
-        The value before the first change, and from each change on. Each may be an array.
+        The value before the first change, and from each change on. Each may be an array, or a
+        labelled table.
     at
         The time or date of each change, in order. Times may be estimated: gradients are right,
         and one that is drawn earlier than the change before it waits for that change.
@@ -33,14 +35,15 @@ def steps(values: Any, at: Any) -> TimeVarying:
     --------
     >>> params = {"beta": ej.steps([0.5, 0.15], at="2020-03-23")}
     """
-    levels, changes = stacked(values, "The values of `steps`"), as_list(at)
+    (levels, axes), changes = stacked(values, "The values of `steps`"), as_list(at)
     if len(levels) != len(changes) + 1:
         raise ModelError(
             f"`steps` has {len(changes)} times of change, so it needs {len(changes) + 1} values, "
             f"with the one before the first change; it has {len(levels)}."
         )
     check_order(changes, "steps")
-    return Steps(levels, *split_dates(changes))
+    varying = Steps(levels, *split_dates(changes))
+    return ByLabel(varying, axes) if axes else varying
 
 
 def as_list(when: Any) -> list[Any]:
@@ -49,14 +52,35 @@ def as_list(when: Any) -> list[Any]:
     return [when] if single else list(when)
 
 
-def stacked(values: Any, what: str) -> Array:
-    """An array of floats, from one or from a list of values that broadcast together."""
+def stacked(values: Any, what: str) -> tuple[Array, tuple[Axis, ...]]:
+    """Floats with time as their first axis, and the other axes if they have labels."""
+    axes: tuple[Axis, ...] = ()
+    if is_labelled(values):
+        values, axes = unlabelled(values, what)
+        axes = axes[1:]
+    elif isinstance(values, list | tuple) and any(map(is_labelled, values)):
+        axes = unlabelled(next(filter(is_labelled, values)), what)[1]
+        values = [_like(axes, value, what) if is_labelled(value) else value for value in values]
     try:
-        if isinstance(values, list | tuple) and any(np.ndim(value) for value in values):
-            return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in values)))
-        return jnp.atleast_1d(jnp.asarray(getattr(values, "values", values), float))
+        if isinstance(values, list | tuple) and any(map(_has_axes, values)):
+            return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in values))), axes
+        return jnp.atleast_1d(jnp.asarray(values, float)), axes
     except (TypeError, ValueError) as error:
         raise ModelError(f"{what} must be numbers, or arrays of one shape: {error}") from None
+
+
+def _like(axes: tuple[Axis, ...], table: Any, what: str) -> np.ndarray:
+    values, own = unlabelled(table, what)
+    if len(own) != len(axes):
+        raise ModelError(f"{what} must be tables with the same axes.")
+    for number, (axis, wanted) in enumerate(zip(own, axes, strict=True)):
+        given, first = (a.labels or range(values.shape[number]) for a in (axis, wanted))
+        values = values.take(positions(given, first, f"{what}: one", "the first has"), number)
+    return values
+
+
+def _has_axes(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 
 def check_order(times: list[Any], caller: str) -> None:
@@ -71,7 +95,8 @@ def check_order(times: list[Any], caller: str) -> None:
 
 def split_dates(times: list[Any]) -> tuple[Array, tuple[Any, ...]]:
     """The numbers, with 0 for each date, and the dates, with None for each number."""
-    numbers = jnp.asarray([0.0 if is_date(when) else when for when in times], float)
+    xp: Any = jnp if any(isinstance(when, Array) for when in times) else np
+    numbers = xp.asarray([0.0 if is_date(when) else when for when in times], float)
     if numbers.ndim != 1:
         raise ModelError(f"Each time must be one number or date; got the shape {numbers.shape}.")
     return numbers, tuple(when if is_date(when) else None for when in times)
@@ -84,7 +109,9 @@ def joined_times(numbers: Array, dates: tuple[Any, ...], data: Observations | No
         return numbers
     first = day_number(known[0])
     offsets = np.array([np.nan if when is None else day_number(when) - first for when in dates])
-    return jnp.where(np.isnan(offsets), numbers, as_time(known[0], data) + np.nan_to_num(offsets))
+    placed = as_time(known[0], data) + np.nan_to_num(offsets)
+    xp: Any = jnp if isinstance(placed, Array) or isinstance(numbers, Array) else np
+    return xp.where(np.isnan(offsets), numbers, placed)
 
 
 @jax.tree_util.register_dataclass

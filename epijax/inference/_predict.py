@@ -92,6 +92,7 @@ def predict(
         raw, values = given
         run_key, site_key = jax.random.split(wrap(raw))
         run = ModelRun(data=extended, key=run_key, forward_mode=True, predicting=True)
+        run.original = timed_data(fitting)
         if result is not None:
             run.fitted, run.draw = timed_data(fitting), values["kept"]
         redraw = _Redraw(values.get("latent", {}))
@@ -188,6 +189,15 @@ def _collect(
             values[part][name], described[part][name] = value, Site(value.shape, dims)
     for name, labelled in run.trajectories.items():
         key = f"{name}_latent" if name in values["predictions"] else name
+        values["predictions"][key] = labelled.values
+        described["predictions"][key] = labelled_site(key, labelled, run)
+    varying = dict(run.walks)
+    for process, parameters in run.processes if data is not None else ():
+        strata = getattr(getattr(process, "compartments", None), "strata", {})
+        if parameters.data is not None and parameters.data._times == data._times:
+            varying |= parameters.by_time(data.times, strata)
+    for name, labelled in varying.items():
+        key = f"{name}_parameter" if name in values["predictions"] else name
         values["predictions"][key] = labelled.values
         described["predictions"][key] = labelled_site(key, labelled, run)
     return values

@@ -44,15 +44,15 @@ def observe_ode(
         data[name]  # an unknown series fails here, with the list of those there are
         if not independent:
             warn_if_totals(name, data, "observe_ode")
-    flows = {name: [f for f in compartments.flows if f in read] for name, read in reads.items()}
+    flows = {name: [f for f in process._flows if f in read] for name, read in reads.items()}
     starts = {name: data._window_starts(name) for name in reads if flows[name]}
 
     # One solve gives the totals at both ends of every window.
     predicting = bool(run and run.predicting)
     before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
     grid = np.unique(np.concatenate([times, *starts.values(), before if predicting else []]))
-    counted = [f for f in compartments.flows if predicting or any(f in r for r in reads.values())]
-    view, totals, ok = process._totals(parameters, t0, jnp.where(grid < t0, t0, grid), counted)
+    counted = [f for f in process._flows if predicting or any(f in r for r in reads.values())]
+    view, totals, ok = process._reported(parameters, t0, grid, counted)
     ok &= t0 <= times[0]
     ends = np.searchsorted(grid, times)
     view = {name: _rows(values, ends) for name, values in view.items()}
@@ -62,12 +62,12 @@ def observe_ode(
         return {f: passed(_rows(totals[f], first), _rows(totals[f], ends)) for f in names}
 
     for name, read in reads.items():
-        x = view | {flow: jnp.zeros_like(view["N"]) for flow in compartments.flows}
+        x = view | {flow: jnp.zeros_like(view["N"]) for flow in process._flows}
         due, empty = np.ones(len(times), bool), np.zeros(len(times), bool)
         if flows[name]:
             x |= since(starts[name], flows[name])
             due = starts[name] < times
-            if read <= set(compartments.flows) and not is_traced(t0):
+            if read <= set(process._flows) and not is_traced(t0):
                 empty = times <= float(t0)
         _observe_series(process, parameters, name, x, ok, due, empty)
 

@@ -1,0 +1,135 @@
+"""A parameter that walks at random, and goes on walking in a forecast."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from epijax._errors import DataError, ModelError
+from epijax.data._observations import Observations
+from epijax.dynamics._labels import is_labelled, spanned
+from epijax.dynamics._parameters import TimeVarying
+from epijax.dynamics._run import Labelled, current_run
+from epijax.dynamics._steps import Piecewise
+
+_MOST_CHANGES = 10_000
+
+
+def random_walk(
+    name: str,
+    data: Observations,
+    *,
+    start: Any,
+    scale: Any,
+    every: float,
+    log: bool = True,
+    centred: bool = True,
+) -> TimeVarying:
+    """A parameter that takes a normal step at regular times, to put in `params`.
+
+    Call it inside a model. It samples the site `{name}_walk`, and `fit` stores its value on
+    each date in the group `states`. Under `predict` it goes on from each draw's last value.
+
+    Parameters
+    ----------
+    name
+        The parameter's name.
+    data
+        The model's data. The first change comes `every` after their first time.
+    start
+        The value until the first change. An array starts an independent walk for each entry.
+    scale
+        The standard deviation of one change.
+    every
+        The time between changes.
+    log
+        Whether the logarithm walks, which keeps a rate positive, or the value itself.
+    centred
+        Whether the site holds the walk itself, or its changes in units of `scale`. The prior is
+        the same. The first mixes better where the data show each change, the second where they
+        do not.
+    """
+    _check(name, data, start, scale, every, log)
+    run = current_run()
+    fitted = run.fitted if run and run.fitted is not None else data
+    # The walk that was kept with a draw tells how many of these rows the fit saw.
+    seen = len(run.draw[name]) if run and name in run.draw else len(fitted)
+    count, total = _changes(fitted.times[:seen], every), _changes(data.times, every)
+    first = jnp.log(jnp.asarray(start, float)) if log else jnp.asarray(start, float)
+    first, scale = (x[..., None] for x in jnp.broadcast_arrays(first, jnp.asarray(scale, float)))
+
+    def onwards(site: str, last: Array, number: int) -> Array:
+        normal = dist.Normal().expand((*last.shape[:-1], number)).to_event(1)
+        return last + scale * jnp.cumsum(numpyro.sample(site, normal), axis=-1)
+
+    parts = [first]
+    if count and centred:
+        walk = dist.GaussianRandomWalk(scale[..., 0], count)
+        moved = dist.TransformedDistribution(walk, dist.transforms.AffineTransform(first, 1.0))
+        parts.append(numpyro.sample(f"{name}_walk", moved))
+    elif count:
+        parts.append(onwards(f"{name}_walk", first, count))
+    if total > count:
+        parts.append(onwards(f"{name}_walk_ahead", parts[-1][..., -1:], total - count))
+    # A plate around the call adds axes to the draws.
+    batch = parts[-1].shape[:-1]
+    levels = jnp.concatenate([jnp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
+    levels = jnp.moveaxis(jnp.exp(levels) if log else levels, -1, 0)
+    changes = data.times[0] + every * np.arange(1, len(levels) + 1)
+    # A change that misses a row by rounding alone happens at that row.
+    rows = data.times[
+        np.minimum(np.searchsorted(data.times, changes - 1e-6 * every), len(data) - 1)
+    ]
+    changes = np.where(np.abs(rows - changes) <= 1e-6 * every, rows, changes)
+    if run:
+        values = levels[np.searchsorted(changes, data.times, side="right")]
+        run.walks[name] = run.kept[name] = spanned(values, data.labels) or Labelled(values, {})
+    return Walk(levels, jnp.asarray(changes[:-1]), float(changes[-1]))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Walk(Piecewise):
+    """`until` is the time of the first change that was not drawn."""
+
+    until: float = field(metadata={"static": True})
+
+    def on(self, data: Observations | None, end: float) -> "Walk":
+        if end > self.until:
+            raise ModelError(
+                f"The random walk is drawn up to time {self.until:g}, but the model runs to "
+                f"{end:g}. To go past the data, use `ej.predict(..., horizon=)`."
+            )
+        return self
+
+
+def _changes(times: np.ndarray, every: float) -> int:
+    count = int((times[-1] - times[0]) / every + 1e-6)
+    if count > _MOST_CHANGES:
+        raise ModelError(
+            f"A random walk with every={every:g} changes {count:,} times over these data; the "
+            f"limit is {_MOST_CHANGES:,}. Raise `every`."
+        )
+    return count
+
+
+def _check(name: Any, data: Any, start: Any, scale: Any, every: Any, log: bool) -> None:
+    if not isinstance(name, str) or not isinstance(data, Observations):
+        raise DataError('Call it as ej.random_walk("beta", data, start=..., scale=..., every=7).')
+    what = f"The random walk `{name}`"
+    if not isinstance(every, int | float | np.number) or not 0 < every < np.inf:
+        raise ModelError(f"{what} needs `every` as one fixed, positive number, not {every}.")
+    for argument, value, positive in (("start", start, log), ("scale", scale, True)):
+        if is_labelled(value) or isinstance(value, dist.Distribution):
+            raise ModelError(
+                f"{what} needs `{argument}` as a number, a draw of `numpyro.sample`, or a plain "
+                "array in the order of the strata."
+            )
+        if positive and not isinstance(value, jax.Array) and not np.all(np.asarray(value) > 0):
+            hint = " To walk in the value itself, give `log=False`." * (argument == "start")
+            raise ModelError(f"{what} needs a positive `{argument}`, not {value}.{hint}")

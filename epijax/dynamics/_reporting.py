@@ -1,0 +1,162 @@
+"""From a flow to its reports: delays, and counts that are not yet complete."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._errors import DataError, ModelError, ModelWarning, unknown_name, warn
+from epijax._jaxprs import is_traced
+from epijax.data._observations import Observations
+from epijax.dynamics._delay import Delay
+from epijax.dynamics._parameters import ByLabel, Parameters, TimeVarying
+from epijax.dynamics._run import current_run
+from epijax.dynamics._steps import stacked
+
+_MOST_BINS = 2000
+
+
+@dataclass(frozen=True)
+class Delayed:
+    """A flow as it comes to be reported, for the `delayed` of a process.
+
+    `observe` reads it like a flow. It is the number expected in the window, given who has passed
+    through the flow, so it need not be whole. Delays are rounded to the process's `dt`.
+
+    Parameters
+    ----------
+    flow
+        The name of a flow or an event.
+    delay
+        A `Delay`, or a function of `p` that returns one.
+    longest
+        Longer delays count as this long. A delay that is estimated needs it.
+    """
+
+    flow: str
+    delay: Delay | Callable[[Any], Delay]
+    _: KW_ONLY
+    longest: float | None = None
+
+
+def check_delayed(name: str, delayed: Any, flows: Any, dt: float) -> None:
+    what = f"`{name}` in `delayed`"
+    if not isinstance(delayed, Delayed) or not (
+        isinstance(delayed.delay, Delay) or callable(delayed.delay)
+    ):
+        raise ModelError(f'Declare {what} as ej.Delayed("flow", ej.Delay.gamma(mean, sd)).')
+    if delayed.flow not in flows:
+        raise unknown_name(f"{what} names", delayed.flow, "flows", flows)
+    delay, longest = delayed.delay, delayed.longest
+    fixed = isinstance(delay, Delay) and not is_traced(delay)
+    if longest is None and not fixed:
+        raise ModelError(f"The delay of {what} is estimated, so give it `longest`, such as 30.")
+    if longest is not None and not dt <= longest < _MOST_BINS * dt:
+        raise ModelError(
+            f"The `longest` of {what} is {longest}; it must be from 1 to {_MOST_BINS} steps of "
+            f"dt={dt:g}."
+        )
+    if isinstance(delay, Delay) and fixed:
+        if longest is None and delay.cdf((_MOST_BINS - 0.5) * dt) < 0.9999:
+            raise ModelError(
+                f"The delay of {what} spans over {_MOST_BINS} steps of dt={dt:g}. Check its unit, "
+                "raise `dt`, or give it `longest`."
+            )
+        if delay.mean < 0.9 * dt:
+            warn(
+                f"The delay of {what} has a mean of {delay.mean:g}, but is rounded to steps of "
+                f"dt={dt:g}. Give the process a smaller `dt`.",
+                ModelWarning,
+            )
+
+
+def delay_bins(name: str, delayed: Delayed, parameters: Parameters, dt: float) -> Any:
+    """The share that is reported 0, 1, 2, ... steps late. They add up to 1."""
+    delay = delayed.delay
+    if not isinstance(delay, Delay):
+        delay = delay(parameters.at(None, f"The delay of `{name}`"))
+        if not isinstance(delay, Delay):
+            raise ModelError(f"The delay of `{name}` must return, say, ej.Delay.gamma(p.lag, 2.0).")
+    if delayed.longest is None:
+        return delay._bins(dt, _MOST_BINS)
+    arrived = delay.cdf((np.arange(round(delayed.longest / dt)) + 0.5) * dt)
+    return (jnp if is_traced(arrived) else np).diff(arrived, prepend=0.0, append=1.0)
+
+
+def queued(
+    queue: Array, bins: Any, amount: Array, t: Any, span: Any, dt: float
+) -> tuple[Array, Array]:
+    """The queue after `amount` joins it over a step, and the reports that leave it meanwhile.
+
+    `queue[k]` is due in the k-th cell of time from the present one. Cells are `dt` long, so a step
+    meets at most two.
+    """
+    cell, next_cell = (jnp.floor(time / dt + 1e-6) for time in (t, t + span))
+    remaining = (cell + 1) * dt - t
+    crosses = next_cell > cell
+    first = jnp.where(crosses, jnp.minimum(remaining / jnp.where(span > 0, span, 1.0), 1.0), 1.0)
+    joining = jnp.reshape(bins, (-1, *[1] * amount.ndim)) * amount
+    queue = queue + first * joining
+    reported = queue[0] * jnp.where(crosses, 1.0, span / remaining)
+    shifted = jnp.concatenate([queue[1:], jnp.zeros_like(queue[:1])]) + (1 - first) * joining
+    more = shifted[0] * (1 - first) * span / dt
+    queue = jnp.where(crosses, shifted, queue)
+    head = queue[0] - jnp.where(crosses, more, reported)
+    return queue.at[0].set(head), reported + more
+
+
+def completeness(shares: Any, *, series: str | None = None) -> TimeVarying:
+    """The share of each count that has been reported so far, to put in `params`.
+
+    It is 1 except on the last rows of the fitted data, so a forecast is not scaled down. Multiply
+    the mean by it in `observe`.
+
+    Parameters
+    ----------
+    shares
+        The completeness of the last rows, oldest first, such as `[0.8, 0.5, 0.2]`.
+    series
+        Count only the rows on which this series is due, where the series differ in frequency.
+    """
+    with jax.ensure_compile_time_eval():
+        levels, axes = stacked(shares, "The shares of `completeness`")
+    if not is_traced(levels) and not np.all((np.asarray(levels) > 0) & (np.asarray(levels) <= 1)):
+        raise ModelError(
+            f"The shares of `completeness` must be over 0 and at most 1; got {shares}. To leave "
+            "counts out altogether, make them missing (NaN)."
+        )
+    varying = Completeness(levels, series, None)
+    return ByLabel(varying, axes) if axes else varying
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Completeness(TimeVarying):
+    levels: Array
+    series: str | None = field(metadata={"static": True})
+    times: tuple[float, ...] | None = field(metadata={"static": True})
+
+    def __call__(self, t: Any) -> Any:
+        if self.times is None:
+            raise ModelError("Put `completeness` in `params` and read it through `p`.")
+        here = jnp.abs(t - np.array(self.times)) < 1e-10 * (1 + jnp.abs(t))
+        return jnp.where(here.any(), self.levels[jnp.argmax(here)], 1.0)
+
+    def on(self, data: Observations | None, end: float) -> "Completeness":
+        run = current_run()
+        data = run.original if run and run.original is not None else data
+        if data is None:
+            raise DataError("`completeness` needs data, to know which rows are the last.")
+        if self.series is not None and self.series in data:
+            times = data.times[data._due(self.series)]
+        elif self.series is not None and any(name.strip() for name in data.names):
+            raise unknown_name("`completeness` names", self.series, "series", data.names)
+        else:
+            times = data.times
+        if len(times) < len(self.levels):
+            raise DataError(f"`completeness` has {len(self.levels)} shares for {len(times)} rows.")
+        return Completeness(self.levels, self.series, tuple(times[-len(self.levels) :].tolist()))
