@@ -1,0 +1,50 @@
+"""What each contestant's script shares. It needs only NumPy and SciPy, in any environment.
+
+A script is run as `python script.py JOB.json`, in a new process. It searches for a start as epijax
+does, samples, and calls `finish`.
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+RTOL, ATOL = 1e-6, 1e-8
+CHAINS = 2  # one for each core, which spares a peer the most warm-up
+
+
+def read_job():
+    with open(sys.argv[1]) as file:
+        return json.load(file)
+
+
+def finish(job, draws, *, sampling_time, compile_time=0.0, done_at=None, **more):
+    """Store draws shaped (chain, draw) by name, with the times that they took."""
+    times = {"sampling_time": sampling_time, "compile_time": compile_time, **more}
+    times["done_at"] = done_at or time.time()
+    np.savez(job["out"], times=json.dumps(times), **draws)
+
+
+def find_start(height, dimension, seed, gradient=False):
+    """The mode from the best 16 of 200 N(0, 1) draws, and BFGS's covariance there.
+
+    `height` gives the log density, with its gradient if `gradient`.
+    """
+    from scipy.optimize import minimize
+
+    def loss(point):
+        value, slope = height(point) if gradient else (height(point), np.zeros(dimension))
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            value, slope = -1e30, np.zeros(dimension)
+        return (-float(value), -np.asarray(slope)) if gradient else -float(value)
+
+    draws = np.random.default_rng(seed).normal(size=(200, dimension))
+    losses = [loss(point)[0] if gradient else loss(point) for point in draws]
+    with np.errstate(all="ignore"):
+        climbs = [
+            minimize(loss, draws[row], jac=gradient or None, method="BFGS", options={"gtol": 1e-3})
+            for row in np.argsort(losses)[:16]
+        ]
+    best = min(climbs, key=lambda climb: climb.fun)
+    return best.x, best.hess_inv

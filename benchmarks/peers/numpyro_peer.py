@@ -1,0 +1,88 @@
+"""The SIR study in plain NumPyro NUTS with default Diffrax, without epijax."""
+
+import time
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from common import ATOL, CHAINS, RTOL, find_start, finish, read_job
+from numpyro.infer.util import log_density
+
+NAMES = {"study": ("beta", "r", "delta"), "product": ("gamma", "kappa", "r", "delta")}
+
+
+def field(t, y, args):
+    beta, r, delta = args
+    S, I, R = y
+    return jnp.stack(
+        [delta * (1000 - S) - beta * I * S, beta * I * S - (r + delta) * I, r * I - delta * R]
+    )
+
+
+def model(times, infected, names=NAMES["study"]):
+    p = {name: numpyro.sample(name, dist.Normal(0.0, 1.0)) for name in names}
+    beta = p["beta"] if "beta" in p else p["gamma"] * p["kappa"]
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        diffrax.Tsit5(),
+        times[0],
+        times[-1],
+        None,
+        jnp.array([900.0, 100.0, 0.0]),
+        (beta, p["r"], p["delta"]),
+        saveat=diffrax.SaveAt(ts=times),
+        stepsize_controller=diffrax.PIDController(rtol=RTOL, atol=ATOL),
+        max_steps=1000,
+        throw=False,
+    )
+    numpyro.sample(
+        "infected", dist.Normal(solution.ys[:, 1], 50.0, validate_args=False), obs=infected
+    )
+
+
+def main(job):
+    numpyro.set_host_device_count(CHAINS)
+    numpyro.enable_x64()
+    compiling = []
+
+    def note(event, seconds, **_):
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    names = NAMES[job["problem"]]
+    given = jnp.array(job["data"]["times"]), jnp.array(job["data"]["infected"]), names
+
+    def height(point):
+        return log_density(model, given, {}, dict(zip(names, point, strict=True)))[0]
+
+    mode, _ = find_start(jax.jit(jax.value_and_grad(height)), len(names), job["seed"], True)
+    kernel = numpyro.infer.NUTS(model)
+    mcmc = numpyro.infer.MCMC(
+        kernel,
+        num_warmup=job["warmup"],
+        num_samples=job["draws"],
+        num_chains=CHAINS,
+        progress_bar=False,
+    )
+    starts = {name: jnp.full(CHAINS, value) for name, value in zip(names, mode, strict=True)}
+    mcmc.run(jax.random.key(job["seed"]), *given, init_params=starts)
+    draws = {name: np.asarray(x) for name, x in mcmc.get_samples(group_by_chain=True).items()}
+    done_at, compile_time = time.time(), sum(compiling)
+
+    # `run` mixes compiling with sampling, so the sampling is timed again, from compiled code.
+    def sample(state):
+        return jax.lax.fori_loop(0, job["draws"], lambda _, s: kernel.sample(s, given, {}), state)
+
+    again = jax.pmap(sample).lower(mcmc.last_state).compile()
+    began = time.perf_counter()
+    jax.block_until_ready(again(mcmc.last_state))
+    seconds = time.perf_counter() - began
+    finish(job, draws, sampling_time=seconds, compile_time=compile_time, done_at=done_at)
+
+
+if __name__ == "__main__":
+    main(read_job())

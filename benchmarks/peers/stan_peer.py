@@ -1,0 +1,73 @@
+"""The reference problems in Stan, with a dense metric and at most 1,000 solver steps."""
+
+import logging
+import os
+import re
+import shutil
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from common import CHAINS, finish, read_job
+
+# What activating the environment would set.
+os.environ["CMDSTAN"] = str(Path(sys.prefix, "bin", "cmdstan"))
+os.environ["CONDA_PREFIX"] = sys.prefix
+os.environ["PATH"] = f"{Path(sys.prefix, 'bin')}{os.pathsep}{os.environ['PATH']}"
+
+NAMES = {"study": ("beta", "r", "delta"), "product": ("gamma", "kappa", "r", "delta")}
+
+
+def find_start(model, data, dimension, seed):
+    """The best of 16 climbs. Stan cannot screen draws, so they start where the solve works."""
+
+    def climb(theta):
+        try:
+            found = model.optimize(data, inits={"theta": theta}, algorithm="bfgs", iter=200)
+        except RuntimeError:
+            return -np.inf, theta
+        return found.optimized_params_dict["lp__"], found.stan_variable("theta")
+
+    draws = np.abs(np.random.default_rng(seed).normal(size=(16, dimension)))
+    with ThreadPoolExecutor(CHAINS) as pool:
+        return {"theta": max(pool.map(climb, draws), key=lambda found: found[0])[1]}
+
+
+def main(job):
+    from cmdstanpy import CmdStanModel
+
+    logging.getLogger("cmdstanpy").disabled = True
+    names = NAMES.get(job["problem"])
+    source = Path(__file__).parent / "stan" / f"{'study' if names else job['problem']}.stan"
+    copy = Path(job["cache"], source.name)
+    if not copy.exists():
+        shutil.copy(source, copy)
+    began = time.perf_counter()
+    model = CmdStanModel(stan_file=copy, stanc_options={"O1": True})
+    compile_time = time.perf_counter() - began
+
+    data = {**job["data"], "T": len(job["data"]["times"]), "K": len(names or ())}
+    start = job["start"] if not names else find_start(model, data, len(names), job["seed"])
+    fit = model.sample(
+        data,
+        chains=CHAINS,
+        inits=start,
+        iter_warmup=job["warmup"],
+        iter_sampling=job["draws"],
+        metric="dense_e",
+        seed=job["seed"],
+        show_progress=False,
+    )
+    table = np.swapaxes(fit.draws(), 0, 1)
+    columns = [name for name in fit.column_names if not name.endswith("__")]
+    values = [table[..., fit.column_names.index(name)] for name in columns]
+    logs = [Path(path).read_text() for path in fit.runset.csv_files]
+    seconds = max(float(re.search(r"([\d.]+) seconds \(Sampling\)", log)[1]) for log in logs)
+    draws = dict(zip(names or columns, values, strict=True))
+    finish(job, draws, sampling_time=seconds, compile_time=compile_time)
+
+
+if __name__ == "__main__":
+    main(read_job())
