@@ -29,15 +29,19 @@ from .dynamics._solver import Solver as Solver
 from .dynamics._state_space import StateSpaceModel as StateSpaceModel
 from .dynamics._steps import steps as steps
 from .inference._fit import fit as fit
+from .inference._iterated import iterated_filter as iterated_filter
 from .inference._map import find_map as find_map
 from .inference._predict import predict as predict
 from .inference._storage import load as load
 from .inference._storage import save as save
 from .likelihoods._cumulative._site import observe_cumulative as observe_cumulative
 from .likelihoods._filter import particle_filter as particle_filter
+from .likelihoods._filtered import observe_filtered as observe_filtered
 from .likelihoods._observe import observe as observe
 from .likelihoods._ode import observe_ode as observe_ode
 from .likelihoods._rounded_normal import RoundedNormal as RoundedNormal
+from .likelihoods._replicates import filter_replicates as filter_replicates
+from .likelihoods._replicates import likelihood_curve as likelihood_curve
 from .output import plot as plot
 from .samplers._kernel import DRAM as DRAM
 

@@ -54,7 +54,7 @@ class Plan:
             raise ModelError(
                 f'Give the parameters as a dict, such as {{"beta": 0.5}}, not {type(params)}.'
             )
-        self.data, self._process, self._params, self._layout = data, process, dict(params), layout
+        self.data, self.process, self._params, self._layout = data, process, dict(params), layout
         self.numbers = numeric(params)
         self.course = course = Course(process, self.parameters({}), data.times, data, **layout)
         self._start_moves = callable(course.given_start)
@@ -68,8 +68,14 @@ class Plan:
                 draws.note(distribution)
                 if check:
                     check(name, distribution, course)
-            t0 = parameters.time(course.given_start, "`t0`") if self._start_moves else course.t0
-            results = dynamics.start(t0, draws), dynamics.step(t, span, state, draws)
+            moved = dynamics.step(t, span, state, draws)
+            self.read_after_start = _read(parameters)
+            t0, timing = course.t0, self.parameters(numbers)
+            if self._start_moves:
+                t0 = parameters.time(course.given_start, "`t0`")
+                timing.time(course.given_start, "`t0`")
+            results = dynamics.start(t0, draws), moved
+            self.read, self.read_by_t0 = _read(parameters), _read(timing)
             parameters.check_all_read()
             self._kinds = (*series, *draws.kinds)
             return t0, results, draws.arrays
@@ -83,7 +89,7 @@ class Plan:
         """The course under other values of some parameters."""
         parameters, data = self.parameters(numbers), self.data
         if self._start_moves:
-            return Course(self._process, parameters, data.times, data, **self._layout)
+            return Course(self.process, parameters, data.times, data, **self._layout)
         return self.course.given(parameters)
 
     def compiled(self, job: Hashable, function: Callable[..., T]) -> Callable[..., T]:
@@ -100,3 +106,7 @@ class Plan:
         )
         key = (job, layout, self._kinds, self._probe.fingerprint())
         return remembered(key, lambda: jax.jit(function))
+
+
+def _read(parameters: Parameters) -> list[str]:
+    return [name for name in parameters.values if name not in parameters._unread]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax._compile import as_key
-from epijax._errors import DataError, EpijaxError, ModelError, listing
+from epijax._errors import DataError, ModelError, check_count, listing
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
 from epijax.data._times import as_times
@@ -20,6 +20,7 @@ from epijax.dynamics._plan import Plan
 from epijax.dynamics._process import Process
 from epijax.dynamics._simulations import Simulations
 from epijax.dynamics._state_space import StateSpaceModel
+from epijax.dynamics._step_size import fastest_exit, warn_of_long_steps
 
 # Forks of a source of draws, apart from those that `Course` takes for its legs.
 OBSERVING, RESAMPLING, PERTURBING, CHOOSING = -1, -2, -3, -4
@@ -64,10 +65,15 @@ def simulated(plan: Plan, runs: int, seed: Any, variates: str) -> Simulations:
 
     def run(numbers: State, key: Array) -> Any:
         course, draws = plan.course_for(numbers), random_draws(key, variates)
-        return jax.vmap(lambda run: trajectory(course, draws.of(run), plan.data))(jnp.arange(runs))
+        paths = jax.vmap(lambda run: trajectory(course, draws.of(run), plan.data))(jnp.arange(runs))
+        return paths, fastest_exit(course, course.start(draws).state)
 
     compiled = plan.compiled(("simulate", runs, variates), run)
-    return collected(compiled(plan.numbers, as_key(seed)), plan)
+    paths, hazards = compiled(plan.numbers, as_key(seed))
+    result = collected(paths, plan)
+    if not is_traced(hazards):
+        warn_of_long_steps(plan.process, np.asarray(hazards)[None])
+    return result
 
 
 def collected(paths: tuple[State, State, State], plan: Plan) -> Simulations:
@@ -134,11 +140,6 @@ def as_frame(times: Any) -> Observations:
     if not np.all(np.diff(numbers) > 0):
         raise DataError("The times must be finite and in increasing order.")
     return Observations(times, {" ": np.zeros(len(numbers))})
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise EpijaxError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
 
 
 def nan_error(names: list[str], when: str) -> ModelError:

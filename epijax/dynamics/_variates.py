@@ -58,7 +58,8 @@ def normal(bits: Array) -> Array:
     exponent = (pattern - 0x3F3504F3) >> 23  # the bits of √½
     x = lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32) - 1
     log = exponent.astype(jnp.float32) * math.log(2) + x * polynomial(_LOG, x)
-    angle = bits.astype(jnp.int32).astype(jnp.float32) * 2.0**-31
+    # Not by scaling an integer: XLA would move the scale out of the powers, which then overflow.
+    angle = lax.bitcast_convert_type(bits.astype(jnp.uint32) >> 9 | 0x40000000, jnp.float32) - 3
     sine = angle * polynomial(_SINE, angle * angle)
     return jnp.sqrt(-2 * log).astype(jnp.float64) * sine.astype(jnp.float64)
 

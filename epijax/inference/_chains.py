@@ -1,6 +1,5 @@
 """Chains that advance together, across the cores, in chunks."""
 
-import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from epijax._cores import usable_cores
 from epijax.inference._runners import Rows, Runner
 from epijax.inference._search import Start
 from epijax.inference._seeds import Seeds
@@ -16,10 +16,6 @@ from epijax.inference._seeds import Seeds
 _CHUNK_SECONDS = 0.5
 # These count all the iterations since the draw before, so that thinning loses none.
 _COUNTS = ("evaluations", "failures", "diverging")
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Chains:

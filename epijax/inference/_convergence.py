@@ -7,6 +7,7 @@ import numpy as np
 from epijax._errors import listing
 from epijax.inference._chains import Chains
 from epijax.inference._density import Density
+from epijax.inference._noisy import filter_problems
 from epijax.inference._result import element_names
 from epijax.inference._runners import Rows
 from epijax.inference._seeds import Seeds
@@ -79,6 +80,8 @@ def find_problems(
             "beside the draws, so failures cut into the posterior. Raise `max_steps` or use "
             '`ej.Solver("stiff")`, or give priors that rule out invalid values.'
         )
+    if density.noisy:
+        problems += filter_problems(density, rows, seeds)
     if "diverging" in rows and rows["diverging"].any():
         problems.append(
             f"{rows['diverging'].sum()} of {rows['diverging'].size} draws diverged, so part of the "

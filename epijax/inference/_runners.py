@@ -17,6 +17,7 @@ from jax import Array, lax
 from epijax._compile import Program
 from epijax._errors import ModelError
 from epijax.inference._density import Density
+from epijax.inference._noisy import most_iterations, usual_warmup
 from epijax.inference._search import Start
 from epijax.inference._seeds import NO_KEY, wrap
 from epijax.samplers import _dram, _nuts
@@ -96,6 +97,8 @@ class DRAMRunner(Runner):
         self.settings, dimension, terms = settings, density.dimension, density.terms
         # A covariance has d² entries to learn.
         usual = min((500 if settings.independent else 1000) + 20 * dimension**2, 50_000)
+        if density.noisy:
+            usual, self.most_iterations = usual_warmup(dimension), most_iterations(density)
         self.warmup = usual if warmup is None else warmup
 
         def step(noise: Any, state: Any, warmup: Array, arguments: Any) -> Any:

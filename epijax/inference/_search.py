@@ -8,6 +8,7 @@ import numpy as np
 from epijax._compile import Program
 from epijax._errors import ModelError
 from epijax.inference._density import PRIOR_DRAWS, Density
+from epijax.inference._noisy import explain_collapse
 from epijax.inference._seeds import Seeds
 from epijax.samplers._modes import Mode, ValueAndGrad, find_modes, spread
 
@@ -134,6 +135,7 @@ def _explain_no_start(
     density: Density, records: np.ndarray, likelihoods: np.ndarray, tried: int
 ) -> NoReturn:
     opening = f"None of {tried} draws from the prior can have produced the data"
+    explain_collapse(density, records, opening)
     undefined = np.isnan(likelihoods)
     if undefined.all() and density.discovery.failed_solves:
         raise ModelError(

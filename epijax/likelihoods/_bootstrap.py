@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from epijax._errors import EpijaxError, ModelError, unknown_name
+from epijax._errors import EpijaxError, ModelError, check_count, unknown_name
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
 from epijax.dynamics._course import Course, Leg, Particle
 from epijax.dynamics._draws import FastDraws, random_draws
 from epijax.dynamics._ode import State
 from epijax.dynamics._plan import Plan
-from epijax.dynamics._simulate import CHOOSING, RESAMPLING, check_count
+from epijax.dynamics._simulate import CHOOSING, RESAMPLING
 from epijax.likelihoods._checks import check_data, check_empty_windows, check_shape, check_values
 from epijax.likelihoods._resampling import SCHEMES, multinomial
 from epijax.likelihoods._weights import weight_of

@@ -12,10 +12,12 @@ from epijax._compile import as_key
 from epijax._errors import ConvergenceWarning, ModelError, listing, warn
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
+from epijax.dynamics._draws import random_draws
 from epijax.dynamics._ode import State
 from epijax.dynamics._process import Process
 from epijax.dynamics._simulate import nan_error
 from epijax.dynamics._state_space import StateSpaceModel
+from epijax.dynamics._step_size import fastest_exit, warn_of_long_steps
 from epijax.likelihoods._bootstrap import Settings, observed, planned, run_filter
 from epijax.likelihoods._filter_result import FilterResult
 
@@ -75,12 +77,13 @@ def particle_filter(
         terms, ess, means, quantiles, lines = run_filter(course, series, key, settings)
         states = course.dynamics.visible(lines.state) if lines else {}
         leading = jax.tree.map(lambda values: jnp.swapaxes(values, 0, 1), (quantiles, states))
-        return terms.sum(), terms, ess, means, *leading
+        hazards = fastest_exit(course, course.start(random_draws(key)).state)
+        return terms.sum(), terms, ess, hazards, means, *leading
 
     arrays = plan.compiled(settings, run)(plan.numbers, observed(plan.course, data), as_key(seed))
     if not is_traced(arrays):
         arrays = jax.device_get(arrays)
-    total, terms, ess, *by_name = arrays
+    total, terms, ess, hazards, *by_name = arrays
     order = plan.course.dynamics.visible(plan.course.zeros())
     means, quantile_values, lines = ({k: part[k] for k in order if k in part} for part in by_name)
     total = total if is_traced(total) else np.float64(total)
@@ -90,6 +93,7 @@ def particle_filter(
     )
     if not is_traced(arrays):
         refuse_nan(terms, data, means)
+        warn_of_long_steps(process, hazards[None])
         if message := trouble(ess, data, particles):
             warn(message, ConvergenceWarning)
     return result

@@ -1,0 +1,22 @@
+"""Independent compiled jobs, in threads. XLA lets go of Python's lock while it runs."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Job = TypeVar("Job")
+T = TypeVar("T")
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def across_cores(function: Callable[[Job], T], jobs: Iterable[Job]) -> list[T]:
+    """Each job's result, in order. An error or Ctrl-C drops the jobs that have not begun."""
+    pool = ThreadPoolExecutor(usable_cores())
+    try:
+        return list(pool.map(function, jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,52 @@
+"""Whether discrete steps are too long for the rates."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._errors import ModelWarning, warn
+from epijax.dynamics._course import Course
+from epijax.dynamics._euler import EulerSteps
+from epijax.dynamics._ode import State
+from epijax.dynamics._process import Process
+
+# At this rate × step, a stay is a fifth longer than the rate says.
+_MOST_HAZARD = 0.4
+
+
+def fastest_exit(course: Course, state: State) -> Array:
+    """For each slot, the largest rate of leaving it times the usual step, at the first row."""
+    dynamics = course.dynamics
+    if not isinstance(dynamics, EulerSteps):
+        return jnp.zeros(0)
+    compartments, (slots, drivers) = dynamics.compartments, dynamics.split(state)
+    gaps = np.diff(course.points)
+    span = float(np.median(gaps / np.ceil(gaps / dynamics.dt - 1e-6).clip(1))) if gaps.size else 0.0
+    t = jnp.asarray(course.times[0])
+    rates = compartments._rates(t, slots, course.parameters, drivers, span or dynamics.dt)
+    pairs = list(zip(compartments._transitions, rates, strict=True))
+    totals = [
+        sum((rate for move, rate in pairs if move.source == slot), jnp.zeros(dynamics.shape))
+        for slot in compartments._slots
+    ]
+    return jnp.stack([total.max() for total in totals]) * span
+
+
+def warn_of_long_steps(process: Any, hazards: np.ndarray) -> None:
+    """`hazards` has a row from `fastest_exit` for each of some runs."""
+    if not isinstance(process, Process):
+        return
+    usual = np.nan_to_num(np.median(hazards, axis=0), posinf=0.0)
+    if (hazard := usual.max()) > _MOST_HAZARD:
+        longer = hazard / -math.expm1(-hazard) - 1
+        slot = process.compartments._slots[usual.argmax()]
+        warn(
+            f"The rate of leaving `{slot}` times the step is "
+            f"{hazard:.2g}, so a stay there lasts {longer:.0%} longer than the rate says. Unless "
+            f"the model is meant to move in whole steps, make `dt` shorter than {process._dt:g}; "
+            "`ej.check_time_step` shows how far that moves the answer.",
+            ModelWarning,
+        )
