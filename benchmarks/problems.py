@@ -103,3 +103,18 @@ LYNX_HARE_REFERENCE = {
     "hare_sigma": (0.248057, 0.043263),
     "lynx_sigma": (0.251017, 0.043590),
 }
+
+
+def load(name):
+    """A problem's model and data."""
+    if name == "age":
+        import structured_problems
+
+        return structured_problems.age_problem()
+    model, data = {
+        "study": (study, study_data),
+        "product": (study_product, study_data),
+        "boarding_school": (boarding_school, ej.datasets.boarding_school),
+        "lynx_hare": (lynx_hare, lynx_hare_data),
+    }[name]
+    return model, data()

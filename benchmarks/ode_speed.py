@@ -1,0 +1,162 @@
+"""ODE fits against Stan, NumPyro and pymcmcstat: python benchmarks/ode_speed.py [--runs 3]
+
+Every run is a new process with all the cores, and the contestants take turns.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import problems
+from arviz_stats.base import array_stats
+from peers.environments import python_of
+from tables import TARGET_HEADER, spread, table, target_row
+
+import epijax as ej
+
+HERE = Path(__file__).resolve().parent
+OURS = {"epijax": "auto", "epijax DRAM": "dram", "epijax NUTS": "nuts", "epijax, cached": "auto"}
+# Each peer's script, environment, warm-up and draws for each of its two chains.
+PEERS = {
+    "Stan": ("stan", 500, 1000),
+    "Stan, cached": ("stan", 500, 1000),
+    "NumPyro": ("numpyro", 500, 2000),
+    "pymcmcstat": ("pymcmcstat", 1000, 5000),
+}
+CONTESTS = {
+    "study": [*OURS, *PEERS],
+    "product": ["epijax", "Stan", "NumPyro", "pymcmcstat"],
+    "boarding_school": ["epijax", "Stan"],
+    "lynx_hare": ["epijax", "Stan"],
+    "age": ["epijax", "Stan"],
+}
+AXES = {"chain_axis": 0, "draw_axis": 1}
+
+
+def inputs(problem):
+    """The data as plain lists, and a start for peers that have no search of their own."""
+    model, data = problems.load(problem)
+    plain = {"times": data.times, **{name: data[name] for name in data.names}, **data.constants}
+    whole = {n: np.array_equal(x, np.round(x)) for n, x in plain.items()}
+    plain = {n: np.asarray(x, int if whole[n] else float).tolist() for n, x in plain.items()}
+    searched = problem in ("study", "product")
+    start = {} if searched else ej.find_map(model, data).params
+    return {"data": plain, "start": {n: np.asarray(x).tolist() for n, x in start.items()}}
+
+
+def run(contestant, problem, given, seed, cache):
+    """One process's draws and times, or None if the contestant is absent."""
+    job = {"problem": problem, "seed": seed, "cache": cache, "out": f"{cache}/out.npz", **given}
+    # The peers get none of the settings that importing epijax has made.
+    environment = {k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "JAX_ENABLE_X64")}
+    if contestant in OURS:
+        script, python, job["sampler"] = "epijax_run.py", sys.executable, OURS[contestant]
+        if contestant.endswith("cached"):
+            environment["JAX_COMPILATION_CACHE_DIR"] = cache
+            environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    else:
+        peer, job["warmup"], job["draws"] = PEERS[contestant]
+        script, python = f"{peer}_peer.py", python_of(peer)
+        if problem == "product" and peer != "pymcmcstat":  # each draw takes hundreds of steps
+            job["warmup"] = job["draws"] = 200
+        if python is None:
+            return None
+    Path(cache, "job.json").write_text(json.dumps(job))
+    began = time.time()
+    command = [python, HERE / "peers" / script, f"{cache}/job.json"]
+    subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
+    draws = dict(np.load(job["out"]))
+    times = json.loads(str(draws.pop("times")))
+    if problem == "product":  # which spares the peers from having to cross between the branches
+        draws |= {name: np.log(np.abs(draws[name])) for name in ("gamma", "kappa")}
+    ess = min(np.min(array_stats.ess(values, **AXES)) for values in draws.values())
+    sampling, wall = times["sampling_time"], times["done_at"] - began
+    cold = wall if contestant in OURS else wall + sampling * (1000 / ess - 1)
+    return {"draws": draws, "rate": ess / sampling, "cold": cold, "compile": times["compile_time"]}
+
+
+def largest_gap(one, other):
+    """Between two sets of posterior means, in Monte Carlo standard errors."""
+    gaps = [
+        np.abs(one[name].mean((0, 1)) - other[name].mean((0, 1)))
+        / np.hypot(*(array_stats.mcse(draws[name], **AXES) for draws in (one, other)))
+        for name in one.keys() & other.keys()
+    ]
+    return max(np.max(gap) for gap in gaps)
+
+
+def contest(problem, runs):
+    given, found = inputs(problem), defaultdict(list)
+    with tempfile.TemporaryDirectory() as kept:
+        if "epijax, cached" in CONTESTS[problem]:
+            run("epijax, cached", problem, given, 0, kept)
+        for seed in range(1, runs + 1):
+            for name in CONTESTS[problem]:
+                # Stan compiles anew only on the study, where the cold start is compared.
+                with tempfile.TemporaryDirectory() as fresh:
+                    anew = name == "Stan" and problem == "study" and seed > 1
+                    outcome = run(name, problem, given, seed, fresh if anew else kept)
+                found[name] += [outcome] if outcome else []
+                print(problem, name, outcome and round(outcome["cold"], 1), file=sys.stderr)
+    return found
+
+
+def report(results):
+    rows = []
+    for problem, found in results.items():
+        for name, runs in found.items():
+            reference = found["epijax"][0]["draws"]
+            gaps = [largest_gap(run["draws"], reference) for run in runs]
+            compiled = runs[:1] if name == "Stan" and problem != "study" else runs
+            rows.append(
+                [problem.replace("_", " "), name, spread([run["rate"] for run in runs])]
+                + [spread([run[column] for run in compiled]) for column in ("compile", "cold")]
+                + [f"{max(gaps):.1f}" if gaps else ""]
+            )
+    header = ["problem", "tool", "ESS a second", "compiling, s", "cold to 1,000 ESS, s", "gap"]
+    print(table(header, rows))
+
+    def faster(problem, ours, peers, column):
+        def median(name):
+            runs = results.get(problem, {}).get(name)
+            return np.median([run[column] for run in runs]) if runs else np.nan
+
+        ratios = np.array([median(ours) / median(peer) for peer in peers])
+        ratios = ratios[np.isfinite(ratios)] ** (1 if column == "rate" else -1)
+        return ratios.min() if ratios.size else np.nan
+
+    every = ["Stan", "NumPyro", "pymcmcstat"]
+    targets = [
+        ("SIR study: default fit, best peer", ("study", "epijax", every, "rate"), 50),
+        ("SIR study: DRAM, pymcmcstat", ("study", "epijax DRAM", every[2:], "rate"), 30),
+        ("SIR study: NUTS, Stan and NumPyro", ("study", "epijax NUTS", every[:2], "rate"), 10),
+        ("SIR study, cold: fastest peer", ("study", "epijax", every, "cold"), 2),
+        ("the same, with our cache warm", ("study", "epijax, cached", every, "cold"), 3),
+        ("product model, cold: fastest peer", ("product", "epijax", every, "cold"), 20),
+        *(
+            (f"{name.replace('_', ' ')}: Stan", (name, "epijax", ["Stan"], "rate"), 10)
+            for name in ("boarding_school", "lynx_hare", "age")
+        ),
+    ]
+    rows = [
+        target_row(work, faster(*how), goal) for work, how, goal in targets if how[0] in results
+    ]
+    print(table(TARGET_HEADER, rows))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--problems", nargs="+", default=list(CONTESTS), choices=list(CONTESTS))
+    parser.add_argument("--without", nargs="+", default=[], choices=[*OURS, *PEERS])
+    args = parser.parse_args()
+    for names in CONTESTS.values():
+        names[:] = [name for name in names if name not in args.without]
+    report({name: contest(name, 1 if name == "product" else args.runs) for name in args.problems})

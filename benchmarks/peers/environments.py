@@ -1,0 +1,36 @@
+"""Each peer's own Python environment, installed on first use."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+HOME = Path(os.environ.get("EPIJAX_PEERS", Path(__file__).resolve().parents[1] / ".peers"))
+
+# From conda-forge, and then from PyPI.
+PACKAGES = {
+    "stan": (["cmdstan", "cmdstanpy"], []),
+    "pymcmcstat": (["python=3.10", "pip"], ["pymcmcstat==1.9.1", "numpy<1.24", "scipy<1.11"]),
+    "particles": (["python=3.12", "pip"], ["particles"]),
+    "pypomp": (["python=3.12", "pip"], ["pypomp"]),
+}
+
+
+def python_of(peer):
+    """The peer's interpreter, or None if it cannot be installed."""
+    if peer not in PACKAGES:
+        return sys.executable
+    prefix = HOME / peer
+    python, stamp = prefix / "bin" / "python", prefix / "installed"
+    if stamp.exists():
+        return python
+    conda = next(filter(None, map(shutil.which, ("micromamba", "mamba", "conda"))), None)
+    from_conda, from_pypi = PACKAGES[peer]
+    commands = [[conda, "create", "-qy", "-p", prefix, "-c", "conda-forge", *from_conda]]
+    commands += [[python, "-m", "pip", "install", "-q", *from_pypi]] if from_pypi else []
+    if conda is None or any(subprocess.run(c, stdout=sys.stderr).returncode for c in commands):
+        print(f"{peer} is absent: installing it needs micromamba or conda.", file=sys.stderr)
+        return None
+    stamp.touch()
+    return python

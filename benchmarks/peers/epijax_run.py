@@ -1,0 +1,23 @@
+"""epijax as a contestant, with its default settings."""
+
+import sys
+from pathlib import Path
+
+from common import finish, read_job
+
+sys.path[:0] = [str(folder) for folder in Path(__file__).resolve().parents[1:3]]
+
+
+def main(job):
+    import problems
+
+    import epijax as ej
+
+    model, data = problems.load(job["problem"])
+    result = ej.fit(model, data, sampler=job["sampler"], seed=job["seed"], progress=False)
+    draws = {name: values.values for name, values in result["posterior"].items()}
+    finish(job, draws, **{name: result.attrs[name] for name in ("sampling_time", "compile_time")})
+
+
+if __name__ == "__main__":
+    main(read_job())
