@@ -42,6 +42,7 @@ class Reference(NamedTuple):
     """The point fit. `scales` are the prior's, and size the steps of a climb."""
 
     density: Density
+    series: dict[str, Series]
     seeds: Seeds
     simulators: dict[str, Program]
     position: np.ndarray
@@ -115,13 +116,13 @@ def find_reference(density: Density, seeds: Seeds) -> Reference:
         starts = found.candidates[np.argsort(-found.log_densities)[:_CLIMBS]]
         position = highest_point(value_and_grad(density, scales), starts, scales)
     squared = [name for name, series in every.items() if series.likelihood == "pypmca"]
-    reference = Reference(density, seeds, simulators, position, scales)
+    reference = Reference(density, every, seeds, simulators, position, scales)
     return reference.climbed({name: {"stage": np.int64(SQUARES)} for name in squared})
 
 
 def calibrate(reference: Reference) -> Calibration:
     """Simulate at the reference, and again at the posterior mode while that lies far from it."""
-    every = series_of(reference.density)
+    every = reference.series
     for rebuilds in range(_MOST_REBUILDS + 1):
         found = {
             name: _calibration.covariance(
@@ -150,7 +151,7 @@ def judge(
 ) -> dict[str, Verdict]:
     """Compare each series with a fresh batch of simulations, and warn if it is noisier."""
     reference, verdicts = calibration.reference, {}
-    for name, series in series_of(reference.density).items():
+    for name, series in reference.series.items():
         found = calibration.covariances[name]
         fresh = _calibration.fresh_batch(series, found, reference.simulator(name, "check"), runs)
         fitted = found.expected if found.gaussian is None else calibration.mode.expected(name)
@@ -170,7 +171,7 @@ def judge(
 
 def finished(calibration: Calibration, verdicts: dict[str, Verdict]) -> Density:
     """The density with each series' final likelihood, and its findings for the result."""
-    every = series_of(calibration.mode.density)
+    every = calibration.mode.series
     changes = {
         name: _final(found.gaussian or _calibration.chi_square(every[name], found, verdict[0]))
         for name, found in calibration.covariances.items()

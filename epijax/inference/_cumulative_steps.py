@@ -57,7 +57,7 @@ class PointFit(_Step):
 
     def __init__(self, reference: Reference, series: str) -> None:
         self._reference, self.series = reference, series
-        self._series = found = series_of(reference.density)[series]
+        self._series = found = reference.series[series]
         self.params = _params(reference)
         counted = np.arange(len(found.data)) >= found.prepared.base
         totals = {
@@ -144,7 +144,7 @@ class GoodnessOfFit(_Step):
         self.chi2_d = statistics.observed["chi2_m"]
         self.table = statistics.table()
         self.simulated = pd.DataFrame(statistics.simulated).rename_axis("run")
-        index = series_of(calibration.reference.density)[series].data._index()
+        index = calibration.reference.series[series].data._index()
         self.surprises = pd.Series(surprises, index).dropna()
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
@@ -181,24 +181,27 @@ class Likelihood(_Step):
             raise ModelError(f"One of {listing(params)} is outside the range of its prior.")
         return float(self._mode.density.evaluate(position[None]).log_likelihood[0])
 
+    def _height(self) -> float:
+        return self._mode.density.evaluate(self._mode.position[None]).log_likelihood[0]
+
     def _slices(self) -> dict[str, pd.Series]:
-        """The log-likelihood along each single number, with the others held still."""
+        """The log-likelihood along each free coordinate, by the parameter that it moves."""
         density, position, slices = self._mode.density, self._mode.position, {}
-        axes = density.split(np.diag(self._mode.scales))
-        peak = density.evaluate(position[None]).log_likelihood[0]
-        for name in (name for name, site in density.sites.latent.items() if not site.shape):
-            lengths, ends = 3 * 0.8 ** np.arange(60), []
+        names, peak = element_names(density.sites.latent, density.sites.coords), self._height()
+        lengths = 3 * 0.8 ** np.arange(60)
+        for axis in np.diag(self._mode.scales):
+            ends = []
             for sign in (-1, 1):
-                trials = position + np.outer(sign * lengths, axes[name])
-                near = density.evaluate(trials).log_likelihood > peak - _SLICE_DEPTH
+                trials = density.evaluate(position + np.outer(sign * lengths, axis))
+                near = trials.log_likelihood > peak - _SLICE_DEPTH
                 ends.append(sign * lengths[max(near.argmax() - 1, 0)])
-            terms = density.evaluate(position + np.outer(np.linspace(*ends, 101), axes[name]))
-            values = density.unpack(terms.record)["latent"][name]
-            slices[name] = pd.Series(terms.log_likelihood, values)
+            terms = density.evaluate(position + np.outer(np.linspace(*ends, 101), axis))
+            moved = (np.ptp(terms.record[:, : len(names)], axis=0) > 0).argmax()
+            slices[names[moved]] = pd.Series(terms.log_likelihood, terms.record[:, moved])
         return slices
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
-        value = self._mode.density.evaluate(self._mode.position[None]).log_likelihood[0]
+        value = self._height()
         kind = (
             "Calibrated"
             if self.dof is None

@@ -1,8 +1,10 @@
 """Ready-made models. Each function takes settings, and returns a model for `fit`."""
 
+from epijax.models._cumulative import cumulative_seir
 from epijax.models._simple import seir, sir
 
 __all__ = [
+    "cumulative_seir",
     "seir",
     "sir",
 ]

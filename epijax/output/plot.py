@@ -3,8 +3,10 @@
 Marginals, pairs, traces and autocorrelation come from `arviz_plots`, which takes any result.
 """
 
+from epijax.output._cumulative import cumulative
 from epijax.output._predictive import predictive
 
 __all__ = [
+    "cumulative",
     "predictive",
 ]

@@ -37,7 +37,7 @@ def advice(series: Series, statistics: Statistics, surprise: np.ndarray) -> str:
         return ""
     simulated = statistics.simulated[name]
     parts = [
-        f"`{series.name}` is noisier than the simulations, so the intervals are too narrow: {name} "
+        f"`{series.name}` is noisier than the simulations, so intervals may be too narrow: {name} "
         f"is {statistics.observed[name]:.0f} against {simulated.mean():.0f} ± {simulated.std():.0f}"
         f" (p = {statistics.p_value(name):.3f})."
     ]
@@ -54,7 +54,7 @@ def advice(series: Series, statistics: Statistics, surprise: np.ndarray) -> str:
     else:
         parts.append(
             "The totals drift from the curve over several reports: let transmission change once "
-            "more, or give the flow of infections (more) noise, as in ej.Flow(..., noise=0.2)."
+            "more, or raise the `noise` of the flow of infections."
         )
     return " ".join(parts)
 

@@ -30,8 +30,8 @@ def checked_totals(name: str, data: Observations, revisions: str | None) -> np.n
     if falls >= 3 and falls > _MOST_FALLS * np.count_nonzero(changes):
         raise DataError(
             f"`{name}` falls at {falls} of its {len(changes)} steps, so it looks like daily counts "
-            "and not a running total. Add the counts up with `np.cumsum` (and if `read_data` took "
-            "them from totals, read those as they are), or fit them with `observe_ode`."
+            "and not a running total. Add them up, by reading the data with to_totals=True, or "
+            "fit them as counts, with `observe_ode` or `observe_filtered`."
         )
     return without_falls(name, totals, revisions, data._when)
 
