@@ -11,7 +11,15 @@ import pandas as pd
 from epijax._errors import DataError, listing, unknown_name
 from epijax.data._display import as_html
 from epijax.data._schedule import Schedule, future_reports, infer_schedule, stated_schedule
-from epijax.data._times import as_dates, as_times, day_number, describe_time, is_date
+from epijax.data._times import (
+    FIRST_DAY,
+    LAST_DAY,
+    as_dates,
+    as_times,
+    day_number,
+    describe_time,
+    is_date,
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -240,6 +248,8 @@ class Observations:
 def _time_order(numbers: np.ndarray, dated: bool) -> np.ndarray:
     for row in np.flatnonzero(~np.isfinite(numbers)):
         raise DataError(f"Row {row + 1} has no time. Give it one, or drop the row.")
+    for row in np.flatnonzero(dated & ((numbers < FIRST_DAY) | (numbers > LAST_DAY))):
+        raise DataError(f"Row {row + 1} has a date outside 1678 to 2261. Give times as numbers.")
     order = np.argsort(numbers, kind="stable")
     for position in np.flatnonzero(np.diff(numbers[order]) == 0):
         first, second = order[position : position + 2]

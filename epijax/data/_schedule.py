@@ -33,7 +33,7 @@ def infer_schedule(times: np.ndarray, reported: np.ndarray, first_day: int | Non
     if not gaps.size:
         return Schedule(None, 1.0)
     if first_day is not None and _is_monthly(as_dates(first_day + rows)):
-        return _monthly(times, rows[0], first_day)
+        return _monthly(times, as_dates(first_day + rows), first_day)
     multiples = gaps / gaps.min()
     whole = np.round(multiples)
     if (
@@ -75,8 +75,9 @@ def future_reports(
     last = times[-1] if schedule.lengths is None else times[np.flatnonzero(schedule.lengths)[-1]]
     count = int((end - last) / (28 if schedule.monthly else schedule.step) + _SLACK)
     if schedule.monthly and first_day is not None:
-        date = as_dates(np.array([first_day + last]))[0]
-        edges = as_times([_add_months(date, k) for k in range(count + 1)])[0] - first_day
+        due = as_dates(first_day + times[np.flatnonzero(schedule.lengths or ())])
+        months = [_add_months(due[-1], k, due.is_month_end.all()) for k in range(count + 1)]
+        edges = as_times(months)[0] - first_day
     else:
         edges = last + schedule.step * np.arange(count + 1)
     return {
@@ -105,14 +106,13 @@ def _is_monthly(dates: pd.DatetimeIndex) -> bool:
     return months.min() == 1 and (dates.is_month_end.all() or dates.day.nunique() == 1)
 
 
-def _add_months(date: pd.Timestamp, months: int) -> pd.Timestamp:
-    offset = pd.offsets.MonthEnd(months) if date.is_month_end else pd.DateOffset(months=months)
-    return date + offset
+def _add_months(date: pd.Timestamp, months: int, month_ends: bool) -> pd.Timestamp:
+    return date + (pd.offsets.MonthEnd(months) if month_ends else pd.DateOffset(months=months))
 
 
-def _monthly(times: np.ndarray, report: float, first_day: int) -> Schedule:
+def _monthly(times: np.ndarray, reports: pd.DatetimeIndex, first_day: int) -> Schedule:
     dates = as_dates(first_day + times)
-    example = as_dates(np.array([first_day + report]))[0]
-    due = dates.is_month_end if example.is_month_end else dates.day == example.day
-    lengths = [float((date - _add_months(date, -1)).days) for date in dates]
+    month_ends = reports.is_month_end.all()
+    due = dates.is_month_end if month_ends else dates.day == reports[0].day
+    lengths = [float((date - _add_months(date, -1, month_ends)).days) for date in dates]
     return Schedule(tuple(np.where(due, lengths, 0.0).tolist()), 365.25 / 12, monthly=True)

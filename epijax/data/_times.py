@@ -11,6 +11,8 @@ from epijax._errors import DataError
 
 _EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
+# The whole years that nanoseconds can count, which is how xarray stores dates.
+FIRST_DAY, LAST_DAY = np.array(["1678-01-01", "2261-12-31"], "datetime64[D]").astype(int).tolist()
 
 
 def is_date(value: Any) -> bool:

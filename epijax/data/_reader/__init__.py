@@ -1,1 +1,6 @@
-"""From users' files to `Observations`."""
+"""From users' files to `Observations`.
+
+A source (`_open`) gives named columns of cells. `_layout` decides what each column is for,
+`_records` reads the chosen rows as times and numbers, `_grid` sets them on a time axis, and
+`_convert` turns days into weeks and totals into counts.
+"""

@@ -1,27 +1,166 @@
 """`read_data`: from a file or a DataFrame to `Observations`."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
-from epijax._errors import DataError, listing
+from epijax._errors import DataError, DataWarning, warn
 from epijax.data._observations import Observations
+from epijax.data._reader._convert import convert
+from epijax.data._reader._grid import Grid, case_axis, check_values, make_grid, parts, report_axis
+from epijax.data._reader._layout import find_layout
+from epijax.data._reader._messages import Notes, quoted
+from epijax.data._reader._open import open_source
+from epijax.data._reader._options import Options, checked_options
+from epijax.data._reader._records import Records, read_records
+from epijax.data._reader._repeats import without_repeats
+from epijax.data._times import as_dates
 
 
 def read_data(
     source: Any,
     *,
-    time: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    time: str | Sequence[str] | None = None,
+    columns: str | Sequence[str] | Mapping[str, str | None] | None = None,
     where: Mapping[str, Any] | None = None,
-) -> Observations:
-    """Read a tidy CSV file or DataFrame, with a row for each time."""
-    table = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    for column, value in (where or {}).items():
-        table = table[table[column].astype(str) == str(value)].drop(columns=column)
-    time = time or next((c for c in table if c.lower() in ("date", "time", "t", "week")), None)
-    if time not in table:
-        raise DataError(f"Name the column of times, out of {listing(table)}.")
-    columns = columns or {c: c for c in table.select_dtypes("number") if c != time}
-    return Observations(table[time], {name: table[column] for name, column in columns.items()})
+    start: Any = None,
+    end: Any = None,
+    split: str | None = None,
+    strata: str | Sequence[str] | None = None,
+    sum_over: str | Sequence[str] | None = None,
+    line_list: bool = False,
+    weekly: bool = False,
+    to_counts: bool | str | Sequence[str] = False,
+    to_totals: bool | str | Sequence[str] = False,
+    constants: Mapping[str, Any] | None = None,
+    periods: Mapping[str, float | str] | None = None,
+    revisions: str | None = None,
+    negatives: str | None = None,
+    repeats: str | None = None,
+    missing: str | Sequence[str] | None = None,
+    weeks: str | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Any:
+    """Read a surveillance table, as it was published or saved.
+
+    The format, the header, the time column and the spelling of dates and numbers are found from
+    the content. Whatever could be read in two ways raises a `DataError` that names the row, the
+    value and the argument that settles it. Absent dates become missing values.
+
+    Parameters
+    ----------
+    source
+        A path, an open file or a pandas DataFrame. Files are delimited text, Excel, OpenDocument
+        or Parquet, and may be packed with gzip, bzip2, xz, Zstandard or zip.
+    time
+        The column of dates or times; or the columns of year and week, of year and month, or of
+        year, month and day. Names of columns match whatever their case and spacing.
+    columns
+        The columns to read, or a dict from each series' name to its column. The default is every
+        column of numbers. For a table with a column for each date, the name of its one series.
+    where
+        By column, the value or list of values of the rows to keep, as written in the file.
+    start, end
+        The first and last date or time to keep.
+    split
+        A column. The result is then a dict with a data set for each of its values.
+    strata
+        Columns that become labelled axes of each series, such as an age group.
+    sum_over
+        Columns whose rows are added up. A sum is missing where any of its parts is.
+    line_list
+        Whether each row is a case. The series `cases` is then the number of rows on each day,
+        and 0 on days with none. With `columns`, each row stands for as many cases as they say;
+        a column of None counts the rows.
+    weekly
+        Whether to add days up to weeks. A week that lacks a day is missing.
+    to_counts
+        The series to turn from running totals into counts, or True for all. The first total gives
+        no count, and the count after a gap covers the whole gap.
+    to_totals
+        The series to turn from counts into running totals, or True for all.
+    constants
+        By name, a number, or the column that holds it, such as a population.
+    periods
+        By series, the length of time that a count covers, or `"previous"`: see `Observations`.
+    revisions
+        Where a running total falls, `"drop_high"` drops each total that exceeds a later one, and
+        `"drop_low"` each total below an earlier one. It applies to the series in `to_counts`, or
+        without that to all.
+    negatives
+        Whether negative values become `"missing"` or `"zero"`, or stay (`"keep"`). By default
+        they stay, with a warning if they are counts.
+    repeats
+        Where a time is given twice, whether to take the `"first"` row, the `"last"` or the `"sum"`.
+    missing
+        Cells to read as missing, such as `"-99"`, besides the usual markers. A row with such a
+        time is left out.
+    weeks
+        `"iso"` for weeks from Monday to Sunday, or `"mmwr"` for Sunday to Saturday. A week is
+        dated by its last day. With `weekly`, the default is `"iso"`.
+    date_format
+        `"dmy"`, `"mdy"` or `"ymd"`; `"serial"` for a spreadsheet's day numbers; `"number"` for
+        times that are no dates; or the codes of `datetime.strptime`.
+    decimal
+        The decimal mark, `"."` or `","`. The other separates thousands.
+    sheet
+        The name of a sheet in a workbook, or of a file in a zip archive.
+    encoding
+        The encoding of a text file.
+
+    Returns
+    -------
+    Observations, or with `split` a dict of them by name.
+    """
+    given = {name: value for name, value in locals().items() if name != "source"}
+    options, notes = checked_options(given), Notes()
+    is_path = isinstance(source, str | os.PathLike)
+    prefix = f"{os.path.basename(os.fsdecode(source))}: " if is_path else ""
+    try:
+        data = _read(source, options, notes)
+    except DataError as error:
+        raise DataError(f"{prefix}{notes.prefix}{error}") from None
+    for message in notes.messages():
+        warn(prefix + message, DataWarning)
+    return data
+
+
+def _read(given: Any, options: Options, notes: Notes) -> Observations | dict[str, Observations]:
+    source = open_source(given, options.sheet, options.encoding, notes)
+    layout = find_layout(source, options)
+    records = read_records(source, layout, options, notes)
+    if not options.line_list:
+        records = without_repeats(records, source, layout, options.repeats)
+    # The parts of a line list share their times: a day without a case is a zero in each.
+    shared_times = case_axis(records, options) if options.line_list else None
+    values = 0
+
+    def build(part: Records) -> Observations:
+        nonlocal values
+        times = report_axis(part) if shared_times is None else shared_times
+        grid = make_grid(part, times, layout, options, notes)
+        values += sum(series.size for series in grid.series.values())
+        check_values(values)
+        return _observations(convert(grid, records.start, options, notes))
+
+    if not layout.split:
+        return build(records)
+    data = {}
+    for name, part in parts(records, layout):
+        if part.times.max() >= records.start:
+            notes.prefix = f"For {quoted(name)}: "
+            data[name] = build(part)
+    return data
+
+
+def _observations(grid: Grid) -> Observations:
+    return Observations(
+        as_dates(grid.times) if grid.dated else grid.times,
+        grid.series,
+        periods=grid.periods,
+        labels=grid.labels,
+        constants=grid.constants,
+    )

@@ -1,0 +1,73 @@
+"""The text of one cell, and the words that mean something in it."""
+
+import datetime
+import re
+import unicodedata
+from typing import Any
+
+_SPACE = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\ufeff\u200b\u200e\u200f]")
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
+_MARKER = re.compile(
+    r"n[./]?[adr]\.?|n\.?\s?/?[adv]\.|k\.\s?a\.|nan|nat|<na>|null|none|\\n|x{1,3}|\[[a-z]\]"
+    r"|missing|unknown|suppressed|no data|not (available|reported|applicable)"
+    r"|[-–—−.…*?:/_]+|#(n/a|nv|[a-z/0]+[!?])"
+    r"|(<=?|≤)\s?\d+"  # a small count, hidden for privacy
+)
+_TOTAL = re.compile(
+    r"((grand|sub) ?)?(totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt|insgesamt"
+    r"|all|alle|overall|合计|合計|总计|합계|итого|всего)\b"
+)
+
+
+def text(cell: Any) -> str:
+    """A cell as a label: as written, less stray spaces and control characters."""
+    if isinstance(cell, str):
+        if cell.isascii() and cell.isalnum():
+            return cell
+        # Bytes that were not UTF-8 are most often Windows text pasted in.
+        cell = _STRAY_BYTE.sub(lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), cell)
+        return _SPACE.sub(" ", unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))).strip()
+    if cell is None:
+        return ""
+    if isinstance(cell, float):
+        return repr(float(cell)).removesuffix(".0")
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").replace(" 00:00:00", "" if cell.tzinfo is None else " 00:00")
+    return text(str(cell))
+
+
+def folded(label: str) -> str:
+    """Text in lower case, with full-width and other compatible forms made plain."""
+    return label.lower() if label.isascii() else unicodedata.normalize("NFKC", label).casefold()
+
+
+def loose(label: str) -> str:
+    """What stays the same when a name is typed in another case, or with other spacing."""
+    return re.sub(r"[\s_]+|(?<!\d)[-.]|[-.](?!\d)", "", folded(label)) or label
+
+
+def words(name: str) -> list[str]:
+    """The words of a column's name, be they joined by case, spaces or underscores."""
+    return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+def is_marker(label: str) -> bool:
+    """Whether this is a usual way to write that a value is missing."""
+    return _MARKER.fullmatch(folded(label)) is not None
+
+
+def is_total(label: str) -> bool:
+    return _TOTAL.match(folded(label)) is not None
+
+
+def natural_order(label: str) -> tuple[Any, ...]:
+    """Sorts `<5`, `5-14`, `15-64`, `65+`, and then words."""
+    below = re.match(r"(<|≤|under )\s*(?=\d)", folded(label))
+    parts = re.split(r"(\d{1,18})", folded(label)[below.end() if below else 0 :])
+    key = [int(part) if index % 2 else part for index, part in enumerate(parts)]
+    if below:
+        key[2] = ""
+    elif key[0] in (">", ">=", "≥"):
+        key[0] = ""
+    return key, label

@@ -1,0 +1,95 @@
+"""Which row holds the names of the columns."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import DataError
+from epijax.data._reader._cells import text
+from epijax.data._reader._kinds import BLANKS, VALUES, Kind, kind, time_unit, usual_kind
+from epijax.data._reader._numbers import readings
+
+UNNAMED = "column "
+# A spreadsheet's numbers for the days from 1970 to 2064.
+SERIALS = (25569, 60000)
+_JUDGED_COLUMNS = 60
+
+
+def find_header(rows: Sequence[Sequence[Any]]) -> int:
+    """The index of the header among a table's first rows, none of them empty.
+
+    It is the fullest row above the data that has names where the data have numbers and dates.
+    """
+    if not rows:
+        raise DataError("The file is empty.")
+    rows = [row[:_JUDGED_COLUMNS] for row in rows]
+    kinds = [[kind(cell) for cell in row] for row in rows]
+    body = [row for row in kinds if any(each in VALUES for each in row)]
+    if not body:
+        raise DataError("The table has no rows of data: no cell holds a number or a date.")
+    usual = [usual_kind(column) for column in zip_longest(*body, fillvalue=Kind.EMPTY)]
+    enough = min(2, sum(each in VALUES for each in usual))
+
+    candidates: list[int] = []
+    data_above = 0
+    for index, row in enumerate(kinds):
+        pairs = [(mine, its) for mine, its in zip(row, usual, strict=False) if its in VALUES]
+        alike = sum(mine is its for mine, its in pairs)
+        names = sum(mine is not its and mine not in BLANKS for mine, its in pairs)
+        # Columns can be named by numbers, as in `date,01,02`.
+        names_time = names > 0 and _names_time(rows[index])
+        if names > alike or names_time or (not candidates and are_serial_dates(rows[index])):
+            candidates.append(index)
+        elif alike >= enough:
+            data_above += 1
+            # One row above a header can be the date of the export, or the like.
+            if data_above > 2 or any(_names(rows[i]) >= alike for i in candidates):
+                break
+    if not candidates:
+        raise DataError(
+            "The table has no header. Put a row above the data with a name for each column."
+        )
+    return max(candidates, key=lambda index: (_merit(rows[index]), index))
+
+
+def column_names(cells: Sequence[Any]) -> list[str]:
+    """A different name for each column."""
+    names = [text(cell) for cell in cells]
+    if len(names) > 1:
+        names[0] = names[0].removeprefix("# ")
+    counts = Counter(names)
+    return [
+        f"{UNNAMED}{number}" if not name else name if counts[name] == 1 else f"{name} ({number})"
+        for number, name in enumerate(names, 1)
+    ]
+
+
+def is_unnamed(name: str) -> bool:
+    return name.removeprefix(UNNAMED).isdigit() and name.startswith(UNNAMED)
+
+
+def _names(row: Sequence[Any]) -> int:
+    """How many different names a row has. Tags such as HXL's `#date` are none."""
+    labels = {text(cell) for cell in row if kind(cell) is not Kind.EMPTY}
+    return 0 if all(label.startswith("#") for label in labels) else len(labels)
+
+
+def _names_time(row: Sequence[Any]) -> bool:
+    return any(time_unit(text(cell)) for cell in row)
+
+
+def _merit(row: Sequence[Any]) -> int:
+    # A row of units can be as full as the header, and a line of a note can have more commas.
+    only_names = not any(kind(cell) in VALUES for cell in row)
+    return _names(row) + 3 * (only_names and _names_time(row))
+
+
+def are_serial_dates(row: Sequence[Any]) -> bool:
+    """Whether the numbers of a row are a spreadsheet's days or weeks, one after another."""
+    numbers = np.array([readings(cell)[0] for cell in row])
+    numbers = numbers[~np.isnan(numbers)]
+    steps = set(np.diff(numbers))
+    return len(numbers) > 2 and steps in ({1}, {7}) and SERIALS[0] <= numbers[0] <= SERIALS[1]

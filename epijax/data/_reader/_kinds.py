@@ -1,0 +1,63 @@
+"""What a cell holds, and what a column's name says that it holds."""
+
+import enum
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from epijax.data._reader._cells import is_marker, text, words
+from epijax.data._reader._dates import is_date
+from epijax.data._reader._numbers import is_number
+
+_TIME_WORDS = {
+    "date": "date dates datum fecha data dato datetime timestamp jour meldedatum 日付 日期",
+    "time": "time times t zeit tiempo temps tempo tijd step",
+    "year": "year years yr jahr año ano anno année annee jaar meldejahr epiyear isoyear mmwryear",
+    "month": "month months monat mes mês mese mois maand",
+    "week": "week weeks wk woche kw semana semaine settimana meldewoche kalenderwoche epiweek "
+    "isoweek mmwrweek yearweek",
+    "day": "day days tag dia día giorno dag",
+}
+_UNITS = {word: unit for unit, names in _TIME_WORDS.items() for word in names.split()}
+_QUALIFIERS = {"iso", "mmwr", "epi", "cdc", "calendar", "number", "no", "num", "nr", "in", "of"}
+
+
+class Kind(enum.Enum):
+    EMPTY = enum.auto()
+    MARKER = enum.auto()
+    NUMBER = enum.auto()
+    DATE = enum.auto()
+    TEXT = enum.auto()
+
+
+VALUES = (Kind.NUMBER, Kind.DATE)
+BLANKS = (Kind.EMPTY, Kind.MARKER)
+
+
+def kind(cell: Any) -> Kind:
+    if is_number(cell):
+        return Kind.NUMBER
+    label = text(cell)
+    if not label:
+        return Kind.EMPTY
+    return Kind.MARKER if is_marker(label) else Kind.DATE if is_date(label) else Kind.TEXT
+
+
+def usual_kind(kinds: Iterable[Kind]) -> Kind:
+    """The most common kind, blanks aside. A tie goes to the later cells, as headers come first."""
+    counts = Counter(reversed([each for each in kinds if each not in BLANKS]))
+    return counts.most_common(1)[0][0] if counts else Kind.EMPTY
+
+
+def time_unit(name: str) -> str | None:
+    """The unit that a name is for and nothing else: "week" for `ISO week`, not for `week_total`."""
+    units = [_UNITS.get(word) for word in words(name) if word not in _QUALIFIERS]
+    if not units or None in units or any(map(str.isdigit, name)):
+        return None
+    return "week" if units == ["year", "week"] else units[0]
+
+
+def mentions(name: str, unit: str) -> bool:
+    """Whether any word of a name is a word for `unit`."""
+    found = words(name)
+    return "to" not in found and any(_UNITS.get(word) == unit for word in found)  # cases_to_date

@@ -1,0 +1,168 @@
+"""What each column is for."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from epijax._errors import DataError, listing
+from epijax.data._reader._cells import text, words
+from epijax.data._reader._dates import formatted, is_date, stamp
+from epijax.data._reader._header import are_serial_dates, is_unnamed
+from epijax.data._reader._kinds import Kind, kind, mentions, time_unit, usual_kind
+from epijax.data._reader._messages import argument, choices
+from epijax.data._reader._options import Options
+from epijax.data._reader._table import Filter, Source
+from epijax.data._reader._time_columns import numbered_date
+
+
+class Layout(NamedTuple):
+    """Columns by their names in the source.
+
+    A wide table has `dated_columns` in place of `time`. A series without a column is the cells of
+    a wide table, or the number of rows in a line list.
+    """
+
+    time: list[str]
+    dated_columns: list[str]
+    series: dict[str, str | None]
+    filters: list[Filter]
+    split: list[str]
+    strata: list[str]
+    sum_over: list[str]
+    constants: dict[str, str]
+
+    @property
+    def groups(self) -> list[str]:
+        return self.split + self.strata + self.sum_over
+
+    @property
+    def needed(self) -> list[str]:
+        series = [column for column in self.series.values() if column]
+        names = [*self.time, *self.dated_columns, *series, *self.groups, *self.constants.values()]
+        return list(dict.fromkeys(names))
+
+
+def find_layout(source: Source, options: Options) -> Layout:
+    time = [source.find(name, "to take the times from") for name in options.time]
+    dated_columns = [] if time else _dated_columns(source, options)
+    layout = Layout(
+        time=time or ([] if dated_columns else _time_columns(source, options)),
+        dated_columns=dated_columns,
+        series={},
+        filters=[Filter(source.find(c, "to select by"), v) for c, v in options.where.items()],
+        split=[source.find(options.split, "to split by")] if options.split else [],
+        strata=[source.find(name, "to take strata from") for name in options.strata],
+        sum_over=[source.find(name, "to sum over") for name in options.sum_over],
+        constants={
+            name: source.find(text(column), f"for the constant `{name}`")
+            for name, column in options.constants.items()
+            if isinstance(column, str)
+        },
+    )
+    for name, uses in Counter(layout.groups + layout.time).items():
+        if uses > 1:
+            raise DataError(f"`{name}` can be only one of the time, the split, a stratum or a sum.")
+    return layout._replace(series=_series(source, layout, options))
+
+
+def _dated_columns(source: Source, options: Options) -> list[str]:
+    """The columns of a wide table."""
+    labels = {name: date_of_column(name) for name in source.names}
+    form = options.date_format or ""
+    names = [
+        name
+        for name, label in labels.items()
+        if is_date(label) or ("%" in form and formatted(label, form))
+    ]
+    others = labels.keys() - set(names)
+    if any(usual_kind(map(kind, source.sampled(name))) is Kind.DATE for name in others):
+        return names if len(names) > len(labels) / 2 else []
+    # Codes of counties look like a spreadsheet's days, but do not come in even steps.
+    numbered = [name for name, label in labels.items() if numbered_date(label)]
+    if not names and (are_serial_dates(numbered) or all(len(name) == 8 for name in numbered)):
+        names = numbered
+    return names if len(names) > 1 else []
+
+
+def date_of_column(name: str) -> str:
+    """Without the X that R puts before a digit, or the number that tells twin names apart."""
+    return re.sub(r"^X(?=\d)| \(\d+\)$", "", name)
+
+
+def _time_columns(source: Source, options: Options) -> list[str]:
+    free = [name for name in source.names if "season" not in words(name)]
+    usual = {name: usual_kind(map(kind, source.sampled(name))) for name in free}
+    labels = {name: [label for c in source.sampled(name) if (label := text(c))] for name in free}
+
+    def named(unit: str) -> list[str]:
+        return [name for name in free if time_unit(name) == unit and labels[name]]
+
+    def together(*units: str) -> list[list[str]]:
+        found = [named(unit) for unit in units]
+        return [[names[0] for names in found]] if all(len(names) == 1 for names in found) else []
+
+    dates = [name for name in free if usual[name] is Kind.DATE]
+    days = [name for name in dates if any(map(stamp, labels[name]))]
+    numbered = [
+        name
+        for name in free
+        if mentions(name, "date") and sum(map(numbered_date, labels[name])) > len(labels[name]) / 2
+    ]
+    # From the surest sign of a time to the weakest.
+    ranks = [
+        [[name] for name in days + numbered if time_unit(name) == "date"],
+        [[name] for name in days + numbered],
+        [[name] for name in dates],
+        together("year", "month", "day"),
+        together("year", "week"),
+        together("year", "month"),
+        [[name] for name in named("date") or named("time")],
+        [[name] for unit in ("day", "week", "month", "year") for name in named(unit)],
+    ]
+    if options.date_format or options.weeks:
+        ranks.append([[name] for name in free if mentions(name, "date") or mentions(name, "week")])
+    found = next((rank for rank in ranks if rank), [])
+    if len(found) > 1:
+        raise DataError(
+            f"The times could be in {listing(name for name, *_ in found)}. Choose one, as in "
+            f"{argument('time', found[0][0])}."
+        )
+    if not found:
+        raise DataError(
+            f"No column holds dates, or is named as a time. The columns are "
+            f'{listing(source.names)}. Name the one with the times, as in time="COLUMN".'
+        )
+    return found[0]
+
+
+def _series(source: Source, layout: Layout, options: Options) -> dict[str, str | None]:
+    if layout.dated_columns:
+        name, column = next(iter(options.columns.items()), ("value", None))
+        if len(options.columns) > 1 or column not in (None, name) or name in source.names:
+            raise DataError(
+                "The table has a column for each date, so it holds one series, which can be given "
+                'a new name, as in columns="cases". Choose its rows with where={"COLUMN": "VALUE"}.'
+            )
+        return {name: None}
+    if options.columns:
+        if None in options.columns.values() and not options.line_list:
+            raise DataError(
+                "A series needs a column, unless each row is a case (line_list=True). "
+                + choices("", "columns", source.names)
+            )
+        return {
+            name: None if column is None else source.find(column, f"for the series `{name}`")
+            for name, column in options.columns.items()
+        }
+    if options.line_list:
+        return {"cases": None}
+    taken = {*layout.needed, *(each.column for each in layout.filters)}
+    return {name: name for name in source.names if name not in taken and _may_count(source, name)}
+
+
+def _may_count(source: Source, name: str) -> bool:
+    """Whether a column may hold a series, as far as its name and first rows tell."""
+    cells = source.sampled(name)
+    is_code = any(isinstance(cell, str) and re.fullmatch(r"0\d+", text(cell)) for cell in cells)
+    numeric = usual_kind(map(kind, cells)) in (Kind.NUMBER, Kind.EMPTY)
+    return numeric and not (is_code or is_unnamed(name) or time_unit(name))

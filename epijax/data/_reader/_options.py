@@ -1,0 +1,117 @@
+"""The arguments of `read_data`, checked and put in one form."""
+
+import codecs
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from epijax._errors import DataError
+from epijax.data._reader._cells import text
+from epijax.data._reader._dates import ORDERS
+from epijax.data._reader._messages import argument
+from epijax.data._revisions import POLICIES
+
+_CHOICES = {
+    "revisions": POLICIES,
+    "negatives": ("keep", "missing", "zero"),
+    "repeats": ("first", "last", "sum"),
+    "weeks": ("iso", "mmwr"),
+    "decimal": (".", ","),
+}
+_DATE_FORMATS = (*ORDERS, "serial", "number")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    time: list[str]
+    columns: dict[str, str | None]
+    where: dict[str, list[str]]
+    start: Any
+    end: Any
+    split: str | None
+    strata: list[str]
+    sum_over: list[str]
+    line_list: bool
+    weekly: bool
+    to_counts: bool | list[str]
+    to_totals: bool | list[str]
+    constants: dict[str, Any]
+    periods: dict[str, Any]
+    revisions: str | None
+    negatives: str | None
+    repeats: str | None
+    missing: list[str]
+    weeks: str | None
+    date_format: str | None
+    decimal: str | None
+    sheet: str | None
+    encoding: str | None
+
+
+def checked_options(given: dict[str, Any]) -> Options:
+    for name, valid in _CHOICES.items():
+        if given[name] is not None and given[name] not in valid:
+            options = " or ".join(argument(name, value) for value in valid)
+            raise DataError(f"`{name}` cannot be {given[name]!r}. Give {options}.")
+    date_format = given["date_format"]
+    if date_format not in (None, *_DATE_FORMATS) and "%" not in str(date_format):
+        raise DataError(
+            f"{date_format!r} is no format of dates. Give one of {', '.join(_DATE_FORMATS)}, or "
+            'the codes of strptime, as in date_format="%d%m%Y".'
+        )
+    if date_format not in (None, *_DATE_FORMATS) and not re.search("%[yYG]", date_format):
+        raise DataError(f"The format {date_format!r} has no year. Add it to the file's dates.")
+    for name in ("where", "constants", "periods"):
+        if not isinstance(given[name] or {}, Mapping):
+            raise DataError(f"Give `{name}` as a dict, not as {given[name]!r}.")
+    tidy: dict[str, Any] = {
+        name: _labels(given[name]) for name in ("time", "strata", "sum_over", "missing")
+    }
+    if len(tidy["time"]) > 3:
+        raise DataError("`time` is one column, or a year and a week, or a year, month and day.")
+    split = _labels(given["split"])
+    if len(split) > 1:
+        raise DataError("`split` takes one column. Select by the others with `where`.")
+    where = {text(name): _labels(v, [""]) for name, v in (given["where"] or {}).items()}
+    for name in (name for name, values in where.items() if not values):
+        raise DataError(f"`where` has no value for `{name}`, so it would keep no row.")
+    if given["line_list"] and given["to_counts"]:
+        raise DataError("A line list has no running totals to turn into counts.")
+    tidy |= {name: _series(given[name]) for name in ("to_counts", "to_totals")}
+    tidy |= {name: dict(given[name] or {}) for name in ("constants", "periods")}
+    tidy |= {
+        "columns": _columns(given["columns"]),
+        "where": where,
+        "split": split[0] if split else None,
+        "sheet": None if given["sheet"] is None else str(given["sheet"]),
+        "encoding": _encoding(given["encoding"]),
+    }
+    return Options(**given | tidy)
+
+
+def _labels(value: Any, if_none: Iterable[str] = ()) -> list[str]:
+    if value is None:
+        return list(if_none)
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return list(dict.fromkeys(map(text, value if several else [value])))
+
+
+def _series(value: Any) -> bool | list[str]:
+    return value if isinstance(value, bool) else _labels(value)
+
+
+def _columns(columns: Any) -> dict[str, str | None]:
+    if isinstance(columns, Mapping):
+        return {str(name): None if c is None else text(c) for name, c in columns.items()}
+    return {name: name for name in _labels(columns)}
+
+
+def _encoding(name: str | None) -> str | None:
+    if name is None:
+        return None
+    try:
+        b"a".decode(name, "replace")
+    except LookupError:
+        raise DataError(f'{name!r} is no encoding. Give one such as encoding="cp1250".') from None
+    return codecs.lookup(name).name

@@ -1,0 +1,264 @@
+"""The chosen rows of a table, read as times, labels and numbers."""
+
+from collections import Counter
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epijax._errors import DataError, listing
+from epijax.data._reader._cells import is_marker, loose, natural_order, text
+from epijax.data._reader._layout import Layout, date_of_column
+from epijax.data._reader._messages import Notes, argument, counted, quoted
+from epijax.data._reader._numbers import is_number, read_numbers, shown_mark
+from epijax.data._reader._options import Options
+from epijax.data._reader._table import Column, Source, Table, label_key
+from epijax.data._reader._time_columns import combine_times, read_times
+from epijax.data._reader._untimed import check_untimed_rows
+from epijax.data._times import FIRST_DAY, LAST_DAY, day_number, describe_time
+
+BLANK = "(blank)"
+# The columns that a wide table is melted into. `text` never returns a control character.
+_DATES, _CELLS = "\0dates", "\0cells"
+
+
+class Records(NamedTuple):
+    """A row's number in the file, its time, and by name its labels, values and constants.
+
+    The codes of `labels` follow the order that the labels are to have. `start` and `end` are the
+    range of times asked for, or infinite.
+    """
+
+    numbers: np.ndarray
+    times: np.ndarray
+    unit: str | None
+    labels: dict[str, Column]
+    values: dict[str, np.ndarray]
+    constants: dict[str, np.ndarray]
+    start: float
+    end: float
+
+    def take(self, rows: np.ndarray) -> "Records":
+        return self._replace(
+            numbers=self.numbers[rows],
+            times=self.times[rows],
+            labels={name: Column(c.codes[rows], c.cells) for name, c in self.labels.items()},
+            values={name: values[rows] for name, values in self.values.items()},
+            constants={name: values[rows] for name, values in self.constants.items()},
+        )
+
+    def when(self, time: float) -> str:
+        return describe_time(time, None if self.unit is None else 0)
+
+
+def read_records(source: Source, layout: Layout, options: Options, notes: Notes) -> Records:
+    return _RecordReader(source, layout, options, notes).read()
+
+
+class _RecordReader:
+    def __init__(self, source: Source, layout: Layout, options: Options, notes: Notes) -> None:
+        self.source, self.layout, self.options, self.notes = source, layout, options, notes
+        self.table = source.select(layout.needed, layout.filters)
+        for index, each in enumerate(layout.filters):
+            each.check(layout.filters[:index], notes)
+        self.series = layout.series
+        if layout.dated_columns:
+            self.table = _melted(self.table, layout.dated_columns)
+            self.series = dict.fromkeys(layout.series, _CELLS)
+        elif not (options.columns or options.line_list):
+            self.series = {name: name for name in layout.series if self._mostly_numbers(name)}
+        if not self.series:
+            raise DataError(
+                f"No column holds a series of numbers; the columns are {listing(source.names)}. "
+                'Give line_list=True if each row is a case, or else columns=["COLUMN"].'
+            )
+
+    def read(self) -> Records:
+        times, unit = self._times()
+        start, end = (self._bound(name, unit) for name in ("start", "end"))
+        # The first count is the rise from the total before it.
+        keep = (times >= (-np.inf if self.options.to_counts else start)) & (times <= end)
+        if not (keep & (times >= start)).any():
+            origin = None if unit is None else 0
+            first, last = (describe_time(f(times), origin) for f in (np.nanmin, np.nanmax))
+            raise DataError(f"No row is between `start` and `end`: they run {first} to {last}.")
+        self.table = self.table.take(keep)
+        return Records(
+            numbers=self.table.numbers,
+            times=times[keep],
+            unit=unit,
+            labels={name: self._labels(name) for name in self.layout.groups},
+            values={
+                name: np.ones(keep.sum()) if column is None else self._numbers(column)
+                for name, column in self.series.items()
+            },
+            constants={name: self._numbers(c) for name, c in self.layout.constants.items()},
+            start=start,
+            end=end,
+        )
+
+    def _times(self) -> tuple[np.ndarray, str | None]:
+        names = self.layout.time or [_DATES]
+        column = _joined([self.table.columns[name] for name in names])
+
+        def place(code: int) -> str:
+            row = column.first_row(code)
+            return f"Row {self.table.numbers[row]}" if self.layout.time else "The header"
+
+        if len(names) > 1:
+            values, unit = combine_times(names, column.cells, place, self.options)
+            column = Column(column.codes, [" ".join(map(text, cells)) for cells in column.cells])
+        else:
+            others = self.source.sampled(names[0]) if self.layout.time else []
+            dates = read_times(names[0], column.cells, others, place, self.options)
+            values, unit = dates or (self._cell_values(names[0]), None)
+        if unit is not None:
+            values = np.where((values < FIRST_DAY) | (values > LAST_DAY), np.nan, values)
+        values[[text(cell) in self.options.missing for cell in column.cells]] = np.nan
+        times = values[column.codes]
+        if not self.layout.time:
+            for code in np.flatnonzero(np.isnan(values)):
+                raise DataError(
+                    f"The column {quoted(text(column.cells[code]))} is not headed by a date that "
+                    "is written like the others. Mend its name."
+                )
+        elif np.isnan(times).any():
+            series = [column for column in self.series.values() if column]
+            check_untimed_rows(
+                self.source, self.table, names, column, times, series, self.options, self.notes
+            )
+        return times, unit
+
+    def _bound(self, name: str, unit: str | None) -> float:
+        bound = getattr(self.options, name)
+        if bound is None:
+            return -np.inf if name == "start" else np.inf
+        if unit is None:
+            try:
+                return float(bound)
+            except (TypeError, ValueError):
+                raise DataError(f"The times are numbers, so `{name}` must be one.") from None
+        day = day_number(text(bound))
+        # A last date takes in its whole day.
+        return np.nextafter(day + 1, day) if name == "end" and day % 1 == 0 else day
+
+    def _labels(self, name: str) -> Column:
+        column = self.table.columns[name]
+        written = [text(cell) for cell in column.cells]
+        asked = next((each.wanted for each in self.layout.filters if each.column == name), [])
+        rank = {label_key(label): index for index, label in enumerate(asked)}
+        labels = sorted(set(written), key=lambda x: (rank.get(label_key(x), 0), natural_order(x)))
+        spellings: dict[str, str] = {}
+        for label in labels:
+            if (twin := spellings.setdefault(loose(label), label)) != label:
+                self.notes.add(
+                    "spelling",
+                    f"`{name}` has both {quoted(twin)} and {quoted(label)}, which were kept "
+                    "apart. If they are the same, give them one spelling in the file.",
+                )
+        position = {label: index for index, label in enumerate(labels)}
+        codes = np.array([position[label] for label in written], np.int32)[column.codes]
+        return Column(codes, [label or BLANK for label in labels])
+
+    def _numbers(self, name: str) -> np.ndarray:
+        column, values = self.table.columns[name], self._cell_values(name)
+        if self.options.missing:
+            values[[text(cell) in self.options.missing for cell in column.cells]] = np.nan
+        markers: Counter[str] = Counter()
+        rows = np.bincount(column.codes)
+        for code in np.flatnonzero(np.isnan(values)).tolist():
+            label = text(column.cells[code])
+            if not label or label in self.options.missing:
+                continue
+            if not is_marker(label):
+                raise DataError(self._no_number(name, code))
+            markers[label] += int(rows[code])
+        if markers:
+            self.notes.add(
+                "markers",
+                f"{'The table' if name == _CELLS else quoted(name)} has "
+                f"{counted(markers.total(), 'value')} marked as missing: "
+                + ", ".join(f"{quoted(label)} ({n:,})" for label, n in markers.most_common(5))
+                + f". They are left out, not taken as zero; {argument('missing', [*markers][:5])} "
+                "confirms that.",
+            )
+        return values[column.codes]
+
+    def _no_number(self, name: str, code: int) -> str:
+        cell = self.table.columns[name].cells[code]
+        problem = f"{self._place(name, code)} has {quoted(text(cell))}, which is no number"
+        if is_number(cell):
+            problem += " with the decimal mark of the other cells"
+        chosen = self.options.columns or name == _CELLS
+        return (
+            f"{problem}. Mend the cell, or give {argument('missing', text(cell)[:100])} to read it "
+            "as missing" + ("." if chosen else ', or columns=["COLUMN"] to read other columns.')
+        )
+
+    def _cell_values(self, name: str) -> np.ndarray:
+        return read_numbers(
+            self.table.columns[name].cells,
+            lambda code: self._place(name, code),
+            stated=self.options.decimal,
+            elsewhere=self._decimal_mark,
+            separator=self.source.separator,
+        )
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        return shown_mark({c for row in self.source.sample for c in row if isinstance(c, str)})
+
+    def _place(self, name: str, code: int) -> str:
+        row = self.table.columns[name].first_row(code)
+        column = self.table.columns[_DATES].label(row) if name == _CELLS else name
+        return f"Row {self.table.numbers[row]} of {quoted(column)}"
+
+    def _mostly_numbers(self, name: str) -> bool:
+        column = self.table.columns[name]
+        votes = np.array([_vote(cell) for cell in column.cells], np.int8)[column.codes]
+        return bool(votes.any() and votes.sum() >= 0)
+
+
+def _vote(cell: Any) -> int:
+    if is_number(cell):
+        return 1
+    return -1 if (label := text(cell)) and not is_marker(label) else 0
+
+
+def _joined(columns: list[Column]) -> Column:
+    """Several columns as one, whose cells are tuples."""
+    if len(columns) == 1:
+        return columns[0]
+    codes, rows = pd.MultiIndex.from_arrays([column.codes for column in columns]).factorize()
+    cells = [tuple(c.cells[code] for c, code in zip(columns, row, strict=True)) for row in rows]
+    return Column(codes, cells)
+
+
+def _melted(table: Table, dated: list[str]) -> Table:
+    """A wide table with a row for each cell, less the notes above and below its numbers."""
+    has_number = np.zeros(len(table.numbers), bool)
+    for name in dated:
+        column = table.columns[name]
+        if not has_number.all():
+            unsure = np.flatnonzero(~has_number)
+            has_number[unsure] = [is_number(column.cells[code]) for code in column.codes[unsure]]
+    if not has_number.any():
+        raise DataError("The chosen rows hold no numbers.")
+    inside = np.maximum.accumulate(has_number) & np.maximum.accumulate(has_number[::-1])[::-1]
+    table = table.take(inside & (table.filled > 0))
+
+    codes_by_cell: dict[Any, int] = {}
+    parts = [
+        np.array([codes_by_cell.setdefault(c, len(codes_by_cell)) for c in cells], np.int32)[codes]
+        for codes, cells in (table.columns[name] for name in dated)
+    ]
+    rows, dates = len(table.numbers), set(dated)
+    columns = {
+        name: Column(np.tile(column.codes, len(dated)), column.cells)
+        for name, column in table.columns.items()
+        if name not in dates
+    }
+    columns[_CELLS] = Column(np.concatenate(parts), list(codes_by_cell))
+    columns[_DATES] = Column(np.arange(len(dated)).repeat(rows), list(map(date_of_column, dated)))
+    return Table(columns, np.tile(table.numbers, len(dated)), np.tile(table.filled, len(dated)))

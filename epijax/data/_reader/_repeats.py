@@ -1,0 +1,73 @@
+"""Rows that give the same time twice."""
+
+import numpy as np
+import pandas as pd
+
+from epijax._errors import DataError, listing
+from epijax.data._reader._cells import text
+from epijax.data._reader._kinds import Kind, kind, usual_kind
+from epijax.data._reader._layout import Layout
+from epijax.data._reader._messages import argument
+from epijax.data._reader._records import Records
+from epijax.data._reader._table import Source
+
+_POLICIES = 'repeats="first", repeats="last" or repeats="sum"'
+
+
+def without_repeats(
+    records: Records, source: Source, layout: Layout, repeats: str | None
+) -> Records:
+    """One row for each time and set of labels."""
+    keys = pd.DataFrame(
+        dict(enumerate([records.times, *(c.codes for c in records.labels.values())]))
+    )
+    again = keys.duplicated(keep="last" if repeats == "last" else "first").to_numpy()
+    if not again.any():
+        return records
+    if repeats in ("first", "last"):
+        return records.take(~again)
+    group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    if repeats is None:
+        first, second = np.flatnonzero(group == group[np.argmax(again)])[:2]
+        raise DataError(_explanation(records, source, layout, first, second))
+    sums = {name: np.bincount(group, values) for name, values in records.values.items()}
+    return records.take(~again)._replace(values=sums)
+
+
+def _explanation(records: Records, source: Source, layout: Layout, first: int, second: int) -> str:
+    numbers, when = records.numbers[[first, second]].tolist(), records.when(records.times[first])
+    if numbers[0] == numbers[1]:
+        return f"Two columns are for {when}. Say which counts, with {_POLICIES}."
+    problem = f"Rows {numbers[0]} and {numbers[1]} are both for {when}"
+    used = {*layout.time, *layout.dated_columns}
+    differences = {
+        name: (text(one), text(other))
+        for name, one, other in zip(source.names, *source.rows(set(numbers)), strict=True)
+        if name not in used and text(one) != text(other)
+    }
+    likely = sorted(differences, key=lambda name: _rank(source, name))
+    if likely and _rank(source, likely[0])[0] < 2:
+        name = likely[0]
+        return (
+            f"{problem}, and differ in {listing(likely, 5)}. Keep one, as in "
+            f"{argument('where', {name: differences[name][0]})}; or add them up with "
+            f"{argument('sum_over', name)}; or keep them apart with {argument('strata', name)} or "
+            f"{argument('split', name)}. If each row is a case, give line_list=True."
+        )
+    name, values = next(iter(records.values.items()))
+    return (
+        f"{problem}: `{name}` is {values[first]:.15g} and {values[second]:.15g}. Say which counts, "
+        f"with {_POLICIES}."
+        + (f" If {listing(likely, 5)} tells them apart, select with `where`." if likely[1:] else "")
+    )
+
+
+def _rank(source: Source, name: str) -> tuple[int, int]:
+    """How much a column looks like labels: 0 for text, 1 for a few codes, 2 for counts."""
+    cells = source.sampled(name)
+    distinct = len(set(map(text, cells)))
+    if usual_kind(map(kind, cells)) is not Kind.NUMBER:
+        return 0, 0
+    # Labels take turns, so each is about as common as any other.
+    counts = pd.Series(list(map(text, cells))).value_counts()
+    return (1 if counts.iloc[0] > 2 and counts.median() >= 0.8 * counts.iloc[0] else 2), distinct

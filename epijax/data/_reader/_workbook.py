@@ -1,0 +1,90 @@
+"""The sheets of Excel and OpenDocument workbooks."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from epijax._errors import DataError, listing
+from epijax.data._reader import _limits
+from epijax.data._reader._bytes import Opener, check_size, head, zip_member
+from epijax.data._reader._cells import loose
+from epijax.data._reader._kinds import Kind, kind
+from epijax.data._reader._messages import Notes, argument, choices
+from epijax.data._reader._rows import Row, RowSource
+
+
+def workbook_source(
+    open_file: Opener, members: dict[str, int], wanted: str | None, notes: Notes
+) -> RowSource:
+    """The sheet that is `wanted`, or else the only one with a table."""
+    check_size(sum(members.values()), _limits.IN_MEMORY_BYTES, "The unpacked workbook")
+    for member in members:
+        if member.startswith("xl/worksheets/"):
+            _check_extent(head(zip_member(open_file, member), 4096))
+    try:
+        with open_file() as file, CalamineWorkbook.from_filelike(file) as book:
+            sheets = {name: book.get_sheet_by_name(name) for name in _sheet_names(book, wanted)}
+    except CalamineError as error:
+        raise DataError(f"The workbook cannot be opened ({error}). Save it again.") from None
+
+    tables, refusals = {}, []
+    for name, sheet in sheets.items():
+        try:
+            tables[name] = RowSource(partial(_rows, sheet), notes)
+        except DataError as error:
+            refusals.append(error)
+    if len(tables) > 1:
+        raise DataError(
+            f"The workbook has tables in the sheets {listing(tables)}. Choose one, as in "
+            f"{argument('sheet', next(iter(tables)))}."
+        )
+    if not tables:
+        raise refusals[0] if len(refusals) == 1 else DataError("No sheet holds a table.")
+    return next(iter(tables.values()))
+
+
+def _sheet_names(book: Any, wanted: str | None) -> list[str]:
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    if wanted is None:
+        return [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+    names = [sheet.name for sheet in sheets]
+    found = [name for name in names if loose(name) == loose(wanted)]
+    if not found:
+        raise DataError(f"There is no sheet `{wanted}`. {choices(wanted, 'sheets', names)}")
+    return [wanted] if wanted in found else found
+
+
+def _check_extent(start: bytes) -> None:
+    """A sheet is loaded as a full rectangle, so one stray cell can take all the memory."""
+    if corner := re.search(rb'dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,9})"', start):
+        columns = sum((letter - 64) * 26**place for place, letter in enumerate(corner[1][::-1]))
+        if columns * int(corner[2]) > _limits.SHEET_CELLS:
+            raise DataError(
+                f"A sheet reaches to cell {(corner[1] + corner[2]).decode()}, which is over the "
+                f"limit of {_limits.SHEET_CELLS:,} cells. Delete the rows and columns beyond the "
+                "table, or save it as CSV."
+            )
+
+
+def _rows(sheet: Any) -> Iterator[Row]:
+    if sheet.start is None:
+        return
+    # A label or date merged down several rows belongs to each of them. A count does not.
+    merges = defaultdict(list)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        merges[top].append((left - sheet.start[1], bottom))
+    carried: list[tuple[int, int, Any]] = []
+    for index, cells in enumerate(sheet.iter_rows()):
+        carried = [merge for merge in carried if merge[1] >= index]
+        for column, _, value in carried:
+            cells[column] = value
+        carried += [
+            (column, bottom, cells[column])
+            for column, bottom in merges.get(index, ())
+            if 0 <= column < len(cells) and kind(cells[column]) is not Kind.NUMBER
+        ]
+        yield index + 1, cells
