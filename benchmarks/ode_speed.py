@@ -5,7 +5,6 @@ Every run is a new process with all the cores, and the contestants take turns.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import problems
 from arviz_stats.base import array_stats
-from peers.environments import python_of
+from peers.environments import peer_variables, python_of
 from tables import TARGET_HEADER, spread, table, target_row
 
 import epijax as ej
@@ -54,8 +53,7 @@ def inputs(problem):
 def run(contestant, problem, given, seed, cache):
     """One process's draws and times, or None if the contestant is absent."""
     job = {"problem": problem, "seed": seed, "cache": cache, "out": f"{cache}/out.npz", **given}
-    # The peers get none of the settings that importing epijax has made.
-    environment = {k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "JAX_ENABLE_X64")}
+    environment = peer_variables()
     if contestant in OURS:
         script, python, job["sampler"] = "epijax_run.py", sys.executable, OURS[contestant]
         if contestant.endswith("cached"):

@@ -48,3 +48,15 @@ def find_start(height, dimension, seed, gradient=False):
         ]
     best = min(climbs, key=lambda climb: climb.fun)
     return best.x, best.hess_inv
+
+
+def time_filter(build):
+    """Time a filter on one core whenever a line with a seed arrives, so that peers take turns.
+
+    The first line gives the counts and the number of particles.
+    """
+    run = build(*json.loads(sys.stdin.readline()))
+    for line in sys.stdin:
+        began = time.perf_counter()
+        log_likelihood = float(run(int(line)))
+        print(json.dumps([time.perf_counter() - began, log_likelihood]), flush=True)

@@ -34,3 +34,8 @@ def python_of(peer):
         return None
     stamp.touch()
     return python
+
+
+def peer_variables():
+    """The environment variables, without those that importing epijax has set."""
+    return {k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "JAX_ENABLE_X64")}
