@@ -13,6 +13,7 @@ PACKAGES = {
     "stan": (["cmdstan", "cmdstanpy"], []),
     "pymcmcstat": (["python=3.10", "pip"], ["pymcmcstat==1.9.1", "numpy<1.24", "scipy<1.11"]),
     "particles": (["python=3.12", "pip"], ["particles"]),
+    "pypmca": ([], ["pypmca"]),
     "pypomp": (["python=3.12", "pip"], ["pypomp"]),
 }
 
@@ -28,9 +29,12 @@ def python_of(peer):
     conda = next(filter(None, map(shutil.which, ("micromamba", "mamba", "conda"))), None)
     from_conda, from_pypi = PACKAGES[peer]
     commands = [[conda, "create", "-qy", "-p", prefix, "-c", "conda-forge", *from_conda]]
+    if not from_conda:
+        commands = [[sys.executable, "-m", "venv", prefix]]
     commands += [[python, "-m", "pip", "install", "-q", *from_pypi]] if from_pypi else []
-    if conda is None or any(subprocess.run(c, stdout=sys.stderr).returncode for c in commands):
-        print(f"{peer} is absent: installing it needs micromamba or conda.", file=sys.stderr)
+    if any(c[0] is None or subprocess.run(c, stdout=sys.stderr).returncode for c in commands):
+        needs = "micromamba or conda" if from_conda else "venv and PyPI"
+        print(f"{peer} is absent: installing it needs {needs}.", file=sys.stderr)
         return None
     stamp.touch()
     return python
