@@ -7,7 +7,10 @@ from ._errors import EpijaxError as EpijaxError
 from ._errors import EpijaxWarning as EpijaxWarning
 from ._errors import ModelError as ModelError
 from ._errors import ModelWarning as ModelWarning
+from .analysis._backtest import backtest as backtest
 from .analysis._compare import compare_samplers as compare_samplers
+from .analysis._outcomes import averted as averted
+from .analysis._outcomes import outcomes as outcomes
 from .data import datasets as datasets
 from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data
@@ -24,6 +27,8 @@ from .dynamics._ode import solve_ode as solve_ode
 from .dynamics._random_walk import random_walk as random_walk
 from .dynamics._reporting import Delayed as Delayed
 from .dynamics._reporting import completeness as completeness
+from .dynamics._reproduction import reproduction_number as reproduction_number
+from .dynamics._scenario import Scenario as Scenario
 from .dynamics._simulate import simulate as simulate
 from .dynamics._solver import Solver as Solver
 from .dynamics._state_space import StateSpaceModel as StateSpaceModel
@@ -39,10 +44,11 @@ from .likelihoods._filter import particle_filter as particle_filter
 from .likelihoods._filtered import observe_filtered as observe_filtered
 from .likelihoods._observe import observe as observe
 from .likelihoods._ode import observe_ode as observe_ode
-from .likelihoods._rounded_normal import RoundedNormal as RoundedNormal
 from .likelihoods._replicates import filter_replicates as filter_replicates
 from .likelihoods._replicates import likelihood_curve as likelihood_curve
+from .likelihoods._rounded_normal import RoundedNormal as RoundedNormal
 from .output import plot as plot
+from .output._hub import to_hub as to_hub
 from .samplers._kernel import DRAM as DRAM
 
 __version__: str

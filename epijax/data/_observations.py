@@ -212,6 +212,17 @@ class Observations:
         data._series = {**self._series, **series}
         return data
 
+    def _first_rows(self, count: int) -> "Observations":
+        """A copy that ends after this many rows, on the same schedule."""
+        data = self._with_series({name: values[:count] for name, values in self._series.items()})
+        data._times = self._times[:count]
+        data.covariates = {name: values[:count] for name, values in self.covariates.items()}
+        data._schedules = {
+            name: old._replace(lengths=old.lengths and old.lengths[:count])
+            for name, old in self._schedules.items()
+        }
+        return data
+
     def _extended(self, horizon: float) -> "Observations":
         """A copy with a missing row for each report due within `horizon` of the last row."""
         first_day = None if self._first_day is None else int(self._first_day)

@@ -49,6 +49,9 @@ class TimeVarying(ABC):
     def check_from(self, first: float, data: Observations | None) -> None:  # noqa: B027
         """Refuse to run, once placed, if it is not known from the first time asked for."""
 
+    def match(self, strata: Strata) -> None:  # noqa: B027
+        """Put any labelled tables that it holds in the order of the strata."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,8 @@ class Parameters:
         """Put labelled tables in the order of the strata, and check the data's labels."""
         if self.data is not None:
             check_same_order(self.data.labels, strata)
+        for varying in self.varying.values():
+            varying.match(strata)
         while self._axes:
             name, axes = self._axes.popitem()
             value, what = self.values[name], f"The parameter `{name}`"

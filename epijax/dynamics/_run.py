@@ -39,6 +39,7 @@ class ModelRun:
     trajectories: dict[str, Labelled] = field(default_factory=dict)  # returned by `predict`
     walks: dict[str, Labelled] = field(default_factory=dict)  # random walks, for `predict` too
     processes: list[tuple[Any, Any]] = field(default_factory=list)  # each with its `Parameters`
+    solved: dict[Any, Any] = field(default_factory=dict)  # by ODE, its flows before the first row's
     notes: dict[str, Any] = field(default_factory=dict)  # from likelihoods to their own helpers
 
 

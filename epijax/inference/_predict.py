@@ -1,6 +1,7 @@
 """Prior and posterior predictions of the observations and the trajectories behind them."""
 
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +24,8 @@ from epijax._errors import (
 )
 from epijax.data._observations import Observations
 from epijax.dynamics._run import ModelRun
+from epijax.dynamics._scenario import Changes, Scenario
+from epijax.inference._kinds import kinds_of
 from epijax.inference._result import data_groups, dataset, stored_name, tree
 from epijax.inference._seeds import Seeds, wrap
 from epijax.inference._sites import (
@@ -38,6 +41,7 @@ from epijax.inference._sites import (
     time_dim,
     timed_data,
 )
+from epijax.inference._spread import spread
 
 _PRIOR_DRAWS = 1000
 _MOST_DRAWS = 4000
@@ -49,6 +53,8 @@ def predict(
     result: xr.DataTree | None = None,
     *,
     horizon: float = 0,
+    scenario: Scenario | Sequence[Scenario] | None = None,
+    infections: str | Sequence[str] | None = None,
     draws: int | None = None,
     seed: Any = 0,
 ) -> xr.DataTree:
@@ -62,6 +68,11 @@ def predict(
         What `fit` returned. Without it, the parameters come from the prior.
     horizon
         How far past the data to go, in units of time: days, for dated data.
+    scenario
+        A `Scenario`, or several that apply in turn. Predictions with the same `result`, `draws`
+        and `seed` are paired draw by draw, for `averted`.
+    infections
+        The flows that are new infections. They add `R0`, `Rt` and `attack_rate`.
     draws
         How many draws in all. The default is 1,000 from the prior, or the posterior's own,
         evenly thinned to at most 4,000.
@@ -75,7 +86,7 @@ def predict(
     `posterior` holds the parameters of each draw.
     """
     check_count("draws", 1 if draws is None else draws)
-    if not horizon >= 0 or (horizon and not isinstance(data, Observations)):
+    if not 0 <= horizon < np.inf or (horizon and not isinstance(data, Observations)):
         raise EpijaxError("`horizon` must be 0 or more, and needs data that are `Observations`.")
     fitting = ModelRun(data=data, forward_mode=True)
     fitted = discover(model, fitting)
@@ -86,20 +97,28 @@ def predict(
         stored, axes = _stored_draws(result, fitted, draws)
     shape = len(axes["chain"]), len(axes["draw"])
     described: dict[str, dict[str, Site]] = {}
-    coords = dict(axes)
+    coords, kinds = dict(axes), {}
+    timed = extended if isinstance(extended, Observations) else timed_data(fitting)
+    changes = None if scenario is None else Changes(scenario, timed)
 
     def one(given: tuple[Any, Any]) -> Any:
         raw, values = given
         run_key, site_key = jax.random.split(wrap(raw))
         run = ModelRun(data=extended, key=run_key, forward_mode=True, predicting=True)
-        run.original = timed_data(fitting)
+        run.original, run.scenario = timed_data(fitting), changes
         if result is not None:
             run.fitted, run.draw = timed_data(fitting), values["kept"]
         redraw = _Redraw(values.get("latent", {}))
         with handlers.trace() as trace, handlers.seed(rng_seed=site_key), redraw:
             call(model, run)
+        if changes:
+            changes.check()
         coords.update(coordinates(run))
-        return _collect(trace, run, fitted, described), jnp.any(jnp.array(run.failed_solves))
+        values = _collect(trace, run, fitted, described)
+        kinds.update(kinds_of(run, infections))
+        if infections is not None:
+            _add(spread(run, infections), values["predictions"], described["predictions"], run)
+        return values, jnp.any(jnp.array(run.failed_solves))
 
     keys = Seeds(seed).keys("predict", shape[0] * shape[1])
     with silenced():
@@ -112,6 +131,8 @@ def predict(
         for part, suffix in (("parameters", ""), ("predictions", "_predictive"))
         for sites in [described[part]]
     }
+    for name, variable in groups[f"{kind}_predictive"].data_vars.items():
+        variable.attrs |= {"kind": kinds[name]} if name in kinds else {}
     problems = "" if result is None else result.attrs.get("problems", "")
     if problems:
         warn(
@@ -120,6 +141,11 @@ def predict(
         )
     _warn_of_gaps(np.asarray(failed), values["predictions"], extended)
     attrs = {"horizon": horizon, "problems": problems, "failed_draws": int(np.sum(failed))}
+    attrs["seed"] = str(Seeds(seed).value)
+    attrs["pairing"] = zlib.crc32(b"".join(x.tobytes() for x in stored.get("latent", {}).values()))
+    if changes:
+        before = 0 if timed is None else int(np.sum(timed.times <= changes.start))
+        attrs |= {"scenario": str(changes), "scenario_row": before}
     return tree(groups | data_groups(fitted, timed_data(fitting)), attrs)
 
 
@@ -201,6 +227,14 @@ def _collect(
         values["predictions"][key] = labelled.values
         described["predictions"][key] = labelled_site(key, labelled, run)
     return values
+
+
+def _add(found: dict[str, Any], values: dict[str, Any], sites: dict[str, Site], run: Any) -> None:
+    """Add curves under their own names. One of the model's that has such a name makes way."""
+    for name, labelled in found.items():
+        if name in values:
+            values[f"{name}_parameter"], sites[f"{name}_parameter"] = values[name], sites[name]
+        values[name], sites[name] = labelled.values, labelled_site(name, labelled, run)
 
 
 def _warn_of_gaps(failed: np.ndarray, predictions: dict[str, np.ndarray], data: Any) -> None:

@@ -74,6 +74,9 @@ def observe_ode(
     parameters.check_all_read()
     if run:
         run.processes.append((process, parameters))
+        if predicting:
+            first = np.searchsorted(grid, before[0])
+            run.solved.setdefault(process, {flow: totals[flow][first] for flow in counted})
     path = {name: view[name] for name in compartments.names}
     path = finished(path | since(before, counted * predicting), ok, times, compartments.strata)
     return {name: path[name] for name in compartments.names}

@@ -1,10 +1,12 @@
 """Ready-made models. Each function takes settings, and returns a model for `fit`."""
 
 from epijax.models._cumulative import cumulative_seir
+from epijax.models._random_walk import random_walk_seir
 from epijax.models._simple import seir, sir
 
 __all__ = [
     "cumulative_seir",
+    "random_walk_seir",
     "seir",
     "sir",
 ]

@@ -4,9 +4,13 @@ Marginals, pairs, traces and autocorrelation come from `arviz_plots`, which take
 """
 
 from epijax.output._cumulative import cumulative
+from epijax.output._forecasts import backtest, rt, scenarios
 from epijax.output._predictive import predictive
 
 __all__ = [
+    "backtest",
     "cumulative",
     "predictive",
+    "rt",
+    "scenarios",
 ]

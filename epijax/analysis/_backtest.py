@@ -1,0 +1,210 @@
+"""Forecasts from earlier dates, scored against what was then reported."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from tqdm.auto import tqdm
+
+from epijax._errors import ConvergenceWarning, DataError, EpijaxError, check_count, listing, warn
+from epijax.analysis._draws import cells, curve, labelled, predicted
+from epijax.analysis._scores import naive_forecast, scores
+from epijax.data._observations import Observations
+from epijax.dynamics._steps import as_list
+from epijax.inference._fit import fit
+from epijax.inference._predict import predict
+from epijax.inference._seeds import Seeds
+
+_NAIVE_DRAWS = 4000
+_MEANS = ["crps", "wis", "log_wis", "coverage_50", "coverage_90"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """What `backtest` returns.
+
+    Attributes
+    ----------
+    scores
+        A row for each `forecaster` ("model" or "baseline"), `series`, `origin` and later report.
+        `lower` and `upper` enclose 90%, and `converged` tells whether the fit passed its checks.
+    summary
+        The mean scores by series and horizon. A `relative` score under 1 beats the baseline.
+    data
+        The data.
+    """
+
+    scores: pd.DataFrame
+    data: Observations
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        pooled = self.scores.assign(horizon="all")
+        groups = pd.concat([self.scores, pooled]).groupby(
+            ["forecaster", "series", "horizon"], sort=False
+        )
+        means = groups[_MEANS].mean(skipna=False)
+        model, baseline = means.loc["model"], means.loc["baseline"]
+        table = pd.DataFrame({"forecasts": groups.size().loc["model"]})
+        for name in ("crps", "wis", "log_wis"):
+            table[name], table[f"relative_{name}"] = model[name], model[name] / baseline[name]
+        table[["coverage_50", "coverage_90"]] = model[["coverage_50", "coverage_90"]]
+        table["baseline_coverage_90"] = baseline["coverage_90"]
+        order = pd.factorize(table.index.get_level_values("series"))[0]
+        return table.iloc[np.argsort(order, kind="stable")]
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self.summary.to_string(float_format='{:.3g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._title()}</p>{self.summary.to_html(float_format='{:.3g}'.format)}"
+
+    def _title(self) -> str:
+        converged = self.scores.groupby("origin")["converged"].all()
+        failed = f"; {(~converged).sum()} fits failed their checks" * (not converged.all())
+        return f"Backtest from {len(converged)} origins{failed}"
+
+
+def backtest(
+    model: Callable[..., Any],
+    data: Observations,
+    *,
+    origins: int | Sequence[Any],
+    horizon: float,
+    sampler: str | Callable[..., Any] = "auto",
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    thin: int = 1,
+    seed: Any = 0,
+    progress: bool = True,
+) -> Backtest:
+    """Fit to the data up to each origin, forecast, and score against the later data.
+
+    A naive baseline is scored beside the model: the last value, with the spread of past changes.
+
+    Parameters
+    ----------
+    origins
+        The last time or date that each fit sees. A whole number takes that many, one `horizon`
+        apart, the last of them one `horizon` before the data end.
+    horizon
+        How far to forecast, in units of time: days, for dated data.
+    sampler, chains, warmup, draws, thin, seed, progress
+        As in `fit`.
+    """
+    if not isinstance(data, Observations):
+        raise DataError("`backtest` needs data that are `Observations`.")
+    lengths = origin_lengths(data, origins, horizon)
+    options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
+    generator, tables, troubles = Seeds(seed).generator("baseline"), [], {}
+    for length in tqdm(lengths, "origins", disable=not progress):
+        seen = data._first_rows(length)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            try:
+                result = fit(model, seen, **options, seed=seed, progress=False)  # type: ignore[arg-type]
+                prediction = predict(model, seen, result, horizon=horizon, seed=seed)
+            except EpijaxError as error:
+                raise type(error)(f"At the origin {seen._when(-1)}: {error}") from None
+        if not result.attrs["converged"]:
+            troubles[seen._when(-1)] = result.attrs["problems"]
+        tables += [
+            table.assign(converged=bool(result.attrs["converged"]))
+            for table in _scored(prediction, data, length, generator)
+        ]
+    if not tables:
+        raise DataError("No series of the model has two reports before an origin and one after.")
+    if troubles:
+        warn(
+            f"The fits up to {listing(troubles)} failed their checks, and are scored all the same. "
+            f"The first: {next(iter(troubles.values()))}",
+            ConvergenceWarning,
+        )
+    table = pd.concat(tables).sort_values(["horizon"], kind="stable")
+    return Backtest(table.reset_index(drop=True), data)
+
+
+def origin_lengths(data: Observations, origins: Any, horizon: float) -> list[int]:
+    """How many rows each fit sees."""
+    if not 0 < horizon < np.inf:
+        raise EpijaxError(f"`horizon` must be a positive length of time, not {horizon}.")
+    times = data.times
+    if isinstance(origins, int | np.integer):
+        check_count("origins", origins)
+        origins = times[-1] - horizon * np.arange(min(origins, len(times)), 0, -1)
+    wanted = [float(data.time(when)) for when in as_list(origins)]
+    slack = 1e-6 * horizon
+    lengths = sorted({int(np.searchsorted(times, when + slack)) for when in wanted})
+    if not lengths or lengths[0] < 2 or lengths[-1] >= len(times):
+        raise EpijaxError(
+            f"Each origin needs two rows up to it and one after, and the data run from "
+            f"{data._when(0)} to {data._when(-1)}. Give fewer `origins`, or others."
+        )
+    for length in lengths:
+        if times[length] - times[length - 1] > 1.02 * horizon:
+            raise EpijaxError(
+                f"The data have no row within horizon={horizon:g} of the origin "
+                f"{data._when(length - 1)}. The horizon is in units of time, not in rows."
+            )
+    return lengths
+
+
+def _scored(
+    prediction: xr.DataTree, data: Observations, length: int, generator: np.random.Generator
+) -> Iterator[pd.DataFrame]:
+    """A table for each forecaster, series and stratum."""
+    draws, index, seen = predicted(prediction, "backtest"), data._index(), data._first_rows(length)
+    for name in (name for name in data.names if name in prediction["observed_data"]):
+        forecast = curve(draws, name)[:, length:]
+        axis = forecast[forecast.dims[1]].values
+        ahead = axis - index.values[length - 1]
+        ahead = ahead / np.timedelta64(1, "D") if ahead.dtype.kind == "m" else ahead
+        step = data._schedules[name].step
+        rows = np.abs(data.times - data.times[length - 1] - ahead[:, None]).argmin(axis=1)
+        reported = np.abs(data.times[rows] - data.times[length - 1] - ahead) <= 0.02 * step
+        series = data[name].reshape(len(data), -1).T
+        for (labels, values), actual in zip(cells(forecast, 2), series, strict=True):
+            kept = reported & ~np.isnan(actual[rows]) & ~np.isnan(values).all(axis=0)
+            values = values[:, kept][~np.isnan(values[:, kept]).any(axis=1)]
+            if not values.size:
+                continue
+            later, totals = data.times[rows[kept]], forecast.attrs.get("kind") == "total"
+            naive = _baseline(seen.times, actual[:length], later, step, totals, generator)
+            if np.isnan(naive).any():
+                continue
+            place = {
+                "series": labelled(name, labels),
+                "origin": index[length - 1],
+                index.name: index[rows[kept]],
+                "horizon": np.round(ahead[kept], 9),
+            }
+            for forecaster, paths in (("model", values), ("baseline", naive)):
+                found = scores(actual[rows[kept]], paths)
+                yield pd.DataFrame({"forecaster": forecaster, **place, **found})
+
+
+def _baseline(
+    times: np.ndarray,
+    values: np.ndarray,
+    later: np.ndarray,
+    step: float,
+    totals: bool,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Naive draws at the `later` times. For running totals, it is their rise that stays level."""
+    times, values = times[~np.isnan(values)], values[~np.isnan(values)]
+    if len(times) < 2:
+        return np.array(np.nan)
+    periods = np.round((times - times[0]) / step).astype(int)
+    history = np.full(periods[-1] + 1, np.nan)
+    history[periods] = values
+    ahead = np.maximum(np.round((later - times[-1]) / step).astype(int), 1)
+    if not totals:
+        return naive_forecast(history, ahead.max(), _NAIVE_DRAWS, generator)[:, ahead - 1]
+    rises = naive_forecast(np.maximum(np.diff(history), 0), ahead.max(), _NAIVE_DRAWS, generator)
+    return values[-1] + rises.cumsum(axis=1)[:, ahead - 1]

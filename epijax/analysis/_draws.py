@@ -1,0 +1,68 @@
+"""Reading what `predict` returned."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epijax._errors import ConvergenceWarning, EpijaxError, unknown_name, warn
+
+
+def predicted(prediction: Any, caller: str) -> xr.Dataset:
+    """The predictive group, with chain and draw as one first axis, `sample`."""
+    children = getattr(prediction, "children", {})
+    for group in ("posterior_predictive", "prior_predictive"):
+        if group in children:
+            draws = prediction[group].to_dataset()
+            stacked = draws.stack(sample=("chain", "draw"), create_index=False)
+            return stacked.drop_vars(["chain", "draw"], errors="ignore").transpose("sample", ...)
+    raise EpijaxError(f"`{caller}` takes what `ej.predict(model, data, result)` returns.")
+
+
+def curve(draws: xr.Dataset, name: str) -> xr.DataArray:
+    """Draws shaped (sample, time, *strata)."""
+    timed = [key for key, values in draws.items() if {"time", "date"} & {*values.dims}]
+    if name not in timed:
+        raise unknown_name("The prediction has no curve", name, "curves", timed)
+    return draws[name].transpose("sample", "date" if "date" in draws[name].dims else "time", ...)
+
+
+def cells(values: xr.DataArray, first: int) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    """The labels and values of each stratum, whose axes are those from `first` on."""
+    axes = [values[dim].values for dim in values.dims[first:]]
+    for index in np.ndindex(values.shape[first:]):
+        labels = tuple(str(axis[i]) for axis, i in zip(axes, index, strict=True))
+        yield labels, values.values[..., *index]
+
+
+def labelled(name: str, labels: tuple[str, ...]) -> str:
+    return f"{name}[{', '.join(labels)}]" if labels else name
+
+
+def interval(values: np.ndarray, prob: float) -> np.ndarray:
+    """The median and the ends of a central interval, along the first axis. NaN is skipped."""
+    if not 0 < prob < 1:
+        raise EpijaxError(f"`prob` must be between 0 and 1, such as 0.9, not {prob}.")
+    if np.isnan(values).all():
+        return np.full((3, *values.shape[1:]), np.nan)
+    return np.nanquantile(values, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
+
+
+def fitted_rows(prediction: xr.DataTree, times: np.ndarray) -> int:
+    """How many of these times are no later than the data's last."""
+    observed = prediction["observed_data"].coords if "observed_data" in prediction.children else {}
+    axis = observed.get("date", observed.get("time"))
+    return len(times) if axis is None else int(np.sum(times <= axis.values.max()))
+
+
+def pass_on_problems(prediction: xr.DataTree) -> None:
+    if problems := prediction.attrs.get("problems"):
+        warn(f"These figures rest on a fit that failed its checks. {problems}", ConvergenceWarning)
+
+
+def moment(time: Any) -> str:
+    """A value of a time axis, for messages."""
+    if isinstance(time, np.datetime64):
+        return str(time.astype("datetime64[s]")).removesuffix("T00:00:00")
+    return f"time {time:g}"

@@ -1,0 +1,203 @@
+"""The figures that sum up an outbreak, and the difference that a scenario makes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epijax._errors import EpijaxError, ModelWarning, listing, warn
+from epijax.analysis._draws import (
+    cells,
+    curve,
+    fitted_rows,
+    interval,
+    labelled,
+    moment,
+    pass_on_problems,
+    predicted,
+)
+
+
+def outcomes(
+    prediction: xr.DataTree, *, peak: str | None = None, prob: float = 0.9
+) -> pd.DataFrame:
+    """Tabulate R0, Rt, the attack rate, and the time and size of the peak.
+
+    Parameters
+    ----------
+    prediction
+        What `predict` returned. R0, Rt and the attack rate need its `infections`.
+    peak
+        The compartment, flow or series whose peak is wanted, summed over its strata. The default
+        is the new infections.
+    prob
+        The probability inside each central interval.
+
+    Returns
+    -------
+    A row for each figure, with its `median`, `lower` and `upper`, and what it is `about`. Rt is
+    that of the data's last row; the attack rate runs to the end of the prediction.
+    """
+    draws = predicted(prediction, "outcomes")
+    infections = [str(name) for name, x in draws.items() if x.attrs.get("kind") == "infection"]
+    if peak is None and not infections:
+        raise EpijaxError(
+            'Say which flows are infections, as in ej.predict(..., infections="infection"), or '
+            'name the curve whose peak you want, as in peak="I".'
+        )
+    pass_on_problems(prediction)
+    names = infections if peak is None else [peak]
+    curves = [curve(draws, name) for name in names]
+    times = curves[0][curves[0].dims[1]].values
+    rows: dict[str, list[Any]] = {}
+    if infections:
+        last, by = fitted_rows(prediction, times) - 1, f"by {moment(times[-1])}"
+        rows["R0"] = [*interval(draws["R0"].values, prob), "at the start"]
+        rows["Rt"] = [*interval(draws["Rt"].values[:, last], prob), f"on {moment(times[last])}"]
+        for name in (n for n in ("attack_rate", "stratum_attack_rate") if n in draws):
+            for labels, values in cells(curve(draws, name), 2):
+                rows[labelled("attack_rate", labels)] = [*interval(values[:, -1], prob), by]
+    rows |= _peak_rows(curves, times, " + ".join(names), prob)
+    columns = ["median", "lower", "upper", "about"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("outcome")
+
+
+def _peak_rows(
+    curves: list[xr.DataArray], times: np.ndarray, name: str, prob: float
+) -> dict[str, list[Any]]:
+    values = sum(x.values.reshape(*x.shape[:2], -1).sum(axis=2) for x in curves)
+    values, times = _defined(np.asarray(values), times, name)
+    dated = times.dtype.kind == "M"
+    numbers = (times - times[0]) / np.timedelta64(1, "D") if dated else times.astype(float)
+    smooth = not np.array_equal(values, np.round(values))
+    if curves[0].attrs.get("kind") in ("flow", "infection") and len(times) > 1:
+        # After an absent row, a flow covers a longer window.
+        gaps = np.diff(numbers)
+        values = values * np.median(gaps) / np.r_[gaps[0], gaps]
+    when, sizes = _peaks(values, numbers, smooth)
+    about = f"of {name}"
+    if (rising := np.mean(when == numbers[-1])) > (1 - prob) / 2:
+        about += f", still rising in {rising:.0%} of draws"
+        warn(
+            f"In {rising:.0%} of draws `{name}` is highest on the last row, {moment(times[-1])}, "
+            "so its peak may be later and higher than shown. Predict with a longer `horizon`.",
+            ModelWarning,
+        )
+    if (falling := np.mean(when == numbers[0])) > (1 - prob) / 2:
+        about += f", on or before the first row in {falling:.0%} of draws"
+    moments: Any = interval(when, prob)
+    if dated:
+        moments = [day.date() for day in times[0] + pd.to_timedelta(np.round(moments), "D")]
+    return {"peak_time": [*moments, about], "peak_size": [*interval(sizes, prob), about]}
+
+
+def _defined(values: np.ndarray, times: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Without the rows on which nothing is due, and the draws whose solve failed."""
+    due = ~np.isnan(values).all(axis=0)
+    values = values[:, due][~np.isnan(values[:, due]).any(axis=1)]
+    if not values.size:
+        raise EpijaxError(f"Every draw of `{name}` holds NaN. See the warnings of `predict`.")
+    return values, times[due]
+
+
+def _peaks(values: np.ndarray, times: np.ndarray, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's highest point: on the parabola through the top three rows, if it is smooth."""
+    top = values.argmax(axis=1)
+    when, sizes = times[top], values.max(axis=1).astype(float)
+    inner = np.flatnonzero((top > 0) & (top < len(times) - 1) & smooth)
+    before, after = (times[top[inner] + side] - when[inner] for side in (-1, 1))
+    rise = (values[inner, top[inner] - 1] - sizes[inner]) / before
+    fall = (values[inner, top[inner] + 1] - sizes[inner]) / after
+    bend = (fall - rise) / (after - before)
+    slope = rise - bend * before
+    when[inner] -= slope / (2 * bend)
+    sizes[inner] -= slope**2 / (4 * bend)
+    return when, sizes
+
+
+def averted(
+    baseline: xr.DataTree,
+    scenario: xr.DataTree,
+    names: str | Sequence[str] | None = None,
+    *,
+    prob: float = 0.9,
+) -> pd.DataFrame:
+    """Tabulate how many fewer cases a scenario has, comparing each draw with its own pair.
+
+    Counts run from the scenario's start to the end of the prediction.
+
+    Parameters
+    ----------
+    baseline, scenario
+        Two results of `predict` that differ in `scenario` alone.
+    names
+        What to add up over time. The default is each flow, and each series that counts one. A
+        compartment adds up to person-days, on daily rows.
+    prob
+        The probability inside each central interval.
+
+    Returns
+    -------
+    A row for each name, and for each of its strata. `baseline` and `scenario` are median totals.
+    `averted`, `lower` and `upper` describe their difference, which is negative where the scenario
+    has more, and the `share` columns the same as a share of the baseline.
+    """
+    one, other = predicted(baseline, "averted"), predicted(scenario, "averted")
+    _check_paired(baseline, scenario, one, other)
+    pass_on_problems(scenario)
+    if names is None:
+        summable = ("count", "infection", "flow")
+        names = [str(name) for name, x in one.items() if x.attrs.get("kind") in summable]
+        if not names:
+            raise EpijaxError("The prediction has no flows. Give the `names` to add up.")
+    first = min(tree.attrs.get("scenario_row", np.inf) for tree in (baseline, scenario))
+    rows = {}
+    for name in [names] if isinstance(names, str) else names:
+        pair = [curve(draws, name)[:, int(first) :] for draws in (one, other)]
+        if pair[0].attrs.get("kind") == "total":
+            raise EpijaxError(f"`{name}` is a running total. Add up `{name}_new` instead.")
+        due = ~np.isnan(pair[0].values).reshape(*pair[0].shape[:2], -1).all(axis=(0, 2))
+        totals = [x[:, due].sum(x.dims[1], skipna=False) for x in pair]
+        without, under = (x.values.reshape(len(x), -1).sum(axis=1) for x in totals)
+        rows[name] = _difference(without, under, prob)
+        for (labels, without), (_, under) in zip(*(cells(x, 1) for x in totals), strict=True):
+            rows[labelled(name, labels)] = _difference(without, under, prob)
+    columns = [
+        "baseline",
+        "scenario",
+        "averted",
+        "lower",
+        "upper",
+        "share",
+        "share_lower",
+        "share_upper",
+    ]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("name")
+
+
+def _difference(without: np.ndarray, under: np.ndarray, prob: float) -> list[float]:
+    fewer = without - under
+    share = fewer / np.where(without == 0, np.nan, without)
+    medians = [interval(totals, prob)[0] for totals in (without, under)]
+    return [*medians, *interval(fewer, prob), *interval(share, prob)]
+
+
+def _check_paired(baseline: Any, scenario: Any, one: xr.Dataset, other: xr.Dataset) -> None:
+    if not any("scenario" in tree.attrs for tree in (baseline, scenario)):
+        raise EpijaxError("Neither prediction has a scenario. Give `predict` one for the second.")
+    if "scenario" not in scenario.attrs:
+        raise EpijaxError("Give the baseline first, and then the prediction with the scenario.")
+    times = [draws.coords.get("date", draws.coords.get("time")) for draws in (one, other)]
+    same = {
+        "horizon": np.array_equal(*times),
+        "draws": one.sizes["sample"] == other.sizes["sample"],
+        "seed": baseline.attrs.get("seed") == scenario.attrs.get("seed"),
+        "result": baseline.attrs.get("pairing") == scenario.attrs.get("pairing"),
+    }
+    if different := [name for name, equal in same.items() if not equal][:1]:
+        raise EpijaxError(
+            f"The predictions differ in {listing(different)}, so their draws are not pairs. Make "
+            "both with the same arguments but for `scenario`."
+        )

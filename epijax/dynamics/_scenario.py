@@ -1,0 +1,203 @@
+"""Scenarios: entries of `p` that take other values from a date on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+from epijax._errors import EpijaxError, ModelError, unknown_name
+from epijax._jaxprs import is_traced
+from epijax.data._observations import Observations
+from epijax.data._times import is_date
+from epijax.dynamics._labels import Strata, is_labelled
+from epijax.dynamics._names import Names
+from epijax.dynamics._parameters import Parameters, TimeVarying, as_time
+from epijax.dynamics._run import current_run, running
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """Other values for some entries of `p`, for `predict`.
+
+    Parameters
+    ----------
+    changes
+        By name, anything that `params` takes, or a function of `p` that returns the new value.
+        That function sees each draw's own values at each time, without these changes.
+    start, end
+        The times or dates between which the changes hold. By default they always do.
+
+    Examples
+    --------
+    >>> lockdown = ej.Scenario({"beta": lambda p: p.beta / 2}, start="2020-03-23")
+    """
+
+    changes: Mapping[str, Any]
+    _: KW_ONLY
+    start: Any = None
+    end: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.changes, Mapping) or not self.changes:
+            raise ModelError('A scenario needs a dict of changes, such as {"beta": 0.2}.')
+        for name, value in self.changes.items():
+            if value is None or isinstance(value, str | Mapping | Distribution):
+                raise ModelError(
+                    f"The scenario sets `{name}` to {value!r}. Give a number, an array, a table, "
+                    f"or a function of `p` such as `lambda p: p.{name} / 2`."
+                )
+        for when in (self.start, self.end):
+            number = isinstance(when, int | float | np.number) and np.isfinite(when)
+            if not (when is None or number or is_date(when)):
+                raise ModelError(f"A scenario starts and ends at one time or date, not {when!r}.")
+
+    def __repr__(self) -> str:
+        span = [f"{w} {t}" for w, t in (("from", self.start), ("until", self.end)) if t is not None]
+        return " ".join(["Scenario changing", ", ".join(self.changes), *span])
+
+
+class Changes:
+    """Scenarios as `ModelRun.scenario`, each applied on top of those before it."""
+
+    def __init__(self, scenarios: Any, data: Observations | None) -> None:
+        listed = [scenarios] if isinstance(scenarios, Scenario) else scenarios
+        if not isinstance(listed, Sequence) or not all(isinstance(s, Scenario) for s in listed):
+            raise EpijaxError(
+                'Give `scenario` as ej.Scenario({"beta": 0.2}, start=...), or a list of them.'
+            )
+        self._spans = [(scenario, *_span(scenario, data)) for scenario in listed]
+        self.start = min((start for _, start, _ in self._spans), default=np.inf)
+        self._offered: dict[str, None] = {}
+        self._in_force: set[tuple[Scenario, str]] = set()
+
+    def __call__(self, params: dict[str, Any]) -> dict[str, Any]:
+        self._offered |= dict.fromkeys(params)
+        for scenario, start, end in self._spans:
+            changed = {}
+            for name in (name for name in scenario.changes if name in params):
+                value = scenario.changes[name]
+                if np.isinf([start, end]).all() and (fixed := _always(value, params)) is not None:
+                    changed[name] = fixed
+                    self._in_force.add((scenario, name))
+                else:
+                    changed[name] = _Changed(name, scenario, start, end, params, self._in_force)
+            params = params | changed
+        return params
+
+    def __str__(self) -> str:
+        return "; ".join(repr(scenario) for scenario, _, _ in self._spans)
+
+    def check(self) -> None:
+        """After a run of the model, refuse a change that did nothing."""
+        for scenario, _, _ in self._spans:
+            for name in scenario.changes:
+                if name not in self._offered:
+                    place = "A scenario changes entries of `p`, and there is no"
+                    raise unknown_name(place, name, "parameters", self._offered)
+                if (scenario, name) not in self._in_force:
+                    raise ModelError(
+                        f"Nothing reads `p.{name}` while the scenario holds, so changing it does "
+                        "nothing. To change how the outbreak begins, leave out `start` and `end`."
+                    )
+
+
+def _span(scenario: Scenario, data: Observations | None) -> tuple[float, float]:
+    start = -np.inf if scenario.start is None else float(as_time(scenario.start, data))
+    end = np.inf if scenario.end is None else float(as_time(scenario.end, data))
+    if not start < end:
+        raise ModelError(f"The scenario ends at {scenario.end}, which is not after its start.")
+    if data is not None and start >= data.times[-1]:
+        raise ModelError(
+            f"The scenario starts at {scenario.start}, but the prediction ends on "
+            f"{data._when(-1)}. Start it earlier, or give a longer `horizon`."
+        )
+    return start, end
+
+
+def _is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, TimeVarying)
+
+
+class _NeedsPlacing(Exception):
+    """A function of `p` read something that has no value without a time or the strata."""
+
+
+def _always(value: Any, params: dict[str, Any]) -> Any:
+    """A change that always holds as a plain entry of `params`, which `t0` too can read."""
+
+    def look_up(name: str) -> Any:
+        if isinstance(params[name], TimeVarying | list) or is_labelled(params[name]):
+            raise _NeedsPlacing
+        return params[name]
+
+    try:
+        return value(Names(params, "The scenario", "p", look_up)) if _is_function(value) else value
+    except _NeedsPlacing:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Changed(TimeVarying):
+    """One entry of `p` under a scenario. `on` makes `old` and `new` into `Parameters`."""
+
+    name: str
+    scenario: Scenario
+    start: float
+    end: float
+    old: Any
+    in_force: set[tuple[Scenario, str]]
+    new: Any = None
+
+    def __call__(self, t: Any) -> Any:
+        # Differences, since a comparison of `t` itself would be found as each break once more.
+        holds = (t - self.start >= 0) & (t - self.end < 0)
+        if is_traced(t) or self.start <= t < self.end:
+            self.in_force.add((self.scenario, self.name))
+        old, new = self._values(t, None)
+        return jnp.where(holds, new, old)
+
+    def average(self, t: Any, span: Any) -> Any:
+        self.in_force.add((self.scenario, self.name))
+        length = jnp.where(span > 0, span, 1.0)
+        begun, over = (jnp.clip((t + span - at) / length, 0, 1) for at in (self.start, self.end))
+        old, new = self._values(t, span)
+        return jnp.where(begun > over, old + (begun - over) * (new - old), old)
+
+    @property
+    def breaks(self) -> Any:
+        edges = np.array([at for at in (self.start, self.end) if np.isfinite(at)])
+        with self.old.watching() as read:
+            self._values(0.0, None)
+        inner = (*read.values(), *self.new.varying.values())
+        return jnp.concatenate([edges, *(jnp.ravel(value.breaks) for value in inner)])
+
+    def on(self, data: Observations | None, end: float) -> "_Changed":
+        run, value = current_run(), self.scenario.changes[self.name]
+        given = {} if _is_function(value) else {self.name: value}
+        with running(run and replace(run, scenario=None)):
+            old, new = Parameters(self.old, data, end), Parameters(given, data, min(end, self.end))
+        return replace(self, old=old, new=new)
+
+    def match(self, strata: Strata) -> None:
+        self.old.match(strata)
+        self.new.match(strata)
+
+    def check_from(self, first: float, data: Observations | None) -> None:
+        self.old.check_from(first)
+        self.new.check_from(max(first, self.start))
+
+    def _values(self, t: Any, span: Any) -> tuple[Any, Any]:
+        place, value = f"The scenario's `{self.name}`", self.scenario.changes[self.name]
+        p = self.old.at(t, place, span)
+        new = value(p) if _is_function(value) else self.new.at(t, place, span)[self.name]
+        if is_labelled(new):
+            raise ModelError(f"{place} returns a table, whose labels would be lost. Give an array.")
+        old = p[self.name]
+        try:
+            old, new = jnp.broadcast_arrays(jnp.asarray(old, float), jnp.asarray(new, float))
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"{place} must be numbers that fit its old shape: {error}") from None
+        return old, new

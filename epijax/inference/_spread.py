@@ -1,0 +1,111 @@
+"""R0, Rt and the attack rate of one predicted draw."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpyro.distributions import Distribution
+
+from epijax._errors import ModelError, listing, unknown_name
+from epijax.dynamics._ode import start_time
+from epijax.dynamics._process import Process
+from epijax.dynamics._reproduction import (
+    NextGeneration,
+    amounts_and_drivers,
+    checked_infections,
+    spectral_radius,
+)
+from epijax.dynamics._run import Labelled, ModelRun
+
+
+def spread(run: ModelRun, infections: Any) -> dict[str, Labelled]:
+    """What `predict` adds for `infections`, from the trajectories of a run."""
+    process, parameters = _process_with(run, infections)
+    compartments, times = process.compartments, run.data.times
+    t0 = start_time(process._t0, times, parameters)
+    initial = process._initial_values(parameters, t0)
+    path = {name: run.trajectories[name].values for name in initial}
+    drivers = {name: x for name, x in path.items() if name not in compartments.names}
+    first_drivers = {name: x[0] for name, x in drivers.items()}
+    step = None if process in run.solved else _step(times, process._dt)
+    generation = NextGeneration(compartments, parameters, infections, first_drivers, step)
+
+    means = {name: x.mean if isinstance(x, Distribution) else x for name, x in initial.items()}
+    start = amounts_and_drivers(compartments, {name: means[name] for name in compartments.names})[0]
+    free = generation.disease_free(start) | first_drivers
+
+    def number(row: tuple[Any, Any]) -> Any:
+        matrix = generation.matrix(row[0], *amounts_and_drivers(compartments, row[1]))
+        return spectral_radius(matrix, differentiable=False)
+
+    # R0 is one more row, so that the matrix is compiled once.
+    rows = {name: jnp.concatenate([free[name][None], x]) for name, x in path.items()}
+    numbers = lax.map(number, (jnp.append(t0, times), rows))
+
+    flows = {name: compartments.flows[name] for name in generation.infections}
+    first = flows[generation.infections[0]]
+    hosts = generation.population(first.source or first.target)
+    counted = [name for name, flow in flows.items() if (flow.source or flow.target) in hosts]
+    new = sum(run.trajectories[name].values for name in counted)
+    if process in run.solved:
+        earlier = sum(run.solved[process][name] for name in counted)
+    else:
+        earlier = _earlier(process, counted, start, path, new[0], t0, times)
+    ever = earlier + jnp.cumsum(new, axis=0)
+    people = sum(start[name] for name in hosts)
+    found = {
+        "R0": Labelled(numbers[0], {}),
+        "Rt": Labelled(numbers[1:], {}),
+        "attack_rate": Labelled(ever.reshape(len(times), -1).sum(axis=1) / people.sum(), {}),
+    }
+    if compartments.strata:
+        found["stratum_attack_rate"] = Labelled(ever / people, compartments.strata)
+    return found
+
+
+def _earlier(
+    process: Process, counted: list[str], start: Any, path: Any, first: Any, t0: Any, times: Any
+) -> Any:
+    """The infections before a stochastic path's first window, or NaN where it does not tell."""
+    flows = process.compartments.flows
+    sources = {flows[name].source for name in counted}
+    others = [flow for name, flow in flows.items() if name not in counted]
+    earlier: Any = jnp.nan
+    if None not in sources and not any({flow.source, flow.target} & sources for flow in others):
+        earlier = jnp.maximum(sum(start[name] - path[name][0] for name in sources) - first, 0)
+    return jnp.where(len(times) < 2 or t0 >= 2 * times[0] - times[1] - 1e-9, 0.0, earlier)
+
+
+def processes_of(run: ModelRun) -> list[tuple[Process, Any]]:
+    return [pair for pair in run.processes if isinstance(pair[0], Process)]
+
+
+def _process_with(run: ModelRun, infections: Any) -> tuple[Process, Any]:
+    """The process that has these flows, and whose trajectories the run holds."""
+    names = [infections] if isinstance(infections, str) else list(infections)
+    pairs = processes_of(run)
+    if not pairs or not run.trajectories:
+        raise ModelError(
+            "`infections` needs a model that observes a process of `Compartments` on the data's "
+            "times. In any other model, record `ej.reproduction_number` as a deterministic site."
+        )
+    flows = dict.fromkeys(name for process, _ in pairs for name in process.compartments.flows)
+    for name in (name for name in names if name not in flows):
+        raise unknown_name("`infections` names", name, "flows", flows)
+    process, parameters = next(p for p in pairs if not names or names[0] in p[0].compartments.flows)
+    checked_infections(process.compartments, names)
+    for other, _ in pairs:
+        shared = {*other.compartments.names} & {*process.compartments.names}
+        if other is not process and shared:
+            raise ModelError(
+                f"Two processes of the model have {listing(sorted(shared))}, so it is unclear "
+                "whose Rt is meant. Name their compartments and flows apart."
+            )
+    return process, parameters
+
+
+def _step(times: np.ndarray, dt: float) -> float:
+    """The length of the steps into which the usual gap between rows is cut."""
+    gap = float(np.median(np.diff(times))) if len(times) > 1 else dt
+    return gap / np.ceil(gap / dt - 1e-6)

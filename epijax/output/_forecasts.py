@@ -1,0 +1,104 @@
+"""Plots of Rt, of scenarios and of backtests."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from epijax._errors import EpijaxError
+from epijax.analysis._backtest import Backtest
+from epijax.analysis._draws import curve, fitted_rows, interval, predicted
+from epijax.output._style import BLACK, BLUE, COLOURS, GREY, bands, panels, plain, time_axis
+
+_MOST_PANELS = 24
+
+
+def rt(prediction: xr.DataTree) -> Figure:
+    """Plot the reproduction number through time, from `predict` with `infections`."""
+    draws = predicted(prediction, "rt")
+    if "Rt" not in draws:
+        raise EpijaxError('To get Rt, predict with the infections: infections="infection".')
+    numbers = curve(draws, "Rt")
+    times = numbers[numbers.dims[1]].values
+    figure, (ax,) = panels(1)
+    bands(ax, times, numbers.values)
+    ax.axhline(1.0, color=BLACK, linewidth=0.8)
+    _finish(ax, prediction, times, "reproduction number, Rt")
+    ax.set_ylim(bottom=0)
+    return figure
+
+
+def scenarios(predictions: Mapping[str, xr.DataTree], name: str | None = None) -> Figure:
+    """Plot one curve under several scenarios, each with its median and 90% band.
+
+    Parameters
+    ----------
+    predictions
+        What `predict` returned, by the label to show.
+    name
+        A series, compartment or flow, summed over its strata, or "Rt". The default is the first
+        observed series.
+    """
+    if not isinstance(predictions, Mapping) or not 0 < len(predictions) <= len(COLOURS):
+        raise EpijaxError(
+            f'Give up to {len(COLOURS)} predictions by label, as {{"no change": baseline, ...}}.'
+        )
+    groups = {label: predicted(each, "scenarios") for label, each in predictions.items()}
+    first = next(iter(predictions.values()))
+    observed: Any = first["observed_data"] if "observed_data" in first.children else {}
+    name = name or next(iter(observed), "")
+    curves = {label: curve(draws, name) for label, draws in groups.items()}
+    figure, (ax,) = panels(1)
+    for (label, values), colour in zip(curves.items(), COLOURS, strict=False):
+        times = values[values.dims[1]].values
+        totals = values.values.reshape(*values.shape[:2], -1).sum(axis=2)
+        due = ~np.isnan(totals).all(axis=0)
+        median, lower, upper = interval(totals[:, due], 0.9)
+        ax.fill_between(times[due], lower, upper, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(times[due], median, color=colour, label=plain(label))
+    if name in observed:
+        seen = observed[name].values.reshape(len(observed[name]), -1).sum(axis=1)
+        ax.plot(times[: len(seen)], seen, "o", color=BLACK, markersize=3, label="data")
+    _finish(ax, first, times, name)
+    return figure
+
+
+def backtest(result: Backtest) -> Figure:
+    """Plot each forecast of a backtest, with its median and 90% band, against the data."""
+    if not isinstance(result, Backtest):
+        raise EpijaxError("`backtest` plots what `ej.backtest` returns.")
+    data, scores = result.data.to_dataframe(), result.scores
+    groups = scores[scores["forecaster"] == "model"].groupby("series", sort=False)
+    if len(groups) > _MOST_PANELS:
+        raise EpijaxError(f"That makes over {_MOST_PANELS} panels. Plot the table `scores`.")
+    figure, axes = panels(len(groups))
+    for ax, (series, rows) in zip(axes, groups, strict=True):
+        for number, (origin, forecast) in enumerate(rows.groupby("origin")):
+            times, hidden = [origin, *forecast[data.index.name]], "_" * bool(number)
+            start = data[series][origin]
+            median, lower, upper = (np.r_[start, forecast[c]] for c in ("median", "lower", "upper"))
+            ax.fill_between(
+                times, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=f"{hidden}90%"
+            )
+            ax.plot(times, median, color=BLUE, label=f"{hidden}median")
+        ax.plot(data[series], "o", color=BLACK, markersize=3, label="data")
+        # The top of one wide band would flatten everything else.
+        if 0 < 3 * data[series].max() < ax.get_ylim()[1]:
+            ax.set_ylim(min(0, data[series].min()), 3 * data[series].max())
+        time_axis(ax, data.index.values)
+        ax.set_ylabel(plain(series))
+    axes[0].legend(frameon=False, fontsize="small")
+    figure.suptitle(result._title())
+    return figure
+
+
+def _finish(ax: Any, prediction: xr.DataTree, times: np.ndarray, label: str) -> None:
+    if (fitted := fitted_rows(prediction, times)) < len(times):
+        ax.axvline(times[fitted - 1], color=GREY, linestyle=":", label="end of data")
+    time_axis(ax, times)
+    ax.set_ylabel(plain(label))
+    ax.legend(frameon=False, fontsize="small")
+    if prediction.attrs.get("problems"):
+        ax.set_title("The fit failed its checks")
