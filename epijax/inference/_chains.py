@@ -18,6 +18,10 @@ _CHUNK_SECONDS = 0.5
 _COUNTS = ("evaluations", "failures", "diverging")
 
 
+def shows_bar(progress: bool) -> bool:
+    return progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+
 class Chains:
     """The states of all chains after `done` iterations, and every `thin`-th row since warm-up."""
 
@@ -42,7 +46,7 @@ class Chains:
         """Finish warm-up, and go on until each chain has this many draws."""
         warmup = self.runner.warmup
         end = warmup + draws * self.thin
-        shown = self.progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        shown = shows_bar(self.progress)
         bar = tqdm(total=end, initial=self.done, disable=not shown, leave=False, delay=0.5)
         with bar, ThreadPoolExecutor(min(len(self.states), usable_cores())) as pool:
             while self.done < end:

@@ -9,9 +9,12 @@ from epijax._errors import EpijaxError, unknown_name
 from epijax.inference._density import Density
 from epijax.inference._foreign import ForeignRunner, bound_model
 from epijax.inference._runners import DRAMRunner, NUTSRunner, Runner
+from epijax.inference._terrain import describe_cover
+from epijax.inference._warped import WarpedRunner
 from epijax.samplers._dram import DRAMSettings
+from epijax.samplers._mixture import Mixture
 
-NAMES = ("auto", "dram", "nuts")
+NAMES = ("auto", "dram", "nuts", "smc")
 # Beyond this many parameters NUTS is the faster: see docs/performance.md.
 MOST_FOR_DRAM = 20
 
@@ -56,3 +59,13 @@ def choose(density: Density, sampler: str | Callable[..., Any], warmup: int | No
     runner = DRAMRunner(density, DRAMSettings(stages=1, independent=True), warmup)
     reason = "there is no gradient" if count > MOST_FOR_DRAM else "there are few parameters"
     return Choice(runner, f"DRAM with an independent first stage, as {reason}", provisional=True)
+
+
+def widened(choice: Choice, cover: Mixture | None, warmup: int | None) -> Choice:
+    """What "auto" makes of its choice once it knows of a ridge or of several modes."""
+    if cover is None or not choice.provisional:
+        return choice
+    density = choice.runner.density
+    description = f"DRAM on a mixture, as the posterior has {describe_cover(density, cover)}"
+    # NUTS could not cross between modes.
+    return Choice(WarpedRunner(density, cover, warmup), description, len(cover.weights) == 1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from epijax._errors import ConvergenceWarning, check_count, warn
 from epijax.inference._chains import Chains
-from epijax.inference._choice import Choice, check_sampler, choose
+from epijax.inference._choice import Choice, check_sampler, choose, widened
 from epijax.inference._convergence import (
     LEAST_ESS,
     TARGET_ESS,
@@ -25,9 +25,11 @@ from epijax.inference._cumulative import prepared
 from epijax.inference._density import Density
 from epijax.inference._given import given_starts, with_covariance
 from epijax.inference._result import build_result
-from epijax.inference._runners import NUTSRunner
+from epijax.inference._runners import NUTSRunner, Rows
 from epijax.inference._search import Start, choose_starts, search, search_programs
 from epijax.inference._seeds import Seeds
+from epijax.inference._tempering import check_tempering, temper
+from epijax.inference._terrain import crossing_problems, find_cover
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,7 +62,9 @@ def fit(
     data
         Usually `Observations`.
     sampler
-        `"auto"`, `"dram"`, `"nuts"`, or a function from a model to a NumPyro kernel.
+        `"auto"`, `"dram"`, `"nuts"`, `"smc"`, or a function from a model to a NumPyro kernel.
+        `"auto"` and `"smc"` cross between separate modes. `"smc"` makes `chains` runs of `draws`
+        particles, and adds `log_evidence` and `log_evidence_error` to the attributes.
     chains
         How many chains. They share the cores.
     warmup
@@ -91,7 +95,11 @@ def fit(
         density = prepared(density, seeds)
     with clock.timing("compile"):
         programs = search_programs(density)
-        choice = choose(density, sampler, warmup)
+        if sampler == "smc":
+            unused = {"warmup": warmup is not None, "thin": thin != 1, "start": start is not None}
+            check_tempering(density, draws, unused)
+        else:
+            choice = choose(density, sampler, warmup)
     # XLA compiles in other threads, so these imports cost no time here.
     importlib.import_module("arviz_stats.base")
     with clock.timing("compile"):
@@ -99,6 +107,14 @@ def fit(
             program.ready()
     with clock.timing("search"):
         found = search(density, seeds)
+        cover = find_cover(density, found, seeds)
+    if sampler == "smc":
+        with clock.timing("sampling"):
+            outcome = temper(density, found, cover, chains, draws, seeds, progress)
+        return _finished(density, *outcome, seeds, clock)
+    with clock.timing("compile"):
+        choice = widened(choice, cover, warmup)
+    with clock.timing("search"):
         if start is None:
             starts = choose_starts(density, found, chains, seeds)
         else:
@@ -129,20 +145,36 @@ def fit(
 
     rows, name = running.rows(), choice.runner.name
     wanted = TARGET_ESS if draws is None else LEAST_ESS
-    problems = find_problems(density, rows, mixing, wanted, name, seeds)
+    problems = crossing_problems(density, cover, rows["position"])
+    problems += find_problems(density, rows, mixing, wanted, name, seeds)
     attrs = {
         "sampler": name,
         "sampler_description": choice.description,
-        "seed": np.uint64(seeds.value) if seeds.value < 2**64 else str(seeds.value),
-        "device": str(jax.config.jax_default_device or jax.devices()[0]),
         "warmup": choice.runner.warmup,
         "thin": running.thin,
         "failed_evaluations": running.warmup_counts.get("failures", 0)
         + int(np.sum(rows.get("failures", 0))),
+    }
+    return _finished(density, rows, problems, attrs, seeds, clock | running.seconds)
+
+
+def _finished(
+    density: Density,
+    rows: Rows,
+    problems: list[str],
+    attrs: dict[str, Any],
+    seeds: Seeds,
+    times: Mapping[str, float],
+) -> "xr.DataTree":
+    """The result, with the attributes that all samplers share, and the warning if there is one."""
+    attrs = {
+        **attrs,
+        "seed": np.uint64(seeds.value) if seeds.value < 2**64 else str(seeds.value),
+        "device": str(jax.config.jax_default_device or jax.devices()[0]),
         "assumption": density.discovery.notes.get("assumption", ""),
         "converged": int(not problems),
         "problems": "\n".join(problems),
-        **{f"{phase}_time": seconds for phase, seconds in (clock | running.seconds).items()},
+        **{f"{phase}_time": seconds for phase, seconds in times.items()},
     }
     result = build_result(density, rows, attrs)
     if problems:
