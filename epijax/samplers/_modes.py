@@ -106,7 +106,7 @@ def _polish(value_and_grad: ValueAndGrad, position: np.ndarray, scales: np.ndarr
     """Newton steps, with each Hessian taken along the axes of the covariance before it."""
     height = value_and_grad(position)[0]
     axes = np.diag(scales) * 1e-2
-    for _ in range(12):
+    for attempt in range(16):
         ahead, behind = (
             np.array([_slope(value_and_grad, position + sign * _STEP * axis) for axis in axes.T])
             for sign in (1, -1)
@@ -117,7 +117,10 @@ def _polish(value_and_grad: ValueAndGrad, position: np.ndarray, scales: np.ndarr
             continue
         curvature = (behind - ahead) @ axes / (2 * _STEP)
         precisions, turn = np.linalg.eigh((curvature + curvature.T) / 2)
-        axes = axes @ turn / np.sqrt(np.maximum(np.abs(precisions), 1e-12))
+        sizes = np.maximum(np.abs(precisions), 1e-12)
+        # Along a curved ridge the fall is quartic, and a full correction overshoots for ever.
+        swinging = (attempt >= 3) & (np.abs(np.log(sizes)) >= 1.5)
+        axes = axes @ turn / sizes ** np.where(swinging, 0.25, 0.5)
         axes, flat = _limit(value_and_grad, position, height, axes, scales)
         settled = np.all(flat | (np.abs(np.log(np.abs(precisions))) < 1.5))
 
