@@ -10,9 +10,10 @@ from numpyro import handlers
 from numpyro.distributions import MaskedDistribution
 from tqdm import tqdm
 
+from epijax._cores import usable_cores
 from epijax._errors import EpijaxError, ModelError, check_count, listing, silenced
 from epijax.dynamics._run import ModelRun
-from epijax.inference._chains import shows_bar, usable_cores
+from epijax.inference._chains import shows_bar
 from epijax.inference._convergence import LEAST_ESS, find_problems, measure
 from epijax.inference._density import PRIOR_DRAWS, Density
 from epijax.inference._runners import Rows
