@@ -235,7 +235,7 @@ def forecaster(row, example):
         def one(position, key):
             site = steps._site_at(density, "cases", position, arguments)
             draws = random_draws(key)
-            return _forecast.continued(site.total, None, site.prepared, DAYS, draws)[0][-1]
+            return _forecast.continued(site.total, None, site.prepared, draws)[0][-1]
 
         return jax.vmap(one)(positions, keys)
 

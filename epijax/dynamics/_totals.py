@@ -40,6 +40,11 @@ def check_source(process: Any, flow: str, share: Any, delay: Any, caller: str) -
     if not isinstance(process, Process):
         raise ModelError(f"`{caller}` needs a process: `compartments.process(initial)`.")
     process._refuse_drivers(caller)
+    if isinstance(flow, str) and flow in process._delayed:
+        raise ModelError(
+            f"`{flow}` is an expected number, without the chance that a delay adds. Give "
+            f'flow="{process._delayed[flow].flow}", and its delay as `delay`.'
+        )
     if not isinstance(flow, str) or flow not in process.compartments.flows:
         raise unknown_name("`flow` is", flow, "flows", process.compartments.flows)
     if not (delay is None or isinstance(delay, Delay)):

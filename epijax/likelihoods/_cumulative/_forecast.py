@@ -33,15 +33,14 @@ def continued(
     total: RunningTotal,
     scenario: RunningTotal | None,
     prepared: Prepared,
-    known_until: Any,
     draws: FastDraws,
 ) -> tuple[Array, State]:
-    """A simulation through the last report by `known_until`, and its compartments and flows.
+    """A simulation through the last report, and its compartments and flows.
 
     A scenario takes the draws and the scale of the run without it, so that its effect stays.
     """
     times, rows = total.data.times, np.arange(len(total.data))
-    used = prepared.used & (times <= known_until + 1e-9)
+    used = jnp.asarray(prepared.used)
     last = jnp.max(jnp.where(used, rows, 0))
     data = jnp.asarray(prepared.rises)
     early = (times <= jnp.asarray(times)[last] - _RECENT_DAYS) & (

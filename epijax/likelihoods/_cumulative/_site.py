@@ -144,8 +144,7 @@ def observe_cumulative(
         if run.scenario:
             with running(replace(run, scenario=None)):
                 total, scenario = running_total(Parameters(params, data, data.times[-1])), total
-        known = _last_time(run.fitted, data)
-        totals, paths = _forecast.continued(total, scenario, prepared, known, draws)
+        totals, paths = _forecast.continued(total, scenario, prepared, draws)
     series_site(series, data, jnp.zeros_like, lambda key: totals)
     run.trajectories[f"{series}_new"] = Labelled(_new_counts(totals, total, prepared), {})
     for name, values in paths.items():
@@ -180,11 +179,6 @@ def _new_counts(totals: Array, total: RunningTotal, prepared: Prepared) -> Array
     times = total.data.times
     whole = len(times) > 1 and total.t0 >= 2 * times[0] - times[1] and prepared.base < 0
     return jnp.diff(totals, prepend=0.0 if whole else jnp.nan)
-
-
-def _last_time(fitted: Observations, data: Observations) -> float:
-    dated = fitted.dates is not None and data.dates is not None
-    return data.time(fitted.dates[-1]) if dated else fitted.times[-1]  # type: ignore[index]
 
 
 def _warn_if_shared(name: str, process: Process, params: Mapping[str, Any], run: ModelRun) -> None:
