@@ -8,6 +8,12 @@ targets: coverage of 88-99% in every cell, and median standard deviations within
     python benchmarks/cumulative_coverage.py [--outbreaks 200] [--rows Default Weekly]
 """
 
+# ruff: noqa: E402
+import os
+
+# The matrices are small, and idle threads would spin for four times the work's own CPU time.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import argparse
 import sys
 import time
