@@ -275,7 +275,7 @@ def _column(name: str, values: Any, order: np.ndarray) -> np.ndarray:
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             values = values.to_numpy(dtype=float, na_value=np.nan)
-        array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"`{name}` must hold numbers, and NaN where missing: {error}.") from None
     if array.shape[:1] != order.shape:

@@ -43,6 +43,9 @@ def check_values(name: str, distribution: Distribution, data: Observations) -> N
         advice = "Round it, or use a continuous distribution."
         refuse_any(fractional, name, data, f"{kind} gives whole numbers. {advice}")
     advice = "Correct it, make it missing (NaN), or choose another distribution."
+    if support.is_discrete and low == 0:
+        policies = 'Read the data with negatives="missing" or negatives="zero", or correct it.'
+        refuse_any(values < 0, name, data, f"{kind} gives nothing under 0. {policies}")
     if low is not None:
         if support.is_discrete or support is not constraints.positive:
             refuse_any(values < low, name, data, f"{kind} gives nothing under {low:g}. {advice}")

@@ -6,6 +6,7 @@ from epijax._errors import DataError
 from epijax.data._reader._grid import Grid
 from epijax.data._reader._messages import Notes, argument, choices, counted
 from epijax.data._reader._options import Options
+from epijax.data._reader._table import between_first_and_last
 from epijax.data._revisions import without_falls
 from epijax.data._schedule import infer_schedule, stated_schedule
 
@@ -105,8 +106,7 @@ def _counts(grid: Grid, name: str) -> Grid:
 def _totals(grid: Grid, name: str) -> Grid:
     counts, windows = grid.series[name], _windows(grid, name)
     known = ~np.isnan(counts)
-    between = np.maximum.accumulate(known) & np.maximum.accumulate(known[::-1])[::-1]
-    lost = (between & ~known).reshape(len(counts), -1).any(axis=1)
+    lost = (between_first_and_last(known) & ~known).reshape(len(counts), -1).any(axis=1)
     for row in np.flatnonzero(lost if windows is None else lost & (windows > 0)):
         raise DataError(
             f"`{name}` is missing on {grid.when(row)}, so its later totals are unknown. Stop "

@@ -10,7 +10,7 @@ import pandas as pd
 from epijax._errors import DataError
 from epijax.data._reader._bytes import Opener
 from epijax.data._reader._header import column_names
-from epijax.data._reader._table import SAMPLE_ROWS, Filter, Source, Table, TableBuilder
+from epijax.data._reader._table import SAMPLE_ROWS, Filter, Source, TableBuilder
 
 _BATCH_CELLS = 2_000_000
 _NO_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__")
@@ -28,8 +28,8 @@ class FrameSource(Source):
         if not self.sample:
             raise DataError("The table has no rows of data.")
 
-    def select(self, columns: Sequence[str], filters: Sequence[Filter]) -> Table:
-        builder = TableBuilder(columns)
+    def select(self, builder: TableBuilder, filters: Sequence[Filter]) -> None:
+        columns = builder.names
         names = list(dict.fromkeys([*columns, *(each.column for each in filters)]))
         for frame in self._numbered([self.positions[name] for name in names]):
             frame = frame.set_axis(names, axis="columns")
@@ -39,7 +39,6 @@ class FrameSource(Source):
             encoded = {name: _encoded(frame[name]) for name in columns}
             batch = {name: builder.encode(name, c)[at] for name, (at, c) in encoded.items()}
             builder.add(batch, frame.index, np.full(len(frame), len(self.names)))
-        return builder.table()
 
     def rows(self, numbers: Collection[int]) -> list[list[Any]]:
         rows: list[list[Any]] = []

@@ -41,7 +41,7 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
         names = sum(mine is not its and mine not in BLANKS for mine, its in pairs)
         # Columns can be named by numbers, as in `date,01,02`.
         names_time = names > 0 and _names_time(rows[index])
-        if names > alike or names_time or (not candidates and are_serial_dates(rows[index])):
+        if names > alike or names_time or (not candidates and are_successive_times(rows[index])):
             candidates.append(index)
         elif alike >= enough:
             data_above += 1
@@ -87,9 +87,11 @@ def _merit(row: Sequence[Any]) -> int:
     return _names(row) + 3 * (only_names and _names_time(row))
 
 
-def are_serial_dates(row: Sequence[Any]) -> bool:
-    """Whether the numbers of a row are a spreadsheet's days or weeks, one after another."""
+def are_successive_times(row: Sequence[Any]) -> bool:
+    """Whether a row's numbers are years, or a spreadsheet's days or weeks, one after another."""
     numbers = np.array([readings(cell)[0] for cell in row])
     numbers = numbers[~np.isnan(numbers)]
     steps = set(np.diff(numbers))
-    return len(numbers) > 2 and steps in ({1}, {7}) and SERIALS[0] <= numbers[0] <= SERIALS[1]
+    if len(numbers) < 3 or steps not in ({1}, {7}):
+        return False
+    return SERIALS[0] <= numbers[0] <= SERIALS[1] or (steps == {1} and 1800 < numbers[0] < 2100)

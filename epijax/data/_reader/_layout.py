@@ -5,9 +5,9 @@ from collections import Counter
 from typing import NamedTuple
 
 from epijax._errors import DataError, listing
-from epijax.data._reader._cells import text, words
+from epijax.data._reader._cells import folded, text, words
 from epijax.data._reader._dates import formatted, is_date, stamp
-from epijax.data._reader._header import are_serial_dates, is_unnamed
+from epijax.data._reader._header import are_successive_times, is_unnamed
 from epijax.data._reader._kinds import Kind, kind, mentions, time_unit, usual_kind
 from epijax.data._reader._messages import argument, choices
 from epijax.data._reader._options import Options
@@ -78,9 +78,11 @@ def _dated_columns(source: Source, options: Options) -> list[str]:
     if any(usual_kind(map(kind, source.sampled(name))) is Kind.DATE for name in others):
         return names if len(names) > len(labels) / 2 else []
     # Codes of counties look like a spreadsheet's days, but do not come in even steps.
-    numbered = [name for name, label in labels.items() if numbered_date(label)]
-    if not names and (are_serial_dates(numbered) or all(len(name) == 8 for name in numbered)):
-        names = numbered
+    numbered = [name for name, label in labels.items() if label.isdigit()]
+    if not names and not any(map(time_unit, labels)):
+        dates = [labels[name] for name in numbered]
+        if are_successive_times(dates) or all(len(d) == 8 and numbered_date(d) for d in dates):
+            names = numbered
     return names if len(names) > 1 else []
 
 
@@ -123,9 +125,11 @@ def _time_columns(source: Source, options: Options) -> list[str]:
         ranks.append([[name] for name in free if mentions(name, "date") or mentions(name, "week")])
     found = next((rank for rank in ranks if rank), [])
     if len(found) > 1:
+        # A count is dated by the end of its window.
+        example = max((name for name, *_ in found), key=lambda name: "end" in folded(name))
         raise DataError(
             f"The times could be in {listing(name for name, *_ in found)}. Choose one, as in "
-            f"{argument('time', found[0][0])}."
+            f"{argument('time', example)}."
         )
     if not found:
         raise DataError(

@@ -87,7 +87,9 @@ def read_numbers(
         mark = "."  # those who write decimal commas separate their fields otherwise
     if mark is None and grouped:
         mark = _OTHER_MARK[written]
-    if mark is None or (mark == written and grouped and votes[mark].sum() < len(either)):
+    # A few slips must not turn a column of thousands into decimals.
+    doubtful = mark == written and (grouped or written == separator == ",")
+    if mark is None or (doubtful and votes[mark].sum() < len(either)):
         low, high = sorted([point[either[0]], comma[either[0]]], key=abs)
         raise DataError(
             f"{place(either[0])} has {quoted(example)}, which could be {low:g} or {high:g}. Give "

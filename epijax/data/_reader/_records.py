@@ -13,7 +13,14 @@ from epijax.data._reader._layout import Layout, date_of_column
 from epijax.data._reader._messages import Notes, argument, counted, quoted
 from epijax.data._reader._numbers import is_number, read_numbers, shown_mark
 from epijax.data._reader._options import Options
-from epijax.data._reader._table import Column, Source, Table, label_key
+from epijax.data._reader._table import (
+    Column,
+    Source,
+    Table,
+    TableBuilder,
+    between_first_and_last,
+    label_key,
+)
 from epijax.data._reader._time_columns import combine_times, read_times
 from epijax.data._reader._untimed import check_untimed_rows
 from epijax.data._times import FIRST_DAY, LAST_DAY, day_number, describe_time
@@ -59,7 +66,9 @@ def read_records(source: Source, layout: Layout, options: Options, notes: Notes)
 class _RecordReader:
     def __init__(self, source: Source, layout: Layout, options: Options, notes: Notes) -> None:
         self.source, self.layout, self.options, self.notes = source, layout, options, notes
-        self.table = source.select(layout.needed, layout.filters)
+        builder = TableBuilder(layout.needed, pooled=layout.dated_columns)
+        source.select(builder, layout.filters)
+        self.table = builder.table()
         for index, each in enumerate(layout.filters):
             each.check(layout.filters[:index], notes)
         self.series = layout.series
@@ -237,28 +246,17 @@ def _joined(columns: list[Column]) -> Column:
 
 def _melted(table: Table, dated: list[str]) -> Table:
     """A wide table with a row for each cell, less the notes above and below its numbers."""
-    has_number = np.zeros(len(table.numbers), bool)
-    for name in dated:
-        column = table.columns[name]
-        if not has_number.all():
-            unsure = np.flatnonzero(~has_number)
-            has_number[unsure] = [is_number(column.cells[code]) for code in column.codes[unsure]]
+    cells = table.columns[dated[0]].cells
+    codes = np.stack([table.columns[name].codes for name in dated])
+    has_number = np.array([is_number(cell) for cell in cells], bool)[codes].any(axis=0)
     if not has_number.any():
         raise DataError("The chosen rows hold no numbers.")
-    inside = np.maximum.accumulate(has_number) & np.maximum.accumulate(has_number[::-1])[::-1]
-    table = table.take(inside & (table.filled > 0))
+    keep = between_first_and_last(has_number) & (table.filled > 0)
+    labels = {name: table.columns[name] for name in table.columns.keys() - set(dated)}
+    table = table._replace(columns=labels).take(keep)
 
-    codes_by_cell: dict[Any, int] = {}
-    parts = [
-        np.array([codes_by_cell.setdefault(c, len(codes_by_cell)) for c in cells], np.int32)[codes]
-        for codes, cells in (table.columns[name] for name in dated)
-    ]
-    rows, dates = len(table.numbers), set(dated)
-    columns = {
-        name: Column(np.tile(column.codes, len(dated)), column.cells)
-        for name, column in table.columns.items()
-        if name not in dates
-    }
-    columns[_CELLS] = Column(np.concatenate(parts), list(codes_by_cell))
-    columns[_DATES] = Column(np.arange(len(dated)).repeat(rows), list(map(date_of_column, dated)))
+    columns = {n: Column(np.tile(c.codes, len(dated)), c.cells) for n, c in table.columns.items()}
+    columns[_CELLS] = Column(codes.ravel(), cells).take(np.tile(keep, len(dated)))
+    dates = np.arange(len(dated), dtype=np.int32).repeat(keep.sum())
+    columns[_DATES] = Column(dates, list(map(date_of_column, dated)))
     return Table(columns, np.tile(table.numbers, len(dated)), np.tile(table.filled, len(dated)))

@@ -8,9 +8,9 @@ from typing import Any
 from epijax._errors import DataError
 from epijax.data._reader._cells import text
 from epijax.data._reader._header import column_names, find_header
-from epijax.data._reader._kinds import VALUES, kind
+from epijax.data._reader._kinds import VALUES, Kind, kind
 from epijax.data._reader._messages import Notes, quoted
-from epijax.data._reader._table import SAMPLE_ROWS, Filter, Source, Table, TableBuilder
+from epijax.data._reader._table import SAMPLE_ROWS, Filter, Source, TableBuilder
 
 # A row's number in the file, and its cells.
 Row = tuple[int, list[Any]]
@@ -26,6 +26,8 @@ class RowSource(Source):
         first = list(islice((row for row in read() if any(map(text, row[1]))), SAMPLE_ROWS))
         index = find_header([cells for _, cells in first])
         self._header_number, header = first[index]
+        if _has_row_names(header, [cells for _, cells in first[index + 1 :]]):
+            header = ["", *header]
         self.set_names(column_names(header))
         self._named = max(i for i, cell in enumerate(header, 1) if text(cell))
         width = len(header)
@@ -35,14 +37,12 @@ class RowSource(Source):
         self._values_in_a_row = max(map(_values, self.sample))
         self._short_row_seen = False
 
-    def select(self, columns: Sequence[str], filters: Sequence[Filter]) -> Table:
-        builder = TableBuilder(columns)
-        getters = {name: itemgetter(self.positions[name]) for name in columns}
+    def select(self, builder: TableBuilder, filters: Sequence[Filter]) -> None:
+        getters = {name: itemgetter(self.positions[name]) for name in builder.names}
         for batch in self._batches(filters):
             numbers, rows = zip(*batch, strict=True)
             codes = {name: builder.encode(name, map(get, rows)) for name, get in getters.items()}
             builder.add(codes, numbers, [len(row) - row.count("") for row in rows])
-        return builder.table()
 
     def rows(self, numbers: Collection[int]) -> list[list[Any]]:
         found = (cells for number, cells in self._read() if number in numbers)
@@ -88,6 +88,16 @@ class RowSource(Source):
                 "cells of such rows were read as empty. Check that the file is not cut short.",
             )
         return not extra
+
+
+def _has_row_names(header: list[Any], rows: list[list[Any]]) -> bool:
+    """R's `write.table` numbers the rows, and gives that column no place in the header."""
+    numbered = (
+        len(cells) == len(header) + 1 and cells[0] == str(number) and text(cells[-1])
+        for number, cells in enumerate(rows, 1)
+    )
+    # Days numbered from 1, with an unquoted comma in each count, look the same but for the dates.
+    return all(numbered) and any(kind(cell) is Kind.DATE for cells in rows[:1] for cell in cells)
 
 
 def _values(cells: list[Any]) -> int:

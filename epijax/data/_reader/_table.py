@@ -50,6 +50,11 @@ class Table(NamedTuple):
         return Table(columns, self.numbers[rows], self.filled[rows])
 
 
+def between_first_and_last(marked: np.ndarray) -> np.ndarray:
+    """The rows from the first that is marked to the last."""
+    return np.maximum.accumulate(marked) & np.maximum.accumulate(marked[::-1])[::-1]
+
+
 def label_key(label: str) -> str:
     """Programs write the code 1 as 1.0 or 1E+00. The code 01 is another."""
     whole = re.fullmatch(r"(0|[1-9]\d{0,14})(\.0+|(\.\d+)?[eE]\+\d\d)", label)
@@ -99,8 +104,8 @@ class Source(abc.ABC):
     separator: str | None = None
 
     @abc.abstractmethod
-    def select(self, columns: Sequence[str], filters: Sequence[Filter]) -> Table:
-        """These columns of the rows that pass every filter."""
+    def select(self, builder: "TableBuilder", filters: Sequence[Filter]) -> None:
+        """Give the builder its columns of the rows that pass every filter."""
 
     @abc.abstractmethod
     def rows(self, numbers: Collection[int]) -> list[list[Any]]:
@@ -130,12 +135,14 @@ class Source(abc.ABC):
 
 
 class TableBuilder:
-    """Gathers the kept rows, a batch at a time."""
+    """Gathers the kept rows, a batch at a time. The `pooled` columns share one list of cells."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], pooled: Sequence[str]) -> None:
+        self.names = names
         self._codes_by_cell: dict[str, dict[Any, int]] = {
             name: defaultdict(count().__next__) for name in names
         }
+        self._codes_by_cell |= dict.fromkeys(pooled, defaultdict(count().__next__))
         self._codes = {name: [np.zeros(0, np.int32)] for name in names}
         self._numbers, self._filled = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)]
         self._rows = 0
@@ -156,8 +163,10 @@ class TableBuilder:
         self._filled.append(np.asarray(filled, np.int32))
 
     def table(self) -> Table:
+        pools = {id(pool): pool for pool in self._codes_by_cell.values()}
+        cells = {key: list(pool) for key, pool in pools.items()}
         columns = {
-            name: Column(np.concatenate(batches), list(self._codes_by_cell[name]))
+            name: Column(np.concatenate(batches), cells[id(self._codes_by_cell[name])])
             for name, batches in self._codes.items()
         }
         return Table(columns, np.concatenate(self._numbers), np.concatenate(self._filled))

@@ -121,8 +121,10 @@ def _separator(lines: list[str]) -> str:
             return 0
         cells = (cell for row in rows if len(row) > 1 for cell in row[:_SNIFFED_CELLS])
         found = sum(len(cell) for cell in cells if kind(cell) in VALUES)
-        # Titles and notes are full of spaces, and of numbers between them.
-        return found // 2 if separator == " " else found
+        if separator != " ":
+            return found
+        # Cells and notes are full of spaces too, so spaces need a header with no other separator.
+        return found // 2 * any(re.fullmatch(r"[^,;|\t]+ [^,;|\t]+", line) for line in lines)
 
     return max([*_SEPARATORS, _ONE_COLUMN], key=score)
 

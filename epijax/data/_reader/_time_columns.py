@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ from epijax.data._times import describe_time
 Place = Callable[[int], str]
 
 _SERIAL_OF_1970 = 25569
+# The numbers after which a count of days, weeks or months starts again.
+_LAST_OF_CYCLE = {"day": (28, 29, 30, 31, 365, 366), "week": (52, 53), "month": (12,)}
 _SECOND = 1 / 86400
 
 
@@ -59,6 +62,7 @@ def read_times(
     if periods := _weeks_or_months(name, labels, max(dates, numeric / 2), place, options):
         return periods
     if numeric > dates and not _numbers_are_dates(name, numbers, place, form):
+        _check_plain_numbers(name, labels, numbers, place)
         return None
     # Alone in a column of dates, a serial number can be from before 1970.
     serials = (1, np.inf) if form == "serial" else (10_000, SERIALS[1])
@@ -103,7 +107,7 @@ def _weeks_or_months(
     months = [_dates.named_month(label) for label in labels]
     pairs = [_dates.year_and_number(label) for label in labels]
     if weekly or mentions(name, "month"):
-        joined = [re.fullmatch(r"((?:19|20)\d\d)(\d\d)", label) for label in labels]
+        joined = [re.fullmatch(r"((?:19|20)\d\d)\.?(\d\d)", label) for label in labels]
         pairs = [(int(m[1]), int(m[2])) if m else p for m, p in zip(joined, pairs, strict=True)]
     found = [a or b or c for a, b, c in zip(named, months, pairs, strict=True)]
     if sum(map(bool, found)) <= rivals:
@@ -154,6 +158,34 @@ def _numbers_are_dates(name: str, numbers: list[Any], place: Place, form: str | 
             'date_format="%y%m%d", or date_format="number" for a plain number.'
         )
     return False
+
+
+def _check_plain_numbers(name: str, labels: list[str], numbers: list[Any], place: Place) -> None:
+    """Refuse numbers that stand for a calendar, whose order or spacing would be misread."""
+    present = [index for index, number in enumerate(numbers) if number is not None]
+    escape = 'If they are plain numbers, give date_format="number".'
+    if all(re.fullmatch(r"(19|20)\d\d([0-4]\d|5[0-3])", labels[i]) for i in present):
+        raise DataError(
+            f"{place(present[0])} has the time {labels[present[0]]}. For a year and a week give "
+            f'weeks="iso" or weeks="mmwr", and for a year and a month date_format="%Y%m". {escape}'
+        )
+    if mentions(name, "date") and all(re.fullmatch(r"\d\d?\.\d\d", labels[i]) for i in present):
+        raise DataError(
+            f"{place(present[0])} has the date {labels[present[0]]}, which has no year. Add the "
+            f"year to the file's dates. {escape}"
+        )
+    cycle = _LAST_OF_CYCLE.get(time_unit(name) or "", ())
+    steps = list(pairwise(present))
+    rises = [step for step in steps if numbers[step[0]] < numbers[step[1]]]
+    falls = [step for step in steps if numbers[step[0]] > numbers[step[1]]]
+    against = min(falls, rises, key=len)
+    if len(against) == 1 and len(steps) > 1:
+        low, high = sorted(numbers[index] for index in against[0])
+        if low == 1 and high in cycle:
+            raise DataError(
+                f"{place(against[0][1])}: `{name}` starts again, between {high:g} and 1, so its "
+                f"order cannot be told. Add a column for the year, or full dates. {escape}"
+            )
 
 
 def _from_number(number: float, serials: tuple[float, float]) -> Stamp | None:

@@ -14,7 +14,7 @@ from epijax.data._reader._kinds import Kind, kind
 from epijax.data._reader._messages import Notes, argument, counted, quoted
 from epijax.data._reader._numbers import is_number, readings
 from epijax.data._reader._options import Options
-from epijax.data._reader._table import Column, Source, Table
+from epijax.data._reader._table import Column, Source, Table, between_first_and_last
 
 _MOST_TOTALS = 20
 
@@ -34,7 +34,7 @@ def check_untimed_rows(
     rows = np.flatnonzero(~timed & (table.filled > 0))
     time = time.take(rows)
     labels = Column(time.codes, [text(cell).strip() for cell in time.cells])
-    inside = (np.maximum.accumulate(timed) & np.maximum.accumulate(timed[::-1])[::-1])[rows]
+    inside = between_first_and_last(timed)[rows]
 
     def where(test: Callable[[Any], Any], column: Column = labels) -> np.ndarray:
         return np.array([bool(test(cell)) for cell in column.cells], bool)[column.codes]

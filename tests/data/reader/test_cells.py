@@ -110,6 +110,27 @@ def test_numbers_that_could_be_dates(read):
     assert_array_equal(read(content, date_format="number").times, [43902, 43903])
 
 
+@pytest.mark.parametrize(
+    ("header", "cells", "message"),
+    [
+        ("week", [51, 52, 1, 2], "Row 4: `week` starts again"),
+        ("month", [2, 1, 12, 11], "Row 4: `month` starts again"),
+        ("time", [202052, 202101], "a year and a week"),
+        ("week", ["2020.01", "2020.02"], "two ways to number"),
+        ("date", ["01.03", "02.03"], "has no year"),
+    ],
+)
+def test_a_calendar_is_not_taken_for_plain_numbers(read, header, cells, message):
+    with pytest.raises(ej.DataError, match=message):
+        read(dated(cells, header))
+    assert read(dated(cells, header), date_format="number").times[0] == min(map(float, cells))
+
+
+def test_a_slip_does_not_turn_thousands_into_decimals(read):
+    with pytest.raises(ej.DataError, match="`1,234`, which could be 1.234 or 1234"):
+        read(counts(["1,234", "1,50", "2,101", "1950"], ","))
+
+
 def test_a_date_in_a_note_does_not_make_the_times_dates(read):
     assert_array_equal(read("Date,2020-04-01\nt,y\n1,5\n2,6\n2020-04-01,\n").times, [1, 2])
 

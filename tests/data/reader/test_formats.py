@@ -77,6 +77,7 @@ SAVED = {
     "empty rows": PLAIN.replace("\n", "\n\n,,\n  \n"),
     "empty columns": "," + PLAIN.replace("\n", ",,\n,"),
     "row numbers": ",date,cases\n0,2020-03-13,4\n1,2020-03-14,1500\n2,2020-03-15,9\n",
+    "r": '"date" "cases"\n"1" 2020-03-13 4\n"2" 2020-03-14 1500\n"3" 2020-03-15 9\n',
     "total": PLAIN + "Total,1513,3\n",
     "total without a name": PLAIN + ",1513,3\n",
     "notes below": PLAIN + '\nNotes: counts, all of them, are, as ever, provisional\n"a\nb"\n',

@@ -1,6 +1,7 @@
 """Long, wide and line-list tables, and what is made of their rows."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -173,6 +174,11 @@ def test_a_wide_table(read, dates):
     assert_array_equal(read(content, where={"place": "A"})["value"], [1, 2, 3])
 
 
+def test_a_wide_table_by_year(read):
+    data = read("country,2018,2019,2020\nA,3,4,5\nB,7,9,6\n", where={"country": "B"})
+    assert_array_equal([data.times, data["value"]], [[2018, 2019, 2020], [7, 9, 6]])
+
+
 def test_a_bad_cell_of_a_wide_table_is_placed(read):
     with pytest.raises(ej.DataError, match="Row 2 of `2020-W02` has `two`"):
         read("place,2020-W01,2020-W02,2020-W03\nA,1,two,3\n")
@@ -284,6 +290,12 @@ def test_negative_counts():
     assert caught[0].filename == __file__
     for policy, value in {"keep": -1, "missing": nan, "zero": 0}.items():
         assert_array_equal(ej.read_data(table, negatives=policy)["cases"], [3, value, 7])
+
+
+def test_a_fit_asks_what_to_do_with_a_negative_count():
+    data = ej.read_data(daily([3, -1, 7]), negatives="keep")
+    with pytest.raises(ej.DataError, match='2020-03-02.*negatives="missing"'):
+        ej.fit(lambda data: ej.observe("cases", dist.Poisson(3.0), data), data)
 
 
 @pytest.mark.parametrize(
