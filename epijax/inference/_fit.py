@@ -29,7 +29,7 @@ from epijax.inference._runners import NUTSRunner, Rows
 from epijax.inference._search import Start, choose_starts, search, search_programs
 from epijax.inference._seeds import Seeds
 from epijax.inference._tempering import check_tempering, temper
-from epijax.inference._terrain import crossing_problems, find_cover
+from epijax.inference._terrain import crossing_problems, explore
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -106,8 +106,7 @@ def fit(
         for program in programs:
             program.ready()
     with clock.timing("search"):
-        found = search(density, seeds)
-        cover = find_cover(density, found, seeds)
+        found, cover = explore(density, search(density, seeds), seeds)
     if sampler == "smc":
         with clock.timing("sampling"):
             outcome = temper(density, found, cover, chains, draws, seeds, progress)

@@ -11,13 +11,17 @@ from epijax.inference._seeds import Seeds
 from epijax.samplers._charts import Chart, Points
 from epijax.samplers._mixture import Mixture
 from epijax.samplers._modes import Mode, find_modes, spread
-from epijax.samplers._survey import Terrain, survey, uncrossed
+from epijax.samplers._more_modes import Terrain, more_modes
+from epijax.samplers._survey import survey, uncrossed
 
 
-def find_cover(density: Density, found: Search, seeds: Seeds) -> Mixture | None:
-    """A mixture over all modes and ridges, or None for a posterior with one plain mode."""
+def explore(density: Density, found: Search, seeds: Seeds) -> tuple[Search, Mixture | None]:
+    """The search with any modes that it missed, and a mixture that covers all modes and ridges.
+
+    There is no mixture for a posterior with one plain mode, or with none.
+    """
     if not found.modes:
-        return None
+        return found, None
 
     def climb(position: np.ndarray) -> list[Mode]:
         # The prior draws are not climbed again. They show the parameters' scales.
@@ -31,7 +35,8 @@ def find_cover(density: Density, found: Search, seeds: Seeds) -> Mixture | None:
         log_likelihood=lambda positions: density.evaluate(positions).log_likelihood,
         climb=climb,
     )
-    return survey(terrain, found.modes, seeds.generator("survey"))
+    modes = more_modes(terrain, found.modes, found.candidates, found.log_densities)
+    return found._replace(modes=modes), survey(terrain, modes, seeds.generator("survey"))
 
 
 def describe_cover(density: Density, cover: Mixture) -> str:
@@ -39,6 +44,7 @@ def describe_cover(density: Density, cover: Mixture) -> str:
     count, names = len(cover.weights), _coordinate_names(density)
     if not (straightened := cover.chart.logged | cover.chart.linear).any():
         return f"{count} modes"
+    count = len(np.unique(cover.positive > 0.5, axis=0))
     branches = f" with {count} branches" if count > 1 else ""
     return f"a ridge in {listing(names[straightened], 5)}{branches}"
 
@@ -50,18 +56,11 @@ def crossing_problems(density: Density, cover: Mixture | None, positions: np.nda
     other = max(set(range(len(cover.weights))) - {missed}, key=lambda k: cover.weights[k])
     pair = [missed, other]
     centres, _ = cover.chart.positions(Points(cover.means[pair], cover.positive[pair] > 0.5))
-    values = density.evaluate(centres).record[
-        :, : sum(s.size for s in density.sites.latent.values())
-    ]
-    with np.errstate(all="ignore"):
-        flat = positions.reshape(-1, density.dimension)
-        nearby = density.evaluate(flat[:: len(flat) // 16 + 1]).record[:, : values.shape[1]]
-        apart = np.abs(values[0] - values[1]) / np.median(np.abs(np.diff(nearby, axis=0)), axis=0)
-    shown = np.nan_to_num(apart).argmax()
-    name = element_names(density.sites.latent, density.sites.coords)[shown]
-    places = [
-        f"{cover.weights[k]:.0%} near {x:.3g}" for k, x in zip(pair, values[:, shown], strict=True)
-    ]
+    names = element_names(density.sites.latent, density.sites.coords)
+    values = density.evaluate(centres).record[:, : len(names)]
+    shown = np.argmax(np.abs(values[0] - values[1]) / (np.abs(values).sum(axis=0) + 1e-300))
+    places = [f"{cover.weights[k]:.0%} near {values[i, shown]:.3g}" for i, k in enumerate(pair)]
+    name = names[shown]
     return [
         f"There is a ridge or a second mode that the chains do not cross, so these draws do not "
         f"weigh its parts rightly. The posterior has {describe_cover(density, cover)}; `{name}` is "

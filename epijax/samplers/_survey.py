@@ -1,51 +1,33 @@
-"""Look around the modes, before sampling, for other branches and for curved ridges."""
-
-from collections.abc import Callable
-from itertools import combinations, islice
-from typing import NamedTuple
+"""Cover a density's modes and curved ridges with one mixture, before any sampling."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
-from epijax.samplers._charts import Chart
+from epijax.samplers._charts import Chart, Points
 from epijax.samplers._mixture import Mixture, importance_sample, mixture_of, refit
 from epijax.samplers._modes import Mode
+from epijax.samplers._more_modes import Terrain, sign_flips
 from epijax.samplers._ridges import find_ridges
 
-_LEAST_MASS = 1e-4  # of the heaviest mode's, by Laplace's approximation
 _NOTABLE_MASS = 0.02
-_MOST_MODES = 16
-_MOST_MIRRORS = 64
-_MIRROR_DEPTH = 30.0  # how many nats down a mirror image may lie, and still be climbed from
 _NEARLY_FLAT = 1e-2  # generous, since a chart is kept only if it is seen to help
 _MOST_FOR_RIDGES = 20  # parameters; the search takes 12 d² evaluations
+_MOST_COMPONENTS = 32
+_BRANCH_DEPTH = 8.0  # nats
 _ROUNDS = 4
-
-
-class Terrain(NamedTuple):
-    """What a survey may ask of a density. Positions come as (n, d) arrays."""
-
-    chart: Chart  # a plain one, with the parameters' bounds
-    log_density: Callable[[np.ndarray], np.ndarray]
-    log_likelihood: Callable[[np.ndarray], np.ndarray]
-    climb: Callable[[np.ndarray], list[Mode]]  # from one position
 
 
 def survey(terrain: Terrain, modes: list[Mode], rng: np.random.Generator) -> Mixture | None:
     """A mixture that covers the density, or None if one bell in the usual coordinates will do."""
-    if not modes:
-        return None
-    modes = _weighty(_with_mirror_images(terrain, _weighty(modes)))
     small = len(modes[0].position) <= _MOST_FOR_RIDGES
     curved = small and _curved(terrain, modes[0], rng)
     charts = _straightening_charts(terrain, modes[0], rng) if curved else []
     if len(modes) == 1 and not charts:
         return None
-    plain, plain_ess = _refined(terrain, laplace_mixture(terrain.chart, modes), rng)
+    plain, plain_yield = _refined(terrain, laplace_mixture(terrain.chart, modes), rng)
     trials = [_refined(terrain, laplace_mixture(chart, modes), rng) for chart in charts]
-    best, best_ess = max(trials, key=lambda trial: trial[1], default=(plain, 0.0))
-    if best_ess > 1.3 * plain_ess:
+    best, best_yield = max(trials, key=lambda trial: trial[1], default=(plain, 0.0))
+    if best_yield > 1.3 * plain_yield:
         return best
     return plain if len(modes) > 1 else None
 
@@ -62,7 +44,8 @@ def laplace_mixture(chart: Chart, modes: list[Mode]) -> Mixture:
     means = np.where(near_zero, chart.points(positions + sds / 3).coordinates, points.coordinates)
     covariances = np.array([mode.covariance for mode in modes])
     covariances = covariances * slopes[:, :, None] * slopes[:, None]
-    return mixture_of(chart, softmax(_log_masses(modes)), means, covariances, points.positive)
+    masses = softmax([mode.log_mass for mode in modes])
+    return mixture_of(chart, masses, means, covariances, points.positive)
 
 
 def uncrossed(mixture: Mixture, positions: np.ndarray) -> int | None:
@@ -75,55 +58,6 @@ def uncrossed(mixture: Mixture, positions: np.ndarray) -> int | None:
         if misplaced > _NOTABLE_MASS and crossings.min() < 2:
             return k
     return None
-
-
-def _log_masses(modes: list[Mode]) -> np.ndarray:
-    return np.array([mode.log_mass for mode in modes])
-
-
-def _weighty(modes: list[Mode]) -> list[Mode]:
-    """The modes that may hold some of the mass, in the order given."""
-    log_masses = _log_masses(modes)
-    least = max(log_masses.max() + np.log(_LEAST_MASS), np.sort(log_masses)[-_MOST_MODES:][0])
-    return [mode for mode, log_mass in zip(modes, log_masses, strict=True) if log_mass >= least]
-
-
-def _laplace_drop(mode: Mode, positions: np.ndarray) -> np.ndarray:
-    """How far below the mode its Laplace approximation puts each position."""
-    cholesky = np.linalg.cholesky(mode.covariance)
-    whitened = solve_triangular(cholesky, (positions - mode.position).T, lower=True)
-    return np.sum(whitened**2, axis=0) / 2
-
-
-def _with_mirror_images(terrain: Terrain, modes: list[Mode]) -> list[Mode]:
-    """Add the modes that differ from known ones in the signs of some parameters.
-
-    A search from prior draws can miss those, and squares and products make them common.
-    """
-    chart = terrain.chart
-    either_sign = np.flatnonzero((chart.low < 0) & (chart.high > 0))
-    if not len(either_sign):
-        return modes
-    sizes = dict.fromkeys([len(either_sign), *range(1, len(either_sign))])
-    subsets = (subset for size in sizes for subset in combinations(either_sign, size))
-    flips = np.array([np.isin(range(len(chart.low)), s) for s in islice(subsets, _MOST_MIRRORS)])
-
-    modes, climbs = list(modes), 0
-    for mode in modes:  # which grows
-        mirrored, _ = chart.unconstrained(-chart.parameters(mode.position)[0])
-        images = np.where(flips, mirrored, mode.position)
-        images = images[np.isfinite(images).all(axis=1)]
-        heights = terrain.log_density(images) if len(images) else []
-        for image, height in zip(images, heights, strict=True):
-            expected = max(m.log_density - _laplace_drop(m, image[None])[0] for m in modes)
-            # A skewed mode also stands above its approximation, but by less.
-            least = max(mode.log_density - _MIRROR_DEPTH, (expected + mode.log_density) / 2 + 0.1)
-            if height > least and climbs < 2 * _MOST_MODES:
-                climbs += 1
-                for found in terrain.climb(image):
-                    if all(_laplace_drop(m, found.position[None])[0] > 0.02 for m in modes):
-                        modes.append(found)
-    return modes
 
 
 def _curved(terrain: Terrain, mode: Mode, rng: np.random.Generator) -> bool:
@@ -164,14 +98,39 @@ def _straightening_charts(terrain: Terrain, mode: Mode, rng: np.random.Generator
 
 
 def _refined(terrain: Terrain, start: Mixture, rng: np.random.Generator) -> tuple[Mixture, float]:
-    """Improve a mixture by rounds of importance sampling. Also gives the last round's ESS."""
-    mixture, size = start, len(start.weights)
-    count = 500 + 125 * size
-    for _ in range(_ROUNDS):
+    """Improve a mixture by rounds of importance sampling. Also gives its ESS per draw."""
+    mixture = start
+    for index in range(_ROUNDS):
+        size = len(mixture.weights)
         # Light components get their share of draws too, or they could not be found to be heavy.
         even = mixture._replace(weights=(mixture.weights + 1 / size) / 2)
-        trial = importance_sample(even, terrain.log_density, count, rng)
-        mixture = refit(mixture, trial.points, trial.weights)
-    if trial.ess < 20 * size:
-        mixture = mixture._replace(weights=start.weights)
-    return mixture, trial.ess
+        trial = importance_sample(even, terrain.log_density, 500 + 125 * size, rng)
+        weights, mixture = mixture.weights, refit(mixture, trial.points, trial.weights)
+        if trial.ess < 20 * size:  # too few to weigh the components by
+            mixture = mixture._replace(weights=weights)
+        if index == 1:
+            mixture = _with_all_branches(terrain, mixture)
+    return mixture, trial.ess / len(trial.weights)
+
+
+def _with_all_branches(terrain: Terrain, mixture: Mixture) -> Mixture:
+    """Copy the heaviest component to each choice of signs that is as good, and has none yet.
+
+    Branches that meet at zero, as those of a ratio do, need not each have a mode.
+    """
+    heaviest, signs = mixture.weights.argmax(), mixture.positive > 0.5
+    others = signs[heaviest] ^ sign_flips(mixture.chart.signed)
+    others = others[~(others[:, None] == signs).all(axis=2).any(axis=1)]
+    if not len(others):
+        return mixture
+    tried = np.vstack([signs[heaviest], others])
+    means = np.tile(mixture.means[heaviest], (len(tried), 1))
+    positions, log_jacobians = mixture.chart.positions(Points(means, tried))
+    heights = terrain.log_density(positions) + log_jacobians
+    others = others[heights[1:] > heights[0] - _BRANCH_DEPTH][: _MOST_COMPONENTS - len(signs)]
+    rows = np.append(np.arange(len(signs)), np.full(len(others), heaviest))
+    covariances = (mixture.choleskys @ mixture.choleskys.mT)[rows]
+    positive = np.vstack([mixture.positive, others])
+    return mixture_of(
+        mixture.chart, mixture.weights[rows], mixture.means[rows], covariances, positive
+    )
