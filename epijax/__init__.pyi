@@ -30,6 +30,7 @@ from .dynamics._reporting import completeness as completeness
 from .dynamics._reproduction import reproduction_number as reproduction_number
 from .dynamics._scenario import Scenario as Scenario
 from .dynamics._simulate import simulate as simulate
+from .dynamics._simulate import simulate_events as simulate_events
 from .dynamics._solver import Solver as Solver
 from .dynamics._state_space import StateSpaceModel as StateSpaceModel
 from .dynamics._steps import steps as steps
@@ -47,6 +48,7 @@ from .likelihoods._ode import observe_ode as observe_ode
 from .likelihoods._replicates import filter_replicates as filter_replicates
 from .likelihoods._replicates import likelihood_curve as likelihood_curve
 from .likelihoods._rounded_normal import RoundedNormal as RoundedNormal
+from .likelihoods._time_step import check_time_step as check_time_step
 from .output import plot as plot
 from .output._hub import to_hub as to_hub
 from .samplers._kernel import DRAM as DRAM

@@ -58,10 +58,11 @@ class Course:
         *,
         all_flows: bool = False,
         parts: int = 1,
+        steps: type[EulerSteps] = EulerSteps,
     ) -> None:
         self.dynamics: EulerSteps | StateSpaceSteps
         if isinstance(process, Process):
-            self.dynamics, t0 = EulerSteps(process, parameters, parts), process._t0
+            self.dynamics, t0 = steps(process, parameters, parts), process._t0
         elif isinstance(process, StateSpaceModel):
             self.dynamics, t0 = StateSpaceSteps(process, parameters), process.t0
         else:

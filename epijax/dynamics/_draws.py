@@ -1,7 +1,8 @@
 """Where a stochastic step gets its draws."""
 
 import math
-import uuid
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, Protocol
 
 import jax
@@ -49,6 +50,10 @@ class FastDraws:
     def fork(self, number: Any) -> "FastDraws":
         odd = 2 * jnp.asarray(number).astype(jnp.uint64) + np.uint64(1)
         return type(self)(mix(self._seed + odd * GOLDEN), self._particle)
+
+    def split(self) -> "FastDraws":
+        """An independent source for each call."""
+        return type(self)(mix(self._counters(())))
 
     def of(self, particle: Any) -> "FastDraws":
         """The same source for another particle."""
@@ -168,18 +173,16 @@ class NotedDraws:
     def note(self, distribution: dist.Distribution) -> None:
         leaves, structure = jax.tree.flatten(distribution)
         self.arrays += leaves
-        self._note_kind(structure)
-
-    def _note_kind(self, structure: Any) -> None:
-        node = structure.node_data()
-        if node is None:
-            return
-        self.kinds.append(repr(node))
-        # What a user's own class computes is not in the trace, so it is never found again.
-        if issubclass(node[0], dist.Distribution) and not node[0].__module__.startswith(_STABLE):
-            self.kinds.append(uuid.uuid4().hex)
-        for child in structure.children():
-            self._note_kind(child)
+        nodes = list(_nodes(structure))
+        self.kinds += map(repr, nodes)
+        # The methods of a user's own class can change, so they are traced too.
+        if not all(kind.__module__.startswith(_STABLE) for kind, _ in nodes):
+            value = jnp.broadcast_to(-self._unknown, distribution.shape())
+            value = value.astype(int) if distribution.support.is_discrete else value
+            with suppress(NotImplementedError):
+                self.arrays.append(distribution.log_prob(value))
+            with suppress(NotImplementedError):
+                self.arrays.append(distribution.sample(jax.random.key(0)))
 
     def _stand_in(self, kind: str, *arrays: Any) -> Array:
         self.kinds.append(kind)
@@ -187,7 +190,14 @@ class NotedDraws:
         return jnp.broadcast_to(-self._unknown, jnp.broadcast_shapes(*map(jnp.shape, arrays)))
 
 
-_STABLE = ("numpyro.", "epijax.")
+def _nodes(structure: Any) -> Iterator[tuple[type, Any]]:
+    if node := structure.node_data():
+        yield node
+    for child in structure.children():
+        yield from _nodes(child)
+
+
+_STABLE = ("numpyro.", "epijax.", "builtins")
 _NEGATIVE_BINOMIALS = (
     dist.GammaPoisson,
     dist.NegativeBinomial2,

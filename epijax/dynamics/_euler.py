@@ -41,7 +41,7 @@ class EulerSteps:
         }
 
     def given(self, parameters: Parameters) -> "EulerSteps":
-        return EulerSteps(self.process, parameters, self.parts)
+        return type(self)(self.process, parameters, self.parts)
 
     def start(self, t0: Any, draws: Draws) -> State:
         compartments, amounts, drivers = self.compartments, {}, {}
@@ -66,8 +66,7 @@ class EulerSteps:
         for part in range(self.parts):
             length = span / self.parts
             now = t + part * length
-            amounts = self._amounts(now, length, slots, drivers, draws)
-            moved = self.compartments._move(slots, amounts, draws.multinomial)
+            moved, amounts = self.flowed(now, length, slots, drivers, draws)
             slots, counts = self.transfers.step(now, length, slots, moved, drivers, draws)
             counts |= self.compartments._count(amounts)
             passed = jax.tree.map(jnp.add, passed, counts) if passed else counts
@@ -76,6 +75,13 @@ class EulerSteps:
             amount = passed[self.process._delayed[name].flow]
             queues[name], passed[name] = queued(state[name], bins, amount, t, span, self.dt)
         return slots | queues | self.redrawn(t + span, slots, drivers, draws), passed
+
+    def flowed(
+        self, t: Any, span: Any, slots: State, drivers: State, draws: Draws
+    ) -> tuple[State, list[Array]]:
+        """The slots after the flows with a rate, and the amount of each transition."""
+        amounts = self._amounts(t, span, slots, drivers, draws)
+        return self.compartments._move(slots, amounts, draws.multinomial), amounts
 
     def split(self, state: State) -> tuple[State, State]:
         """The slots, and the drivers."""

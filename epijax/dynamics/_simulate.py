@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from epijax._compile import as_key
-from epijax._errors import DataError, ModelError, check_count, listing
+from epijax._errors import DataError, EpijaxError, ModelError, check_count, listing
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
 from epijax.data._times import as_times
 from epijax.dynamics._course import ROWS, Course, Leg, Particle
 from epijax.dynamics._draws import Draws, drawn, random_draws
+from epijax.dynamics._events import EventSteps
 from epijax.dynamics._ode import State
 from epijax.dynamics._plan import Plan
 from epijax.dynamics._process import Process
@@ -24,6 +25,7 @@ from epijax.dynamics._step_size import fastest_exit, warn_of_long_steps
 
 # Forks of a source of draws, apart from those that `Course` takes for its legs.
 OBSERVING, RESAMPLING, PERTURBING, CHOOSING = -1, -2, -3, -4
+_MOST_BYTES = 16e9
 
 
 def simulate(
@@ -60,8 +62,29 @@ def simulate(
     return simulated(Plan(process, params, as_frame(times), all_flows=True), runs, seed, variates)
 
 
+def simulate_events(
+    process: Process, params: Mapping[str, Any], times: Any, *, runs: int = 1, seed: Any = 0
+) -> Simulations:
+    """Simulate compartments event by event, in continuous time, by Gillespie's method.
+
+    It is exact for rates that depend on the compartments alone, and its time grows with the
+    number of events. The time `t`, drivers, noise, totals and delays still go by steps of `dt`,
+    each of at most 20 million events. The arguments and the result are as in `simulate`.
+    """
+    if not isinstance(process, Process):
+        raise ModelError("`simulate_events` needs a process: `compartments.process(initial)`.")
+    plan = Plan(process, params, as_frame(times), all_flows=True, steps=EventSteps)
+    _check_runs(plan, runs)
+
+    def run(numbers: State, key: Array) -> Any:
+        course, draws = plan.course_for(numbers), random_draws(key)
+        return lax.map(lambda run: trajectory(course, draws.of(run), plan.data), jnp.arange(runs))
+
+    return collected(plan.compiled(("events", runs), run)(plan.numbers, as_key(seed)), plan)
+
+
 def simulated(plan: Plan, runs: int, seed: Any, variates: str) -> Simulations:
-    check_count("runs", runs)
+    _check_runs(plan, runs)
 
     def run(numbers: State, key: Array) -> Any:
         course, draws = plan.course_for(numbers), random_draws(key, variates)
@@ -140,6 +163,20 @@ def as_frame(times: Any) -> Observations:
     if not np.all(np.diff(numbers) > 0):
         raise DataError("The times must be finite and in increasing order.")
     return Observations(times, {" ": np.zeros(len(numbers))})
+
+
+def check_memory(numbers: int, fewer: str) -> None:
+    if 8 * numbers > _MOST_BYTES:
+        raise EpijaxError(
+            f"This needs {8 * numbers / 1e9:.3g} GB of memory; the limit is {_MOST_BYTES / 1e9:g}. "
+            f"Use fewer {fewer}."
+        )
+
+
+def _check_runs(plan: Plan, runs: int) -> None:
+    check_count("runs", runs)
+    size = sum(blank.size for blank in plan.course.blank.values())
+    check_memory(2 * int(runs) * len(plan.course.points) * size, "runs")
 
 
 def nan_error(names: list[str], when: str) -> ModelError:

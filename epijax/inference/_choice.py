@@ -52,7 +52,9 @@ def choose(density: Density, sampler: str | Callable[..., Any], warmup: int | No
     if sampler == "dram":
         return Choice(DRAMRunner(density, DRAMSettings(), warmup), "DRAM")
     if density.noisy:
-        runner = DRAMRunner(density, DRAMSettings(stages=1), warmup)
+        # With few parameters, independent proposals give several times the ESS for each filter.
+        settings = DRAMSettings(stages=1, independent=count <= MOST_FOR_DRAM)
+        runner = DRAMRunner(density, settings, warmup)
         return Choice(runner, "particle MCMC on the DRAM kernel, as the likelihood is an estimate")
     if count > MOST_FOR_DRAM and density.slope is not None:
         return Choice(NUTSRunner(density, warmup), f"NUTS, as there are {count} parameters")

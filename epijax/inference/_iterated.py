@@ -176,7 +176,7 @@ def _perturbed_filter(
             particle = own(free).advance(particle, leg, draws.of(index))
             return (free, particle), log_weight(own(free), particle, leg, values)
 
-        moved, fits = jax.vmap(move)(*carry, everyone)
+        moved, fits = jax.vmap(move)(carry[0], carry[1], everyone)
         weights, _, term, _ = reweighted(fits, None)
         return taken(moved, systematic(weights, draws.fork(RESAMPLING).fork(leg.number))), term
 
@@ -186,7 +186,7 @@ def _perturbed_filter(
     return swarm, course.on_rows(terms)
 
 
-def _starts(estimate: Any, start: Any, key: Array) -> list[State]:
+def _starts(estimate: Any, start: Any, key: Array) -> list[dict[str, Any]]:
     if not isinstance(estimate, Mapping) or not estimate:
         raise EpijaxError('Give `estimate` as a dict, such as {"beta": dist.LogNormal(0.0, 1.0)}.')
     for name, given in estimate.items():

@@ -17,12 +17,10 @@ from epijax.dynamics._course import Course, Leg, Particle
 from epijax.dynamics._draws import FastDraws, random_draws
 from epijax.dynamics._ode import State
 from epijax.dynamics._plan import Plan
-from epijax.dynamics._simulate import CHOOSING, RESAMPLING
+from epijax.dynamics._simulate import CHOOSING, RESAMPLING, check_memory
 from epijax.likelihoods._checks import check_data, check_empty_windows, check_shape, check_values
 from epijax.likelihoods._resampling import SCHEMES, multinomial
 from epijax.likelihoods._weights import weight_of
-
-_MOST_BYTES = 8e9
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,8 @@ def run_filter(course: Course, series: State, key: Array, settings: Settings) ->
         return (taken(particles, ancestors), before), (term, ess, means, quantiles, history)
 
     first = jax.vmap(lambda i: course.start(draws.of(i)))(everyone)
-    _check_memory(first, len(course.points) if settings.paths else 1)
+    copies, advice = (len(course.points), ", or ask for no paths") if settings.paths else (1, "")
+    check_memory(sum(x.size for x in jax.tree.leaves(first)) * (copies + 4), f"particles{advice}")
     inputs = course.legs, {name: course.on_legs(values, np.nan) for name, values in series.items()}
     even = None if always else jnp.zeros(count)
     (_, last), (terms, ess, means, quantiles, history) = lax.scan(assimilate, (first, even), inputs)
@@ -177,12 +176,3 @@ def _traced_back(
 
     lines = lax.scan(back, chosen, jnp.arange(legs), reverse=True)[1]
     return jax.tree.map(lambda values: values[jnp.arange(legs)[:, None], lines], history)
-
-
-def _check_memory(particles: Particle, copies: int) -> None:
-    needed = 8.0 * (copies + 4) * sum(values.size for values in jax.tree.leaves(particles))
-    if needed > _MOST_BYTES:
-        raise EpijaxError(
-            f"This filter needs {needed / 1e9:.3g} GB; the limit is {_MOST_BYTES / 1e9:g}. Use "
-            f"fewer particles{', or ask for no paths' if copies > 1 else ''}."
-        )

@@ -57,6 +57,10 @@ def observe_filtered(
         variance of 1 to 2; `filter_replicates` tells how many particles that takes.
     """
     run = current_run()
+    if run and "filter_calls" in run.notes:  # `epijax filter` runs the filter itself
+        options = {"particles": particles, "variates": variates}
+        run.notes["filter_calls"].append((process, params, data, options))
+        return
     if run is None or run.key is None:
         raise ModelError(
             "`observe_filtered` runs only under `ej.fit` and `ej.predict`. Its likelihood is a "

@@ -6,11 +6,23 @@ Marginals, pairs, traces and autocorrelation come from `arviz_plots`, which take
 from epijax.output._cumulative import cumulative
 from epijax.output._forecasts import backtest, rt, scenarios
 from epijax.output._predictive import predictive
+from epijax.output._stochastic import (
+    filter_ess,
+    filtered,
+    likelihood_curve,
+    replicates,
+    simulations,
+)
 
 __all__ = [
     "backtest",
     "cumulative",
+    "filter_ess",
+    "filtered",
+    "likelihood_curve",
     "predictive",
+    "replicates",
     "rt",
     "scenarios",
+    "simulations",
 ]

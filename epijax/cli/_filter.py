@@ -1,0 +1,82 @@
+"""`epijax filter`: a stochastic model's likelihood and hidden states, at fixed parameters."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import epijax as ej
+from epijax._errors import ModelError, check_count
+from epijax.cli import _status
+from epijax.cli._data import add_data_arguments, load_data
+from epijax.cli._fitting import add_output_arguments, claim_output
+from epijax.cli._model import add_model_arguments, load_model
+
+SUMMARY = "run particle filters on a stochastic model, at fixed parameters"
+EXAMPLES = """
+epijax filter stockholm icu.csv --fix rho=0.3 --out results
+epijax filter model.py:model cases.csv --fix beta=0.5 --particles 10000 --runs 20 --out results
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    add_data_arguments(parser)
+    group = parser.add_argument_group(
+        "filtering", "It writes one filter's states to filter.csv and filter.png."
+    )
+    group.add_argument("--particles", type=int, help="in each filter (default: the model's own)")
+    group.add_argument("--runs", type=int, default=10, help="independent filters (default: 10)")
+    group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    add_output_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    check_count("--runs", args.runs, least=2)
+    claim_output(args, ["filter.csv", "filter.png"])
+    process, params, data, options = _filter_call(load_model(args), load_data(args))
+    options["seed"] = args.seed
+    if args.particles is not None:
+        options["particles"] = args.particles
+    result = ej.particle_filter(process, params, data, quantiles=[0.05, 0.95], **options)
+    replicates = ej.filter_replicates(process, params, data, runs=args.runs, **options)
+    _write(result, args.out)
+    print(replicates)
+    return _status.DONE if replicates.log_likelihood > -float("inf") else _status.NOT_CONVERGED
+
+
+def _filter_call(model: Callable[..., Any], data: Any) -> tuple[Any, Any, Any, dict[str, Any]]:
+    """The arguments with which the model calls `observe_filtered`."""
+    from numpyro import handlers
+
+    from epijax.dynamics._run import ModelRun
+    from epijax.inference._sites import call, is_latent
+
+    def refuse_free(site: dict[str, Any]) -> None:
+        if is_latent(site):
+            raise ModelError(
+                f"A filter needs a value for `{site['name']}`. Give it with --fix "
+                f"{site['name']}=VALUE, or estimate it with `epijax fit`."
+            )
+
+    calls: list[Any] = []
+    with handlers.substitute(substitute_fn=refuse_free):
+        call(model, ModelRun(data=data, notes={"filter_calls": calls}))
+    if len(calls) != 1:
+        raise ModelError(
+            f"`epijax filter` needs a model that calls `ej.observe_filtered` once, such as "
+            f"`stockholm`; this one calls it {len(calls)} times."
+        )
+    return calls[0]
+
+
+def _write(result: Any, folder: Path) -> None:
+    import matplotlib
+
+    from epijax._files import replacing
+    from epijax.output._summary import write_table
+
+    write_table(result.to_dataframe(), folder / "filter.csv")
+    matplotlib.use("Agg")
+    with replacing(folder / "filter.png") as temporary:
+        ej.plot.filtered(result).savefig(temporary, format="png", dpi=150)

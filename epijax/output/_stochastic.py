@@ -1,0 +1,208 @@
+"""Plots of simulations and of particle filters. Strata are summed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from epijax._errors import EpijaxError, unknown_name
+from epijax.data._observations import Observations
+from epijax.dynamics._simulations import Simulations
+from epijax.likelihoods._filter_result import FilterResult
+from epijax.likelihoods._replicates import LikelihoodCurve, Replicates
+from epijax.output._style import (
+    BLACK,
+    BLUE,
+    COLOURS,
+    GREY,
+    VERMILION,
+    bands,
+    panels,
+    plain,
+    time_axis,
+)
+
+_MOST_LINES = 30
+
+
+def simulations(
+    runs: Simulations, names: str | Sequence[str] | None = None, *, data: Observations | None = None
+) -> Figure:
+    """Plot what `simulate` returned: each run, or for over 30 runs their median and bands.
+
+    Parameters
+    ----------
+    names
+        States, flows or series, summed over strata. The default is the states and the series.
+    data
+        Series to draw on top.
+    """
+    _by_label(runs, Simulations, "simulate")
+    curves = runs.flows | runs.states | runs.observed
+    chosen = _chosen(names, [*runs.states, *runs.observed], curves)
+    figure, axes = panels(len(chosen))
+    times = runs._frame._index()
+    for ax, name in zip(axes, chosen, strict=True):
+        values = _summed(curves[name], 2)
+        if len(values) > _MOST_LINES:
+            bands(ax, times, values)
+        else:
+            due = ~np.isnan(values).all(axis=0)
+            ax.plot(times[due], values[:, due].T, color=BLUE, alpha=len(values) ** -0.3, lw=1)
+        if data is not None and name in data and name in runs.observed:
+            at = data.times if runs.dates is None else data._index()
+            ax.plot(at, _summed(data[name], 1), ".", color=BLACK, markersize=3, label="data")
+        ax.set_ylabel(plain(name))
+        time_axis(ax, times)
+    _legend(figure)
+    return figure
+
+
+def filtered(
+    results: FilterResult | Mapping[str, FilterResult],
+    names: str | Sequence[str] | None = None,
+    *,
+    truth: Mapping[str, Any] | None = None,
+) -> Figure:
+    """Plot a filter's means, with a band between its outer quantiles where it has them.
+
+    Parameters
+    ----------
+    results
+        What `particle_filter` returned, or several by label.
+    names
+        States, summed over strata. The default is all.
+    truth
+        True curves by name, at the data's times.
+    """
+    labelled = _by_label(results, FilterResult, "particle_filter")
+    first = next(iter(labelled.values()))
+    chosen = _chosen(names, first.mean, first.mean)
+    _chosen(list(truth or {}), (), first.mean, least=0)
+    figure, axes = panels(len(chosen))
+    for ax, name in zip(axes, chosen, strict=True):
+        for index, (label, result) in enumerate(labelled.items()):
+            times, colour = result.data._index(), COLOURS[index % len(COLOURS)]
+            ax.plot(
+                times, _summed(result.mean[name], 1), color=colour, label=label or "filter mean"
+            )
+            levels = result._settings.levels
+            # Quantiles of strata do not add up.
+            if len(levels) > 1 and result.mean[name].ndim == 1:
+                low, high = result.quantiles[name][[np.argmin(levels), np.argmax(levels)]]
+                band = f"{label} {100 * min(levels):g}% to {100 * max(levels):g}%".strip()
+                ax.fill_between(times, low, high, color=colour, alpha=0.2, lw=0, label=band)
+        if truth and name in truth:
+            if np.shape(truth[name]) != first.mean[name].shape:
+                raise EpijaxError(
+                    f"The truth of `{name}` has the shape {np.shape(truth[name])}, but the mean "
+                    f'has {first.mean[name].shape}. Give one run, such as runs.states["{name}"][0].'
+                )
+            ax.plot(times, _summed(truth[name], 1), "--", color=BLACK, lw=1, label="truth")
+        ax.set_ylabel(plain(name))
+        time_axis(ax, times)
+    _legend(figure)
+    return figure
+
+
+def filter_ess(results: FilterResult | Mapping[str, FilterResult]) -> Figure:
+    """Plot the effective number of particles over time, for one filter or several by label."""
+    figure, (ax,) = panels(1)
+    for index, (label, result) in enumerate(
+        _by_label(results, FilterResult, "particle_filter").items()
+    ):
+        times, failed = result.data._index(), result.ess == 0
+        ax.plot(times, result.ess, color=COLOURS[index % len(COLOURS)], lw=1, label=label)
+        if failed.any():
+            ax.plot(
+                times[failed], result.ess[failed], "x", color=VERMILION, label="no particle fits"
+            )
+    ax.set_ylabel("effective number of particles")
+    time_axis(ax, times)
+    _legend(figure)
+    return figure
+
+
+def replicates(results: Replicates | Mapping[str, Replicates]) -> Figure:
+    """Draw a box plot of what `filter_replicates` returned, or of several by label."""
+    labelled = _by_label(results, Replicates, "filter_replicates")
+    figure, (ax,) = panels(1)
+    ticks = []
+    for place, (label, result) in enumerate(labelled.items()):
+        values = result.log_likelihoods[np.isfinite(result.log_likelihoods)]
+        lost = len(result.log_likelihoods) - len(values)
+        ticks.append(
+            (label or f"{result.particles:,} particles") + f"\n{lost} collapsed" * (lost > 0)
+        )
+        ax.boxplot(
+            values, positions=[place], widths=0.4, showfliers=False, medianprops={"color": BLACK}
+        )
+        spread = place + np.linspace(-0.1, 0.1, len(values))
+        ax.plot(spread, values, ".", color=BLUE, label="one filter")
+        ax.plot(
+            place, result.log_likelihood, "D", color=VERMILION, label="log of the mean likelihood"
+        )
+    ax.set_xticks(range(len(ticks)), ticks)
+    ax.set_ylabel("log-likelihood")
+    _legend(figure)
+    return figure
+
+
+def likelihood_curve(curve: LikelihoodCurve) -> Figure:
+    """Plot what `likelihood_curve` returned, with two standard errors and its highest point.
+
+    With several parameters, each has a panel with the highest estimate at each of its values.
+    """
+    _by_label(curve, LikelihoodCurve, "likelihood_curve")
+    names = list(curve.table.index.names)
+    figure, axes = panels(len(names))
+    heights, errors = curve.table[["log_likelihood", "standard_error"]].to_numpy().T
+    for ax, name in zip(axes, names, strict=True):
+        at = curve.table.index.get_level_values(name).to_numpy()
+        best = [np.flatnonzero(at == x)[heights[at == x].argmax()] for x in np.unique(at)]
+        each = curve.log_likelihoods[best]
+        ax.plot(
+            at[best].repeat(each.shape[1]), each.ravel(), ".", color=GREY, ms=3, label="one filter"
+        )
+        best = [point for point in best if np.isfinite(errors[point])]
+        label = "estimate ± 2 standard errors"
+        ax.errorbar(at[best], heights[best], 2 * errors[best], fmt="o-", color=BLUE, label=label)
+        ax.plot(
+            curve.best[name], heights.max(), "*", color=VERMILION, ms=14, zorder=3, label="highest"
+        )
+        ax.set_xlabel(plain(name))
+        ax.set_ylabel("log-likelihood")
+    _legend(figure)
+    return figure
+
+
+def _by_label(results: Any, kind: type, maker: str) -> dict[str, Any]:
+    labelled = results if isinstance(results, Mapping) else {"": results}
+    if not labelled or not all(isinstance(result, kind) for result in labelled.values()):
+        raise EpijaxError(f"This plot takes what `ej.{maker}` returns.")
+    return {plain(label): result for label, result in labelled.items()}
+
+
+def _chosen(names: Any, default: Any, offered: Any, least: int = 1) -> list[str]:
+    chosen = list(dict.fromkeys(default if names is None else np.atleast_1d(names).tolist()))
+    for name in chosen:
+        if name not in offered:
+            raise unknown_name("There is no curve", name, "curves", offered)
+    if len(chosen) < least:
+        raise EpijaxError("Give at least one name to plot.")
+    return chosen
+
+
+def _summed(values: Any, kept: int) -> np.ndarray:
+    values = np.asarray(values, float)
+    return values.sum(axis=tuple(range(kept, values.ndim)))
+
+
+def _legend(figure: Figure) -> None:
+    entries: dict[str, Any] = {}
+    for ax in figure.axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)
