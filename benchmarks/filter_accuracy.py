@@ -88,9 +88,8 @@ def particle_mcmc():
     for sampler in ("auto", "dram"):
         result = ej.fit(autoregression_model, data, sampler=sampler, draws=50_000, progress=False)
         row = azs.summary(result, round_to="none").loc["a"]
-        print(
-            f"  {sampler}: {row['mean']:.4f} ({row.mcse_mean:.4f}), sd {row.sd:.4f} ({row.mcse_sd:.4f})"
-        )
+        centre = f"{row['mean']:.4f} ({row.mcse_mean:.4f})"
+        print(f"  {sampler}: {centre}, sd {row.sd:.4f} ({row.mcse_sd:.4f})")
 
 
 def stockholm():

@@ -89,7 +89,7 @@ def simulated(plan: Plan, runs: int, seed: Any, variates: str) -> Simulations:
     def run(numbers: State, key: Array) -> Any:
         course, draws = plan.course_for(numbers), random_draws(key, variates)
         paths = jax.vmap(lambda run: trajectory(course, draws.of(run), plan.data))(jnp.arange(runs))
-        return paths, fastest_exit(course, course.start(draws).state)
+        return paths, fastest_exit(course, {name: x[0] for name, x in paths[0].items()})
 
     compiled = plan.compiled(("simulate", runs, variates), run)
     paths, hazards = compiled(plan.numbers, as_key(seed))

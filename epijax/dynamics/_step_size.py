@@ -17,12 +17,17 @@ from epijax.dynamics._process import Process
 _MOST_HAZARD = 0.4
 
 
-def fastest_exit(course: Course, state: State) -> Array:
-    """For each slot, the largest rate of leaving it times the usual step, at the first row."""
+def fastest_exit(course: Course, shown: State) -> Array:
+    """For each slot, the largest rate of leaving it times the usual step.
+
+    `shown` has the compartments and drivers by row, of which the first is used.
+    """
     dynamics = course.dynamics
     if not isinstance(dynamics, EulerSteps):
         return jnp.zeros(0)
-    compartments, (slots, drivers) = dynamics.compartments, dynamics.split(state)
+    compartments, first = dynamics.compartments, {name: x[0] for name, x in shown.items()}
+    slots = compartments._spread(first)
+    drivers = {name: x for name, x in first.items() if name not in compartments.names}
     gaps = np.diff(course.points)
     span = float(np.median(gaps / np.ceil(gaps / dynamics.dt - 1e-6).clip(1))) if gaps.size else 0.0
     t = jnp.asarray(course.times[0])

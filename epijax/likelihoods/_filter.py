@@ -12,7 +12,6 @@ from epijax._compile import as_key
 from epijax._errors import ConvergenceWarning, ModelError, listing, warn
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
-from epijax.dynamics._draws import random_draws
 from epijax.dynamics._ode import State
 from epijax.dynamics._process import Process
 from epijax.dynamics._simulate import nan_error
@@ -77,7 +76,7 @@ def particle_filter(
         terms, ess, means, quantiles, lines = run_filter(course, series, key, settings)
         states = course.dynamics.visible(lines.state) if lines else {}
         leading = jax.tree.map(lambda values: jnp.swapaxes(values, 0, 1), (quantiles, states))
-        hazards = fastest_exit(course, course.start(random_draws(key)).state)
+        hazards = fastest_exit(course, means)
         return terms.sum(), terms, ess, hazards, means, *leading
 
     arrays = plan.compiled(settings, run)(plan.numbers, observed(plan.course, data), as_key(seed))

@@ -98,8 +98,7 @@ def observe_filtered(
         HIDDEN + name: Labelled(x[-1], {}) for name, x in path.state.items() if name not in shown
     }
     if isinstance(process, Process):
-        first = {name: values[0] for name, values in path.state.items()}
-        kept[EXITS] = Labelled(fastest_exit(course, first), {})
+        kept[EXITS] = Labelled(fastest_exit(course, shown), {})
     run.kept.update({name + suffix: labelled for name, labelled in kept.items()})
 
 

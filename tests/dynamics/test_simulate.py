@@ -177,7 +177,7 @@ def test_the_simulators_lower_for_cuda_without_callbacks():
         return [f(LEAKY, PARAMS, TIMES, seed=key).states for f in (ej.simulate, ej.simulate_events)]
 
     module = jax.export.export(jax.jit(both), platforms=["cuda"])(jax.random.key(0)).mlir_module()
-    assert "callback" not in module
+    assert "custom_call" not in module
 
 
 @pytest.mark.parametrize(

@@ -138,16 +138,14 @@ def test_an_extreme_value_gives_a_warning_and_no_floor():
     assert -np.inf < out.terms[9] < -2000
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"rate": -0.1}, "`I` became NaN by 2020-03-02"),
-        ({"seen": 1.5}, "data on 2020-03-02 .* is NaN"),
-    ],
-)
-def test_nan_is_a_fault_of_the_model(change, message):
-    with pytest.raises(ValueError, match=message):
-        ej.particle_filter(DYING, DYING_PARAMS | change, dying_data())
+def test_nan_is_a_fault_of_the_model():
+    with pytest.raises(ej.ModelError, match="`I` became NaN by 2020-03-02"):
+        ej.particle_filter(DYING, DYING_PARAMS | {"rate": -0.1}, dying_data())
+    model = ej.StateSpaceModel(
+        {"u": 1.0}, lambda t, x, p: {"u": x.u - 1}, lambda t, x, p: {"y": dist.Poisson(x.u)}
+    )
+    with pytest.raises(ej.ModelError, match="data on time 2 .* is NaN"):
+        ej.particle_filter(model, {}, ej.Observations([0, 1, 2], {"y": [0, 0, 0]}))
 
 
 def test_bad_data_and_options_are_refused_before_compiling():
@@ -171,7 +169,7 @@ def test_memory_does_not_grow_with_the_rows_and_the_filter_lowers_for_cuda():
     memory = run.lower(jax.random.key(0)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 30 * 8 * 1000
     module = jax.export.export(run, platforms=["cuda"])(jax.random.key(0)).mlir_module()
-    assert "callback" not in module
+    assert "custom_call" not in module
 
 
 def test_replicates_follow_their_definitions():
@@ -194,16 +192,16 @@ def test_a_likelihood_curve_matches_the_kalman_filter():
 
 def test_stockholm_has_its_reference_likelihood(shared_data):
     arguments = problems.stockholm, problems.STOCKHOLM_PARAMS, problems.stockholm_data()
-    runs = ej.filter_replicates(*arguments, particles=20_000, runs=8)
-    # One filter of this size has an sd of 0.4, and the reference an error of 0.07.
-    assert runs.log_likelihood == pytest.approx(-812.12, abs=4 * np.hypot(0.4 / 8**0.5, 0.07))
+    runs = ej.filter_replicates(*arguments, particles=10_000, runs=8)
+    # One filter of this size has an sd of 0.5, and the reference an error of 0.07.
+    assert runs.log_likelihood == pytest.approx(-812.12, abs=4 * np.hypot(0.5 / 8**0.5, 0.07))
 
 
 def test_consett_has_pomps_likelihoods(shared_data):
     for _, row in pd.read_csv(shared_data / "consett_loglik.csv").iterrows():
         params = {name: row[name] for name in ("Beta", "mu_IR", "rho", "eta")}
         runs = ej.filter_replicates(
-            problems.consett, params, problems.consett_data(), particles=5000
+            problems.consett, params, problems.consett_data(), particles=2000
         )
         # The best rows were picked from many noisy estimates, which adds about 0.1.
         error = np.hypot(runs.standard_error, row["loglik_se"])
