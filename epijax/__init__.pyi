@@ -34,6 +34,7 @@ from .dynamics._simulate import simulate_events as simulate_events
 from .dynamics._solver import Solver as Solver
 from .dynamics._state_space import StateSpaceModel as StateSpaceModel
 from .dynamics._steps import steps as steps
+from .inference._batch._many import fit_many as fit_many
 from .inference._fit import fit as fit
 from .inference._iterated import iterated_filter as iterated_filter
 from .inference._map import find_map as find_map

@@ -5,7 +5,6 @@ silently keeps old code when a global that a model reads has changed. Keying on 
 neither.
 """
 
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,18 +14,17 @@ import jax
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax._jaxprs import Traced, is_traced
+from epijax._jaxprs import Traced, is_traced, tracing
 
 T = TypeVar("T")
 
 _MOST_KEPT = 128
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.RLock()
 
 
 def remembered(key: Hashable, build: Callable[[], T]) -> T:
     """What `build` returned when `key` was last seen. `build` should be quick."""
-    with _lock:
+    with tracing:
         if key not in _kept:
             _kept[key] = build()
             if len(_kept) > _MOST_KEPT:
@@ -60,6 +58,7 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *examples: Any, quick: bool = False) -> None:
         lowered = jax.jit(function).lower(*examples)
+        self.function, self.shapes = function, lowered.args_info[0]
         options = {"xla_backend_optimization_level": 0} if quick else None
         compiler = ThreadPoolExecutor(1)
         self._compiled = compiler.submit(lowered.compile, options)

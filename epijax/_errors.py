@@ -46,17 +46,18 @@ class ConvergenceWarning(EpijaxWarning):
     """A result failed its checks, and should not be trusted as it stands."""
 
 
-_silent = ContextVar("epijax_silent", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("epijax_held_warnings", default=None)
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Hold back our warnings in this thread, while a model is traced once more."""
-    token = _silent.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Hold back our warnings in this thread, as when a model is traced again, and list them."""
+    held: list[str] = []
+    token = _held.set(held)
     try:
-        yield
+        yield held
     finally:
-        _silent.reset(token)
+        _held.reset(token)
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
@@ -66,7 +67,8 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 def warn(message: str, category: type[EpijaxWarning]) -> None:
     """Warn at the nearest line of the user's own code."""
-    if _silent.get():
+    if (held := _held.get()) is not None:
+        held.append(message)
         return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()

@@ -1,16 +1,24 @@
 """Questions put to a traced function: what it closes over, reads, compares and equals."""
 
 import hashlib
+import re
+import threading
 import uuid
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+_CALLBACK = "a callback"
+_ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _SAME_VALUE = {"convert_element_type", "broadcast_in_dim", "copy"}
+
+# NumPyro has one stack of handlers for all threads, so only one at a time may run a model.
+tracing = threading.RLock()
 
 
 def is_traced(tree: Any) -> bool:
@@ -24,7 +32,8 @@ class Traced:
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self._closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        with tracing:
+            self._closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._inputs = jax.tree.structure(arguments)
         self.captured = [const for const in self._closed.consts if is_traced(const)]
 
@@ -69,8 +78,22 @@ class Traced:
         """Equal only for traces that compute the same thing, constants included."""
         digest = hashlib.sha256(f"{self._inputs}{jax.tree.structure(self.shapes)}".encode())
         for part in _describe(self._closed):
+            if part is _CALLBACK:
+                part = uuid.uuid4().hex  # what it does cannot be seen, so no two are equal
             digest.update(part if isinstance(part, bytes) else part.encode())
         return digest.hexdigest()
+
+    @cached_property
+    def lasting_fingerprint(self) -> str:
+        """The same in every process, at the price of not seeing into callbacks."""
+        digest = hashlib.sha256()
+        for part in _describe(self._closed):
+            digest.update(part if isinstance(part, bytes) else _ADDRESS.sub("", part).encode())
+        return digest.hexdigest()
+
+    @cached_property
+    def has_callbacks(self) -> bool:
+        return any(part is _CALLBACK for part in _describe(self._closed))
 
     def _reads(self, labels: Any) -> Callable[[Any], frozenset[Any]]:
         jaxpr = self._closed.jaxpr
@@ -119,8 +142,7 @@ def _describe_equations(jaxpr: Any) -> Iterator[str | bytes]:
     yield from atoms([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        # What a callback does cannot be seen, so no two are equal.
-        yield uuid.uuid4().hex if "callback" in name else name
+        yield _CALLBACK if "callback" in name else name
         for key, value in equation.params.items():
             # A custom derivative is a new closure each time; the function under it is described.
             if not name.startswith("custom_") or isinstance(value, Jaxpr | ClosedJaxpr | tuple):

@@ -159,8 +159,12 @@ def solve_states(
         dip = (path < 0) & (path > -100 * atol)
         return jax.vmap(unravel)(jnp.where(dip, 0.0, path)), ok & (t0 <= times[0])
 
-    path, ok = call_compiled(solve, slope.captured + jump.captured, y0, t0, times, stops)
-    if run := current_run():
+    run = current_run()
+    if run and run.outline:
+        path, ok = _standstill(initial, times)
+    else:
+        path, ok = call_compiled(solve, slope.captured + jump.captured, y0, t0, times, stops)
+    if run:
         run.failed_solves.append(~ok)
     if not _PYRO_STACK and not is_traced(ok) and not ok:
         raise ModelError(
@@ -169,6 +173,13 @@ def solve_states(
             'far faster than others, use `solver=ej.Solver("stiff")`; else raise its `max_steps`.'
         )
     return {name: path[name] for name in initial}, ok
+
+
+@jax.jit
+def _standstill(initial: State, times: Array) -> tuple[State, Array]:
+    """Shaped like a solve."""
+    path = {name: jnp.broadcast_to(x, (len(times), *x.shape)) for name, x in initial.items()}
+    return path, times[0] <= times[-1]
 
 
 def _edges(t0: Array, last: Array, stops: Sequence[Any]) -> Array:

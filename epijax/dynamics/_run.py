@@ -24,6 +24,7 @@ class ModelRun:
     data: Any = None
     key: Any = None  # fresh for each evaluation, for a noisy likelihood
     forward_mode: bool = False  # the caller differentiates in forward mode
+    outline: bool = False  # only shapes and checks are wanted, so no solver is traced
     prepared: dict[str, Any] = field(default_factory=dict)  # arrays made before sampling, by site
     predicting: bool = False  # draw the observations afresh
     fitted: Observations | None = None  # the data behind the posterior being predicted from

@@ -16,7 +16,7 @@ from epijax.samplers._nuts import MAX_TREE_DEPTH
 TARGET_ESS = 1000
 LEAST_ESS = 400  # under this, R-hat and Monte Carlo errors are unreliable (Vehtari et al. 2021)
 MOST_RHAT = 1.01
-_FIRST_DRAWS = 500
+_LEAST_DRAWS = 200  # of each chain, before the first check
 _MOST_BYTES = 2**28
 
 
@@ -51,19 +51,23 @@ def measure(density: Density, rows: Rows) -> Mixing:
 
 def run_until_converged(chains: Chains, most_iterations: int, ess: float = TARGET_ESS) -> Mixing:
     """Extend the chains until they reach the targets, or cannot within `most_iterations`."""
-    density, draws = chains.runner.density, max(chains.draws, _FIRST_DRAWS)
+    density, halvings = chains.runner.density, 0
+    first = int(np.clip(ess / 2, _LEAST_DRAWS, TARGET_ESS / 2))
+    # Resumed chains go on to the goal that they had, so that each check sees the same draws.
+    draws = max(chains.at.goal, chains.draws) or first
     while True:
-        chains.run_to(draws)
+        chains.run_to(draws, halvings)
         mixing = measure(density, chains.rows())
-        iterations = chains.draws * chains.thin
+        thin, width = chains.at.thin, len(chains.at.states) * density.record_size
+        iterations = chains.draws * thin
         growth = 1.15 * ess / max(mixing.ess.min(), 1)
         hopeless = iterations >= most_iterations / 5 and growth * iterations > 10 * most_iterations
-        if mixing.reaches(ess) or hopeless or iterations + chains.thin > most_iterations:
+        if mixing.reaches(ess) or hopeless or iterations + thin > most_iterations:
             return mixing
-        draws = int(min(np.clip(growth, 1.3, 4) * iterations, most_iterations)) // chains.thin
-        while draws > 2000 and 8 * len(chains.states) * draws * density.record_size > _MOST_BYTES:
-            chains.thin_more()
-            draws //= 2
+        draws = int(min(np.clip(growth, 1.3, 4) * iterations, most_iterations)) // thin
+        draws, halvings = max(draws, chains.draws + 1), 0
+        while draws > 2000 and 8 * width * draws > _MOST_BYTES:
+            draws, halvings = draws // 2, halvings + 1
 
 
 def find_problems(

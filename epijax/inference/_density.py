@@ -20,7 +20,7 @@ from epijax._jaxprs import Traced
 from epijax.dynamics._run import ModelRun
 from epijax.dynamics._solver import MOST_FORWARD_INPUTS
 from epijax.inference._seeds import NO_KEY, wrap
-from epijax.inference._sites import Site, call, discover, is_latent, log_terms
+from epijax.inference._sites import Site, Sites, call, discover, is_latent, log_terms
 
 PRIOR_DRAWS = 200
 _BATCH_NUMBERS = 2**15  # in the buffer that `Density.evaluate` fills at each call
@@ -74,16 +74,15 @@ class Density:
         few = bool(self.discovery.failed_solves) and self.dimension <= MOST_FORWARD_INPUTS
         self._forward = forward_mode or few
         self._leaves, self._structure = jax.tree.flatten((data, self.prepared))
-        self._passed = [isinstance(x, np.ndarray | np.generic | jax.Array) for x in self._leaves]
-        self._passed = [
-            p and _is_numeric(x) for p, x in zip(self._passed, self._leaves, strict=True)
-        ]
+        self._passed, self.holds_data = [is_numeric(leaf) for leaf in self._leaves], False
+        kinds = ("latent", "deterministic", "observed", "kept")
+        self._recorded: dict[str, dict[str, Site]] = {k: getattr(self.sites, k) for k in kinds}
         try:
             self.terms = self._trace_terms(self._forward)
         except (TypeError, IndexError, ValueError):
             # The model needs its data as plain arrays, so each data set compiles afresh.
             own = len(jax.tree.leaves(data))
-            self._passed[:own] = [False] * own
+            self._passed[:own], self.holds_data = [False] * own, True
             self.terms = self._trace_terms(self._forward)
         self.fingerprint = self.terms.fingerprint()
 
@@ -98,6 +97,18 @@ class Density:
         other.prepared = self.prepared | prepared
         other._leaves = self._structure.flatten_up_to((self.data, other.prepared))
         return other
+
+    def rebound(self, discovery: ModelRun, sites: Sites, rows: Any) -> "Density":
+        """The same trace for other data. Compiled code gets `rows`: those data, perhaps padded."""
+        other = copy.copy(self)
+        other.data, other.prepared = discovery.data, discovery.prepared
+        other.discovery, other.sites = discovery, sites
+        other._leaves = self._structure.flatten_up_to((rows, other.prepared))
+        return other
+
+    @property
+    def padded(self) -> bool:
+        return self._recorded["observed"] != self.sites.observed
 
     def program(
         self, name: Hashable, function: Callable[..., Any], *examples: Any, quick: bool = False
@@ -154,7 +165,9 @@ class Density:
             unpacked[kind] = {}
             for name, site in sites.items():
                 values = records[..., start : start + site.size].astype(site.dtype, copy=False)
-                unpacked[kind][name] = values.reshape(records.shape[:-1] + site.shape)
+                unpadded = map(slice, getattr(self.sites, kind)[name].shape)
+                values = values.reshape(records.shape[:-1] + site.shape)
+                unpacked[kind][name] = values[..., *unpadded]
                 start += site.size
         return unpacked
 
@@ -170,11 +183,6 @@ class Density:
     @property
     def record_size(self) -> int:
         return sum(site.size for sites in self._recorded.values() for site in sites.values())
-
-    @property
-    def _recorded(self) -> dict[str, dict[str, Site]]:
-        kinds = ("latent", "deterministic", "observed", "kept")
-        return {kind: getattr(self.sites, kind) for kind in kinds}
 
     @cached_property
     def _batch_rows(self) -> int:
@@ -212,7 +220,8 @@ class Density:
             for failed in run.failed_solves:
                 likelihood = jnp.where(failed, jnp.nan, likelihood)
             values = [trace[name]["value"] for name in self.sites.latent | self.sites.deterministic]
-            values += [jnp.broadcast_to(logs[n], s.shape) for n, s in self.sites.observed.items()]
+            observed = self._recorded["observed"]
+            values += [jnp.broadcast_to(logs[name], site.shape) for name, site in observed.items()]
             values += [run.kept[name].values for name in self.sites.kept]
             record = jnp.concatenate([jnp.ravel(jnp.asarray(value, float)) for value in values])
             return Terms(prior, sum(jacobians, zero), likelihood, record)
@@ -263,5 +272,7 @@ class _AllDrawn(EpijaxError):
     """Ends a trace before the likelihood, which prior draws do not need."""
 
 
-def _is_numeric(array: Any) -> bool:
-    return isinstance(array, jax.Array) or array.dtype.kind in "biuf"
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf of the data can be an argument of compiled code."""
+    plain = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
+    return plain or isinstance(leaf, jax.Array)

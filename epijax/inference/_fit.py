@@ -1,41 +1,36 @@
 """From a model and data to a checked posterior."""
 
 import importlib
-import sys
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import os
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from epijax._errors import ConvergenceWarning, check_count, warn
-from epijax.inference._chains import Chains
-from epijax.inference._choice import Choice, check_sampler, choose, widened
-from epijax.inference._convergence import (
-    LEAST_ESS,
-    TARGET_ESS,
-    Mixing,
-    find_problems,
-    measure,
-    run_until_converged,
-)
+from epijax._cores import usable_cores
+from epijax._errors import ConvergenceWarning, EpijaxError, warn
+from epijax.inference._checkpoint import Checkpoint
+from epijax.inference._choice import choose, widened
 from epijax.inference._cumulative import prepared
 from epijax.inference._density import Density
+from epijax.inference._devices import describe_devices, find_devices, is_one_cpu, preparing_for
+from epijax.inference._engines import Engine, engine_for
 from epijax.inference._given import given_starts, with_covariance
+from epijax.inference._options import Options
 from epijax.inference._result import build_result
-from epijax.inference._runners import NUTSRunner, Rows
-from epijax.inference._search import Start, choose_starts, search, search_programs
+from epijax.inference._runners import Rows
+from epijax.inference._sampling import Clock, Sampling
+from epijax.inference._search import Search, choose_starts, search, search_programs
 from epijax.inference._seeds import Seeds
 from epijax.inference._tempering import check_tempering, temper
 from epijax.inference._terrain import crossing_problems, explore
+from epijax.samplers._mixture import Mixture
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# What "auto" spends on DRAM, for each chain, before it turns to NUTS.
-_PROVISIONAL_ITERATIONS = 20_000
+# The rows, the reasons to distrust them, and the sampler's own attributes.
+Drawn = tuple[Rows, list[str], dict[str, Any]]
 
 
 def fit(
@@ -46,14 +41,18 @@ def fit(
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
+    ess: int | None = None,
     thin: int = 1,
     start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     seed: Any = 0,
+    device: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> "xr.DataTree":
     """Sample the posterior of a NumPyro model, and check the result.
 
-    A result that fails its checks is still returned, with a `ConvergenceWarning`.
+    A result that fails its checks is still returned, with a `ConvergenceWarning`. So are the draws
+    so far, after Ctrl-C.
 
     Parameters
     ----------
@@ -70,8 +69,10 @@ def fit(
     warmup
         Iterations of adaptation for each chain. The default suits the sampler and the model.
     draws
-        Draws to keep from each chain. By default it runs until every parameter has a bulk ESS
-        of 1,000 and an R-hat under 1.01, or to the sampler's cap.
+        Draws to keep from each chain. By default `ess` decides.
+    ess
+        Run until every parameter has this bulk ESS (1,000 by default) and an R-hat under 1.01, or
+        to the sampler's cap.
     thin
         Keep one iteration in this many.
     start
@@ -79,113 +80,93 @@ def fit(
         around the mode.
     seed
         An integer or a JAX key. The same seed gives the same result.
+    device
+        `"cpu"` (the default), `"gpu"` for all GPUs, `"gpu:1"`, or one or more JAX devices.
+    checkpoint
+        A file that keeps the fit's progress. If it exists, the fit goes on from there, to the very
+        draws of an unbroken run. A larger `draws` or `ess` extends a finished one.
     progress
         Whether to show a progress bar, and say what `"auto"` chose.
     """
-    check_sampler(sampler)
-    check_count("chains", chains)
-    check_count("thin", thin)
-    check_count("draws", 1 if draws is None else draws)
-    check_count("warmup", warmup or 0, least=0)
-    seeds, clock = Seeds(seed), _Clock()
+    options = Options(
+        sampler, chains, warmup, draws, ess, thin, start, seed, device, checkpoint, progress
+    )
+    engine, clock = engine_for(find_devices(device), usable_cores(), chains), Clock()
+    with engine.joined(), preparing_for(engine.devices):
+        with clock.timing("compile"):
+            density = Density(model, data)
+        with clock.timing("search"):
+            density = prepared(density, Seeds(seed))
+        result = fit_density(density, options, engine, clock)
+    if problems := result.attrs["problems"]:
+        warn(problems.replace("\n", " "), ConvergenceWarning)
+    return result
 
+
+def uninterrupted(result: "xr.DataTree") -> "xr.DataTree":
+    """For callers that make several fits, all of which Ctrl-C should end."""
+    if result.attrs.get("interrupted"):
+        raise KeyboardInterrupt
+    return result
+
+
+def fit_density(density: Density, options: Options, engine: Engine, clock: Clock) -> "xr.DataTree":
+    """The result for a prepared density. Its problems are in its attributes, not yet warned of."""
+    method = _by_tempering if options.sampler == "smc" else _by_chains
+    with preparing_for(engine.devices, density.noisy):
+        rows, problems, attrs = method(density, options, engine, clock)
+    seed = Seeds(options.seed).value
+    attrs |= {
+        "seed": np.uint64(seed) if seed < 2**64 else str(seed),
+        "device": describe_devices(engine.devices),
+        "assumption": density.discovery.notes.get("assumption", ""),
+        "converged": int(not problems),
+        "problems": "\n".join(problems),
+        **{f"{phase}_time": seconds for phase, seconds in clock.items()},
+    }
+    return build_result(density, rows, attrs)
+
+
+def _by_chains(density: Density, options: Options, engine: Engine, clock: Clock) -> Drawn:
+    seeds, path = Seeds(options.seed), options.checkpoint
+    checkpoint = None if path is None else Checkpoint(path, density, options)
     with clock.timing("compile"):
-        density = Density(model, data)
+        search_programs(density)
+        choice = choose(density, options.sampler, options.warmup)
+    found, cover = _survey(density, seeds, clock)
+    with clock.timing("compile"):
+        choice = widened(choice, cover, options.warmup)
     with clock.timing("search"):
-        density = prepared(density, seeds)
+        if checkpoint:
+            checkpoint.check_values(density)
+        if options.start is None:
+            starts = choose_starts(density, found, options.chains, seeds)
+        else:
+            starts = given_starts(density, found, options.start, options.chains, seeds)
+        starts = with_covariance(starts, choice.covariance)
+    rows, problems, attrs = Sampling(starts, options, engine, checkpoint, clock).run(choice)
+    return rows, crossing_problems(density, cover, rows["position"]) + problems, attrs
+
+
+def _by_tempering(density: Density, options: Options, engine: Engine, clock: Clock) -> Drawn:
+    seeds = Seeds(options.seed)
+    given = {name: getattr(options, name) is not None for name in ("warmup", "ess", "start")}
+    check_tempering(density, options.draws, given | {"thin": options.thin != 1})
+    if not is_one_cpu(engine.devices):
+        raise EpijaxError('sampler="smc" runs on the CPU alone. Give device="cpu".')
+    found, cover = _survey(density, seeds, clock)
+    with clock.timing("sampling"):
+        return temper(density, found, cover, options.chains, options.draws, seeds, options.progress)
+
+
+def _survey(density: Density, seeds: Seeds, clock: Clock) -> tuple[Search, Mixture | None]:
+    """The modes, and a mixture over them and any ridges."""
     with clock.timing("compile"):
         programs = search_programs(density)
-        if sampler == "smc":
-            unused = {"warmup": warmup is not None, "thin": thin != 1, "start": start is not None}
-            check_tempering(density, draws, unused)
-        else:
-            choice = choose(density, sampler, warmup)
     # XLA compiles in other threads, so these imports cost no time here.
     importlib.import_module("arviz_stats.base")
     with clock.timing("compile"):
         for program in programs:
             program.ready()
     with clock.timing("search"):
-        found, cover = explore(density, search(density, seeds), seeds)
-    if sampler == "smc":
-        with clock.timing("sampling"):
-            outcome = temper(density, found, cover, chains, draws, seeds, progress)
-        return _finished(density, *outcome, seeds, clock)
-    with clock.timing("compile"):
-        choice = widened(choice, cover, warmup)
-    with clock.timing("search"):
-        if start is None:
-            starts = choose_starts(density, found, chains, seeds)
-        else:
-            starts = given_starts(density, found, start, chains, seeds)
-        starts = with_covariance(starts, choice.covariance)
-
-    def sample(choice: Choice, starts: list[Start]) -> tuple[Chains, Mixing]:
-        if progress and sampler == "auto":
-            print(f"Sampling by {choice.description}.", file=sys.stderr)
-        with clock.timing("compile"):
-            for program in choice.runner.programs:
-                program.ready()
-        running = Chains(choice.runner, starts, seeds, thin, progress)
-        if draws is not None:
-            running.run_to(draws)
-            return running, measure(density, running.rows())
-        cap = _PROVISIONAL_ITERATIONS if choice.provisional else choice.runner.most_iterations
-        return running, run_until_converged(running, cap)
-
-    running, mixing = sample(choice, starts)
-    if choice.provisional and draws is None and not mixing.reaches(TARGET_ESS):
-        if density.slope is None:
-            mixing = run_until_converged(running, choice.runner.most_iterations)
-        else:
-            with clock.timing("compile"):
-                choice = Choice(NUTSRunner(density, warmup, 0.9), "NUTS, as DRAM mixed slowly")
-            running, mixing = sample(choice, starts)
-
-    rows, name = running.rows(), choice.runner.name
-    wanted = TARGET_ESS if draws is None else LEAST_ESS
-    problems = crossing_problems(density, cover, rows["position"])
-    problems += find_problems(density, rows, mixing, wanted, name, seeds)
-    attrs = {
-        "sampler": name,
-        "sampler_description": choice.description,
-        "warmup": choice.runner.warmup,
-        "thin": running.thin,
-        "failed_evaluations": running.warmup_counts.get("failures", 0)
-        + int(np.sum(rows.get("failures", 0))),
-    }
-    return _finished(density, rows, problems, attrs, seeds, clock | running.seconds)
-
-
-def _finished(
-    density: Density,
-    rows: Rows,
-    problems: list[str],
-    attrs: dict[str, Any],
-    seeds: Seeds,
-    times: Mapping[str, float],
-) -> "xr.DataTree":
-    """The result, with the attributes that all samplers share, and the warning if there is one."""
-    attrs = {
-        **attrs,
-        "seed": np.uint64(seeds.value) if seeds.value < 2**64 else str(seeds.value),
-        "device": str(jax.config.jax_default_device or jax.devices()[0]),
-        "assumption": density.discovery.notes.get("assumption", ""),
-        "converged": int(not problems),
-        "problems": "\n".join(problems),
-        **{f"{phase}_time": seconds for phase, seconds in times.items()},
-    }
-    result = build_result(density, rows, attrs)
-    if problems:
-        warn(" ".join(problems), ConvergenceWarning)
-    return result
-
-
-class _Clock(dict[str, float]):
-    """Seconds spent, by phase."""
-
-    @contextmanager
-    def timing(self, phase: str) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        self[phase] = self.get(phase, 0.0) + time.perf_counter() - began
+        return explore(density, search(density, seeds), seeds)

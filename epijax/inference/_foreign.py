@@ -11,6 +11,7 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from epijax._errors import silenced
+from epijax._jaxprs import tracing
 from epijax.dynamics._run import ModelRun
 from epijax.inference._density import Density
 from epijax.inference._runners import Runner, require_gradient
@@ -82,4 +83,5 @@ class ForeignRunner(Runner):
         self.programs = [self._loop(uuid.uuid4(), blank, lambda key: jnp.zeros(()), step)]
 
     def start(self, start: Start, key: np.ndarray) -> Any:
-        return jax.tree.map(np.asarray, self._init(start, key))
+        with tracing:
+            return jax.tree.map(np.asarray, self._init(start, key))

@@ -101,7 +101,7 @@ def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.Da
     import xarray as xr
 
     result = xr.DataTree.from_dict({name: g for name, g in groups.items() if g.data_vars})
-    result.attrs = {"epijax_format": FORMAT_VERSION, **attrs, **_versions()}
+    result.attrs = {"epijax_format": FORMAT_VERSION, **attrs, **versions()}
     if attrs.get("problems"):
         for group in result.children.values():
             group.attrs["problems"] = attrs["problems"]
@@ -109,7 +109,7 @@ def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.Da
 
 
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     libraries = ("jax", "numpyro", "diffrax", "arviz_stats")
     return {
         "epijax_version": epijax.__version__,

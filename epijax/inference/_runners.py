@@ -49,9 +49,12 @@ class Runner(ABC):
 
     def advance(self, state: Any, key: np.ndarray, first: int, count: int) -> tuple[Any, Rows]:
         """Run the iterations from `first`, `count` of them, up to `capacity`."""
-        numbers = np.array([first, count, self.warmup], np.int32)
-        state, rows = self.programs[0](state, key, numbers, self.density.arguments)
+        state, rows = self.programs[0](*self.inputs(state, key, first, count))
         return state, {name: column[:count] for name, column in rows.items()}
+
+    def inputs(self, state: Any, key: np.ndarray, first: int, count: int) -> tuple[Any, ...]:
+        """The arguments of the compiled loop, which is the first of `programs`."""
+        return state, key, np.array([first, count, self.warmup], np.int32), self.density.arguments
 
     def _blank_start(self) -> Start:
         origin, size = self.density.origin, self.density.record_size
@@ -64,7 +67,10 @@ class Runner(ABC):
         """Compile `step(noise, state, warmup, arguments) -> (state, row)` into a loop."""
         capacity = self.capacity
 
-        def chunk(state: Any, key: Array, numbers: Array, arguments: Any) -> tuple[Any, Any]:
+        def chunk(
+            state: Any, key: Array, numbers: Array, arguments: Any, longest: Any = None
+        ) -> tuple[Any, Any]:
+            """Under `vmap`, all chains loop to the `longest` count, and each stops at its own."""
             first, count, warmup = numbers
             # Threefry is a block cipher, so keys that differ by a counter are independent.
             counters = (first + jnp.arange(capacity)).astype(jnp.uint32)
@@ -79,10 +85,12 @@ class Runner(ABC):
 
             def iterate(index: Array, carry: Any) -> Any:
                 state, row = one(noise_at(index), carry[0], warmup, arguments)
+                if longest is not None:
+                    state = jax.tree.map(partial(jnp.where, index < count), state, carry[0])
                 return state, jax.tree.map(lambda all, new: all.at[index].set(new), carry[1], row)
 
             rows = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)
-            return lax.fori_loop(0, count, iterate, (state, rows))
+            return lax.fori_loop(0, count if longest is None else longest, iterate, (state, rows))
 
         examples = state, NO_KEY, np.zeros(3, np.int32), self.density.arguments
         return self.density.program(name, chunk, *examples)

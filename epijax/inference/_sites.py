@@ -11,7 +11,7 @@ from numpyro import handlers
 from numpyro.distributions import MaskedDistribution, Unit, biject_to
 
 from epijax._errors import ModelError, listing
-from epijax._jaxprs import is_traced
+from epijax._jaxprs import is_traced, tracing
 from epijax.data._observations import Observations
 from epijax.dynamics._run import ModelRun, running
 from epijax.inference._seeds import NO_KEY, wrap
@@ -92,7 +92,8 @@ def discover(model: Callable[..., Any], run: ModelRun) -> Sites:
             call(model, run)
         found.append(_describe(trace, run))
 
-    jax.eval_shape(abstract, np.zeros(()), NO_KEY)
+    with tracing:
+        jax.eval_shape(abstract, np.zeros(()), NO_KEY)
     return found[0]
 
 

@@ -1,12 +1,15 @@
-"""Results on disk: plain NetCDF, with a format version."""
+"""Results on disk: plain NetCDF, with a format version, and tables as CSV."""
 
 import os
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from epijax._errors import DataError
 from epijax._files import replacing
+from epijax.data._display import spreadsheet_text
 from epijax.inference._result import FORMAT_VERSION
 
 
@@ -40,3 +43,13 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
             f"reads up to format {FORMAT_VERSION}: upgrade it."
         )
     return result
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table with its index, whole or not at all."""
+
+    def safe(cell: Any) -> Any:
+        return spreadsheet_text(cell) if isinstance(cell, str) else cell
+
+    with replacing(path) as temporary:
+        table.reset_index().rename(columns=safe).map(safe).to_csv(temporary, index=False)

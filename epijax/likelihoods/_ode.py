@@ -11,6 +11,7 @@ from jax import Array
 from epijax._errors import ModelError
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
+from epijax.data._watched import Watched
 from epijax.dynamics._ode import State, finished, safe_zeros, start_time
 from epijax.dynamics._parameters import Parameters
 from epijax.dynamics._process import Process, passed
@@ -32,6 +33,9 @@ def observe_ode(
     -------
     Each compartment at the data's times.
     """
+    if isinstance(data, Watched):
+        observe_ode(process, params, data.data, independent=independent)
+        return data.hidden()
     if not isinstance(process, Process):
         raise ModelError("`observe_ode` needs a process: `compartments.process(initial, observe)`.")
     check_data(data, "observe_ode")

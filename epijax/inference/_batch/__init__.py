@@ -1,0 +1,1 @@
+"""Many data sets, one model: in threads or on a cluster, and kept on disk as they finish."""

@@ -1,0 +1,132 @@
+"""One data set of a batch, from its checks to its result, wherever it runs."""
+
+import tempfile
+import traceback
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from epijax._errors import EpijaxError, silenced
+from epijax.inference import _identity
+from epijax.inference._batch._folder import safe_stem
+from epijax.inference._batch._record import ATTRIBUTE, Record, estimates
+from epijax.inference._cumulative import prepared
+from epijax.inference._density import Density
+from epijax.inference._devices import preparing_for
+from epijax.inference._engines import Engine
+from epijax.inference._fit import fit_density
+from epijax.inference._options import Options
+from epijax.inference._sampling import Clock
+from epijax.inference._seeds import Seeds
+from epijax.inference._sharing import Traces
+from epijax.inference._storage import save
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Task(NamedTuple):
+    name: str
+    data: Any  # or the error that reading it met
+    stored: str | None  # the signature of the result that is there already
+
+
+class Finished(NamedTuple):
+    record: Record
+    result: "xr.DataTree | bytes"  # a NetCDF file's bytes, where the batch has a folder
+
+
+class Failed(NamedTuple):
+    cause: str
+    traceback: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failed":
+        cause = str(error) if isinstance(error, EpijaxError) else f"{type(error).__name__}: {error}"
+        return cls(cause, "".join(traceback.format_exception(error)))
+
+
+# None says that the stored result still holds.
+Outcome = Finished | Failed | None
+
+
+class Job:
+    """A model and options, ready for any number of tasks in any number of threads."""
+
+    def __init__(
+        self, model: Callable[..., Any], options: Options, engine: Engine, stored: bool
+    ) -> None:
+        self._traces, self._options, self._stored = Traces(model), options, stored
+        self._engine = engine
+
+    def __call__(self, task: Task) -> Outcome:
+        if isinstance(task.data, Exception):
+            return Failed.of(task.data)
+        try:
+            with self._engine.joined(), preparing_for(self._engine.devices):
+                return self._outcome(task)
+        except CancelledError:
+            raise
+        except Exception as error:
+            return Failed.of(error)
+
+    def _outcome(self, task: Task) -> Finished | None:
+        seed = int(_identity.digest([Seeds(self._options.seed).value, task.name])[:15], 16)
+        options, clock = replace(self._options, seed=seed, progress=False), Clock()
+        with silenced() as warnings:
+            with clock.timing("compile"):
+                density = self._traces.density(task.data)
+            with clock.timing("search"):
+                density = prepared(density, Seeds(seed))
+            signature = _identity.digest(
+                [_origin(density, options), options.draws, options.target_ess]
+            )
+            if signature == task.stored:
+                return None
+            result = self._fitted(task, density, options, clock)
+        problems = result.attrs["problems"]
+        warnings = list(dict.fromkeys(warnings))
+        record = Record(task.name, signature, problems, warnings, estimates(density, result))
+        result.attrs[ATTRIBUTE] = record.to_json()
+        return Finished(record, _as_bytes(result) if self._stored else result)
+
+    def _fitted(
+        self, task: Task, density: Density, options: Options, clock: Clock
+    ) -> "xr.DataTree":
+        def fit(density: Density) -> "xr.DataTree":
+            path = options.checkpoint
+            if path is not None:
+                # A changed data set starts afresh in a file of its own.
+                path = Path(path) / f"{safe_stem(task.name)}-{_origin(density, options)[:12]}.npz"
+            return fit_density(density, replace(options, checkpoint=path), self._engine, clock)
+
+        if not density.padded:
+            return fit(density)
+        try:
+            result = fit(density)
+            if result.attrs["converged"] or not result.attrs["failed_evaluations"]:
+                return result
+        except EpijaxError:
+            pass
+        # The solve may have failed only in the padding, past the end of the data.
+        with silenced():
+            exact = self._traces.density(task.data, pad=False)
+        return fit(exact)
+
+
+def _origin(density: Density, options: Options) -> str:
+    """A digest of all that decides the draws, but for their number."""
+    values = []
+    if _identity.is_opaque(density):
+        values = [f"{x:.6g}" for x in _identity.heights(density, _identity.probes(density))]
+    data, settings = _identity.data_parts(density.data), _identity.settings(density, options)
+    return _identity.digest([data, settings, _identity.model_trace(density), values])
+
+
+def _as_bytes(result: "xr.DataTree") -> bytes:
+    """Encoding is the slow part of saving, so workers do it. They need not see the folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        save(result, path := Path(folder, "fit.nc"))
+        return path.read_bytes()
