@@ -15,7 +15,7 @@ from epijax.analysis._draws import cells, curve, labelled, predicted
 from epijax.analysis._scores import naive_forecast, scores
 from epijax.data._observations import Observations
 from epijax.dynamics._steps import as_list
-from epijax.inference._fit import fit
+from epijax.inference._fit import fit, uninterrupted
 from epijax.inference._predict import predict
 from epijax.inference._seeds import Seeds
 
@@ -108,6 +108,7 @@ def backtest(
             warnings.simplefilter("ignore", ConvergenceWarning)
             try:
                 result = fit(model, seen, **options, seed=seed, progress=False)  # type: ignore[arg-type]
+                uninterrupted(result)
                 prediction = predict(model, seen, result, horizon=horizon, seed=seed)
             except EpijaxError as error:
                 raise type(error)(f"At the origin {seen._when(-1)}: {error}") from None

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from epijax._errors import EpijaxError
-from epijax.inference._fit import fit
+from epijax.inference._fit import fit, uninterrupted
 
 _FALSE_ALARMS = 0.002
 
@@ -50,7 +50,10 @@ def compare_samplers(
         raise EpijaxError("Give at least one sampler to compare.")
     options = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
     return comparison(
-        {n: fit(model, data, sampler=s, progress=progress, **options) for n, s in samplers.items()}
+        {
+            n: uninterrupted(fit(model, data, sampler=s, progress=progress, **options))
+            for n, s in samplers.items()
+        }
     )
 
 

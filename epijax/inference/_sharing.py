@@ -34,10 +34,9 @@ class Traces:
         with silenced():
             own = _shape((data, run.prepared))
             rows = padded(data) if pad and isinstance(data, Observations) else data
-            if rows is not data and not self._once(
-                own and ("pads", own), lambda: self._pads(data, rows)
-            ):
-                rows = data
+            if rows is not data:
+                harmless = self._once(own and ("pads", own), lambda: self._pads(data, rows))
+                rows = rows if harmless else data
             shape = own if rows is data else _shape((rows, run.prepared))
             traced = self._once(shape, lambda: Density(self._model, rows))
             if shape is None or traced.holds_data:
