@@ -16,6 +16,8 @@ from common import CHAINS, finish, read_job
 os.environ["CMDSTAN"] = str(Path(sys.prefix, "bin", "cmdstan"))
 os.environ["CONDA_PREFIX"] = sys.prefix
 os.environ["PATH"] = f"{Path(sys.prefix, 'bin')}{os.pathsep}{os.environ['PATH']}"
+for compiler in Path(sys.prefix, "bin").glob("*-conda-*-c++"):
+    os.environ["CXX"] = str(compiler)
 
 NAMES = {"study": ("beta", "r", "delta"), "product": ("gamma", "kappa", "r", "delta")}
 
