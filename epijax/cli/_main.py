@@ -25,6 +25,7 @@ from epijax.cli._data import with_flags
 COMMANDS = {
     "read": "epijax.cli._read",
     "fit": "epijax.cli._fit",
+    "forecast": "epijax.cli._forecast",
     "filter": "epijax.cli._filter",
 }
 

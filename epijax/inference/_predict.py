@@ -85,6 +85,42 @@ def predict(
     flow. A trajectory that shares a series' name gets the suffix `_latent`. The group `prior` or
     `posterior` holds the parameters of each draw.
     """
+    return _predict(model, data, result, horizon, scenario, infections, draws, seed, call_compiled)
+
+
+def rehearse(
+    model: Callable[..., Any],
+    data: Observations,
+    *,
+    horizon: float = 0,
+    scenario: Any = None,
+    infections: Any = None,
+    draws: int = 1,
+) -> xr.DataTree:
+    """A prediction full of zeros. It meets the same mistakes, and needs no fit and no compiler."""
+
+    def zeros(function: Callable[..., Any], *arguments: Any) -> Any:
+        shapes = jax.eval_shape(function, *arguments)
+        values, failed = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        extended = data._extended(horizon)
+        for name in values["predictions"].keys() & {*data.names}:
+            values["predictions"][name][:, ~extended._due(name)] = np.nan
+        return values, failed
+
+    return _predict(model, data, None, horizon, scenario, infections, draws, 0, zeros)
+
+
+def _predict(
+    model: Callable[..., Any],
+    data: Any,
+    result: xr.DataTree | None,
+    horizon: float,
+    scenario: Any,
+    infections: Any,
+    draws: int | None,
+    seed: Any,
+    evaluate: Callable[..., Any],
+) -> xr.DataTree:
     check_count("draws", 1 if draws is None else draws)
     if not 0 <= horizon < np.inf or (horizon and not isinstance(data, Observations)):
         raise EpijaxError("`horizon` must be 0 or more, and needs data that are `Observations`.")
@@ -122,7 +158,7 @@ def predict(
 
     keys = Seeds(seed).keys("predict", shape[0] * shape[1])
     with silenced():
-        values, failed = call_compiled(lambda *given: jax.lax.map(one, given), keys, stored)
+        values, failed = evaluate(lambda *given: jax.lax.map(one, given), keys, stored)
     values = jax.tree.map(lambda x: np.asarray(x).reshape(*shape, *x.shape[1:]), values)
 
     kind = "prior" if result is None else "posterior"

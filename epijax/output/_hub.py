@@ -102,6 +102,7 @@ def to_hub(
     if task:
         table = task.conformed(table, period)
     table = _with_sample_ids(table, task)
+    table.attrs["reference_date"] = str(reference)
     if path is not None:
         _write(table, Path(path), str(reference))
     return table

@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from epijax._errors import EpijaxError
+from epijax.analysis._draws import cells, curve, fitted_rows, labelled, predicted
 from epijax.inference._storage import write_table as write_table
 
 
@@ -13,3 +15,20 @@ def summary_table(result: xr.DataTree) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         table = azs.summary(result, ci_prob=0.9, ci_kind="eti", round_to="none")
     return table.rename_axis("parameter")
+
+
+def forecast_table(prediction: xr.DataTree) -> pd.DataFrame:
+    """The median and the central 50% and 90% of each observed series, after the data end."""
+    draws, tables = predicted(prediction, "forecast_table"), {}
+    levels = {"median": 0.5, "5%": 0.05, "25%": 0.25, "75%": 0.75, "95%": 0.95}
+    for name in (str(name) for name in prediction["observed_data"] if draws[name].ndim > 1):
+        series = curve(draws, name)
+        time = series.dims[1]
+        series = series[:, fitted_rows(prediction, series[time].values) :].dropna(time, how="all")
+        for labels, values in cells(series, 2) if series.size else ():
+            quantiles = np.nanquantile(values, list(levels.values()), axis=0).T
+            index = series.get_index(time)
+            tables[labelled(name, labels)] = pd.DataFrame(quantiles, index, list(levels))
+    if not tables:
+        raise EpijaxError("No report of an observed series is due within the horizon.")
+    return pd.concat(tables, names=["series"])

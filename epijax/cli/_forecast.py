@@ -1,0 +1,187 @@
+"""`epijax forecast`: from a model and a file to a forecast, with scenarios and a hub's file."""
+
+import argparse
+import math
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import epijax as ej
+from epijax._errors import ConvergenceWarning, EpijaxError, check_count
+from epijax.cli._data import add_data_arguments, load_data
+from epijax.cli._fitting import (
+    add_fit_arguments,
+    add_output_arguments,
+    claim_output,
+    fit_options,
+    status_of,
+)
+from epijax.cli._hub import add_hub_arguments, hub_file, hub_options
+from epijax.cli._model import add_model_arguments, load_model
+from epijax.cli._scenario import add_scenario_arguments, load_scenario
+
+SUMMARY = "fit a model and forecast from it"
+EXAMPLES = """
+epijax forecast random_walk_seir cases.csv --set population=250000 --horizon 28 --out forecast
+epijax forecast sir boarding_school --end 1978-01-27 --horizon 14 --scale beta=0.5 --out halved
+epijax forecast model.py:model cases.csv --from-fit results/fit.nc --horizon 28 --out forecast
+epijax forecast model.py:model cases.csv --horizon 28 --backtest 8 --out forecast
+epijax forecast model.py flu.csv --horizon 28 --hub-target 'wk inc flu hosp' --hub-location 06 \\
+    --hub-tasks tasks.json --hub-model team-model --out forecast
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    group = parser.add_argument_group("forecasting")
+    group.add_argument(
+        "--horizon", type=float, required=True, metavar="DAYS", help="how far past the data to go"
+    )
+    group.add_argument(
+        "--from-fit", type=Path, metavar="FILE", help="use this fit.nc, and do not fit"
+    )
+    group.add_argument(
+        "--infections",
+        action="append",
+        metavar="FLOW",
+        help="a flow of new infections, for Rt (the one named infection); can be repeated",
+    )
+    group.add_argument("--peak", metavar="NAME", help="whose peak to report (new infections)")
+    group.add_argument("--backtest", type=int, metavar="N", help="also score N earlier forecasts")
+    add_scenario_arguments(parser)
+    add_hub_arguments(parser)
+    add_data_arguments(parser)
+    add_fit_arguments(parser)
+    add_output_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    hub = hub_options(args)
+    claim_output(args, _files(args))
+    model, data = load_model(args), load_data(args)
+    scenario = load_scenario(args, data)
+    infections = _rehearse(args, model, data, scenario, hub)
+    if args.from_fit:
+        result = _stored_fit(args.from_fit, data)
+    else:
+        result = ej.fit(model, data, **fit_options(args))
+        ej.save(result, args.out / "fit.nc")
+
+    import matplotlib
+
+    from epijax.output._summary import forecast_table
+
+    matplotlib.use("Agg")
+    options = {"horizon": args.horizon, "infections": infections, "seed": args.seed or 0}
+    with warnings.catch_warnings():
+        # A fit that failed its checks is reported once.
+        if not args.from_fit:
+            warnings.simplefilter("ignore", ConvergenceWarning)
+        forecast = ej.predict(model, data, result, **options)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        ej.save(forecast, args.out / "forecast.nc")
+        _show(forecast_table(forecast), args.out / "forecast.csv")
+        summed = ej.plot.scenarios({"forecast": forecast}) if data.labels else None
+        _save_figure(summed or ej.plot.predictive(forecast), args.out / "forecast.png")
+        if infections or args.peak:
+            _show(ej.outcomes(forecast, peak=args.peak), args.out / "outcomes.csv")
+        if infections:
+            _save_figure(ej.plot.rt(forecast), args.out / "rt.png")
+        if hub:
+            ej.to_hub(forecast, args.out / hub_file(args, ej.to_hub(forecast, **hub)), **hub)
+        if scenario:
+            changed = ej.predict(model, data, result, scenario=scenario, **options)
+            ej.save(changed, args.out / "scenario.nc")
+            figure = ej.plot.scenarios({"no change": forecast, "scenario": changed})
+            _save_figure(figure, args.out / "scenario.png")
+            _show(ej.averted(forecast, changed), args.out / "averted.csv")
+    if args.backtest:
+        _backtest(args, model, data)
+    return status_of(result)
+
+
+def _rehearse(args: argparse.Namespace, model: Any, data: Any, scenario: Any, hub: Any) -> Any:
+    """Meet any mistake before the fit, which may be long, and return the flows of infection."""
+    from epijax.analysis._backtest import origin_lengths
+    from epijax.inference._predict import rehearse
+
+    if not 0 < args.horizon < math.inf or len(data._extended(args.horizon)) == len(data):
+        raise EpijaxError(
+            f"No report is due within --horizon {args.horizon:g}, which is in days, not in rows."
+        )
+    if args.backtest is not None:
+        check_count("--backtest", args.backtest)
+        origin_lengths(data, args.backtest, args.horizon)
+    options = {"horizon": args.horizon, "scenario": scenario, "infections": args.infections}
+    rehearsal = rehearse(model, data, **options, draws=max(hub.get("samples", 1), 1))
+    if hub:
+        claim_output(args, [hub_file(args, ej.to_hub(rehearsal, **hub))])
+    if args.peak:
+        ej.outcomes(rehearsal, peak=args.peak)
+    if args.infections:
+        return args.infections
+    try:
+        rehearse(model, data, infections="infection")
+    except ej.ModelError as error:
+        print(f"There is no Rt without --infections. {error}", file=sys.stderr)
+        return None
+    return "infection"
+
+
+def _backtest(args: argparse.Namespace, model: Any, data: Any) -> None:
+    from epijax.output._summary import write_table
+
+    options = fit_options(args)
+    tested = ej.backtest(model, data, origins=args.backtest, horizon=args.horizon, **options)
+    write_table(tested.scores.set_index("forecaster"), args.out / "backtest_scores.csv")
+    _show(tested.summary, args.out / "backtest.csv")
+    _save_figure(ej.plot.backtest(tested), args.out / "backtest.png")
+
+
+def _files(args: argparse.Namespace) -> list[str]:
+    names = ["forecast.nc", "forecast.csv", "forecast.png", "outcomes.csv", "rt.png"]
+    names += ["fit.nc"] * (not args.from_fit)
+    names += ["scenario.nc", "scenario.png", "averted.csv"] * bool(args.change or args.scale)
+    return names + ["backtest.csv", "backtest_scores.csv", "backtest.png"] * bool(args.backtest)
+
+
+def _stored_fit(path: Path, data: Any) -> Any:
+    import numpy as np
+
+    result = ej.load(path)
+    if "converged" not in result.attrs or "observed_data" not in result.children:
+        raise EpijaxError(f"{path} is not a fit. Give the fit.nc that `epijax fit` wrote.")
+    index = data._index()
+    for name, fitted in result["observed_data"].data_vars.items():
+        if name in data and not (
+            np.array_equal(fitted.values, data[name], equal_nan=True)
+            and np.array_equal(fitted.coords.get(index.name, index), index)
+        ):
+            raise EpijaxError(
+                f"{path} was fitted to other values of `{name}`. Read the data with the same "
+                "flags, or leave out --from-fit to fit afresh."
+            )
+    return result
+
+
+def _show(table: Any, path: Path) -> None:
+    from epijax.output._summary import write_table
+
+    def rounded(cell: Any) -> Any:
+        if not isinstance(cell, float):
+            return cell
+        return f"{cell:.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
+
+    write_table(table, path)
+    print(table.map(rounded).to_string(), end="\n\n")
+
+
+def _save_figure(figure: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    from epijax._files import replacing
+
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=150)
+    plt.close(figure)

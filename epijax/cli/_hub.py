@@ -1,0 +1,38 @@
+"""The flags that mirror `to_hub`."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from epijax._errors import EpijaxError
+
+# By argument of `to_hub`, how argparse takes its flag.
+_HUB: dict[str, dict[str, Any]] = {
+    "target": {"metavar": "NAME", "help": "the hub's name for what is forecast"},
+    "location": {"metavar": "CODE", "help": "the hub's code for the place"},
+    "series": {"metavar": "NAME", "help": "the series to export, if there are several"},
+    "reference_date": {"metavar": "DATE", "help": "horizon 0 (the first report after the data)"},
+    "samples": {"metavar": "N", "type": int, "help": "add this many sample paths"},
+    "tasks": {"metavar": "FILE", "type": Path, "help": "check against the hub's tasks.json"},
+}
+
+
+def add_hub_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a forecast hub's file")
+    for name, options in _HUB.items():
+        group.add_argument(f"--hub-{name.replace('_', '-')}", **options)
+    group.add_argument("--hub-model", metavar="TEAM-MODEL", help="name the file as hubs do")
+
+
+def hub_options(args: argparse.Namespace) -> dict[str, Any]:
+    options = {name: value for name in _HUB if (value := getattr(args, f"hub_{name}")) is not None}
+    if (options or args.hub_model) and "target" not in options:
+        raise EpijaxError("A hub's file needs --hub-target, such as 'wk inc flu hosp'.")
+    if args.hub_model and not re.fullmatch(r"[\w+]+-[\w+]+", args.hub_model, re.ASCII):
+        raise EpijaxError("Write --hub-model as TEAM-MODEL, each in letters, digits and `_`.")
+    return options
+
+
+def hub_file(args: argparse.Namespace, table: Any) -> str:
+    return f"{table.attrs['reference_date']}-{args.hub_model}.csv" if args.hub_model else "hub.csv"

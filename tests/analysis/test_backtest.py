@@ -1,0 +1,80 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import stats
+
+import epijax as ej
+from epijax.analysis._backtest import _baseline, origin_lengths
+from epijax.analysis._scores import naive_forecast, scores
+
+ALPHAS = np.array([0.02, 0.05, *np.arange(1, 10) / 10])
+
+
+def normal_crps(observed, mean, sd):
+    z = (observed - mean) / sd
+    return sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+
+
+def test_scores_match_their_definitions():
+    law, observed = stats.norm(50, 4), np.array([35.0, 50.5, 55.0])
+    found = scores(observed, np.tile(law.ppf((np.arange(20_000) + 0.5) / 20_000), (3, 1)).T)
+
+    def wis(y, scale):
+        low, high, y = scale(law.ppf(ALPHAS / 2)), scale(law.isf(ALPHAS / 2)), scale(y)
+        each = high - low + 2 / ALPHAS * (np.maximum(low - y, 0) + np.maximum(y - high, 0))
+        return (abs(y - scale(50)) / 2 + np.sum(ALPHAS / 2 * each)) / 11.5
+
+    assert found["crps"] == pytest.approx(normal_crps(observed, 50, 4), rel=1e-3)
+    assert found["wis"] == pytest.approx([wis(y, np.asarray) for y in observed], rel=1e-3)
+    assert found["log_wis"] == pytest.approx([wis(y, np.log1p) for y in observed], rel=1e-3)
+    assert found["coverage_50"].tolist() == [False, True, False]
+    assert found["coverage_90"].tolist() == [False, True, True]
+
+
+def test_the_baseline_is_level_and_spreads_as_past_changes_add_up():
+    history = np.array([100.0, 103, np.nan, 500, 497, np.nan])
+    paths = naive_forecast(history, 3, 20_000, np.random.default_rng(0))
+    assert paths.mean(axis=0) == pytest.approx(497)
+    assert paths.var(axis=0) == pytest.approx(9 * np.array([2, 3, 4]), rel=0.06)
+    assert naive_forecast(np.array([9.0, 1.0]), 1, 100, np.random.default_rng(0)).min() == 0
+
+
+def test_the_baseline_of_running_totals_keeps_rising():
+    times = np.array([0.0, 7, 14])
+    paths = _baseline(times, 10 * times, np.array([21.0, 35]), 7, True, np.random.default_rng(0))
+    assert (paths == [210, 350]).all()
+
+
+WEEKS = ej.Observations(
+    pd.date_range("2020-01-04", periods=7, freq="7D"), {"y": [10, 12, 11, 13, 20, np.nan, 11]}
+)
+
+
+def test_origins_by_number_and_by_date():
+    assert origin_lengths(WEEKS, 2, 14) == [3, 5]
+    assert origin_lengths(WEEKS, ["2020-01-20", "2020-01-11"], 14) == [2, 3]
+    for origins, horizon, message in ((3, 14, "fewer"), (["2020-01-18"], 4, "not in rows")):
+        with pytest.raises(ej.EpijaxError, match=message):
+            origin_lengths(WEEKS, origins, horizon)
+
+
+def test_a_fit_sees_nothing_after_its_origin():
+    def level(data):
+        ej.observe("y", dist.Normal(numpyro.sample("mean", dist.Normal(0.0, 1e3)), 2.0), data)
+
+    tested = ej.backtest(level, WEEKS, origins=["2020-01-25"], horizon=21, progress=False)
+    model = tested.scores[tested.scores["forecaster"] == "model"]
+    assert model["horizon"].tolist() == [7, 21] and model["observed"].tolist() == [20, 11]
+    expected = normal_crps(model["observed"].values, 11.5, 2 * 1.25**0.5)
+    # At an ESS of 1,000 the forecast's centre is within 0.3.
+    assert model["crps"].values == pytest.approx(expected, abs=0.3)
+    row = tested.summary.loc["y", "all"]
+    naive = tested.scores[tested.scores["forecaster"] == "baseline"]
+    assert (naive["median"] == 13).all() and row["coverage_90"] == 0.5
+    assert row["relative_wis"] == pytest.approx(model["wis"].sum() / naive["wis"].sum())
+    assert "relative_wis" in repr(tested) and "<table" in tested._repr_html_()
+    assert ej.plot.backtest(tested).axes[0].lines[0].get_ydata()[1:].tolist() == [*model["median"]]
+    plt.close("all")
