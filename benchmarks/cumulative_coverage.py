@@ -293,7 +293,8 @@ def main():
         began = time.process_time()
         with silenced():
             table.loc[row.name] = study(row, args.outbreaks)
-        print(f"{row.name}: {time.process_time() - began:.0f} s of CPU", file=sys.stderr)
+        found, seconds = table.loc[row.name].round(3).tolist(), time.process_time() - began
+        print(f"{row.name}: {found}, in {seconds:.0f} s of CPU", file=sys.stderr)
     print(f"Percent of {args.outbreaks} outbreaks covered or alarmed at, and median sd of the logs")
     print(table.round(3).to_string(na_rep=""))
     cells = table.loc[[row.name for row in rows if row.target], NAMES].stack()

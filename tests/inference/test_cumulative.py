@@ -156,6 +156,14 @@ def test_forecasts_go_on_from_the_last_total(result):
     assert 0.9 < rises.std() / exact.std() < 1.4
 
 
+def test_a_scenario_within_the_data_keeps_its_effect(result):
+    halved = ej.Scenario({"beta": lambda p: p.beta / 2}, start="2021-03-10")
+    prediction = ej.predict(MODEL, DATA, result, draws=40, scenario=halved)
+    totals = prediction["posterior_predictive"]["cases"].values.reshape(40, 40)
+    assert np.mean(totals[:, 9]) == pytest.approx(TOTALS[9], rel=0.25)
+    assert np.all(totals[:, -1] < TOTALS[-1] / 2)
+
+
 def test_the_pypmca_method():
     reference, covariance, goodness, likelihood = four_steps(
         model_with(likelihood="pypmca"), DATA, refit=False

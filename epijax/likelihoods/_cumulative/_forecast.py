@@ -6,12 +6,10 @@ the ratio of a future rise to a recent one hardly depends on an outbreak's size,
 serves in place of conditioning on every report.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from epijax.dynamics._draws import FastDraws
 from epijax.dynamics._ode import State
@@ -51,22 +49,14 @@ def continued(
     def sizes(rises: Array) -> Array:
         return jnp.stack([rises[last], rises_from(rises, recent)[last]])
 
-    def candidate(number: Array) -> tuple[Array, Array, Array, State]:
+    def candidate(number: Array) -> tuple[Array, Array, State]:
         totals, paths = total.run(draws.of(number), paths=scenario is None)
         rises = rises_from(totals, prepared.base)
-        distance = jnp.sum(jnp.log((sizes(rises) + 0.5) / (sizes(data) + 0.5)) ** 2)
-        return distance, number, rises, paths
+        return jnp.sum(jnp.log((sizes(rises) + 0.5) / (sizes(data) + 0.5)) ** 2), rises, paths
 
-    def nearer(best: Any, number: Array) -> tuple[Any, None]:
-        new = candidate(number)
-        better = (new[0] < best[0]) | jnp.isnan(best[0])
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best), None
-
-    numbers = jnp.arange(_CANDIDATES, dtype=float)
-    nothing = jax.tree.map(
-        lambda leaf: jnp.full(leaf.shape, jnp.nan), jax.eval_shape(candidate, numbers[0])
-    )
-    _, number, rises, paths = lax.scan(nearer, nothing, numbers)[0]
+    distances, *candidates = jax.vmap(candidate)(jnp.arange(_CANDIDATES))
+    number = jnp.argmin(distances)
+    rises, paths = jax.tree.map(lambda values: values[number], candidates)
     past, future = sizes(data) / jnp.maximum(sizes(rises), 1)
     # A run that died out has no shape of its own to scale.
     gap = jnp.where(used.any() & (rises[last] == 0) & (rows >= last), data[last], 0.0)
@@ -79,4 +69,5 @@ def continued(
 
 
 def _as_totals(rises: Array, prepared: Prepared) -> Array:
-    return jnp.where(np.arange(len(rises)) < prepared.base, jnp.nan, rises + prepared.offset)
+    # Before the base row a run may have had more cases than the data's total leaves room for.
+    return jnp.maximum(rises + prepared.offset, 0.0)
