@@ -265,7 +265,12 @@ def study(row, count):
     results = []
     for seed, totals in enumerate(series):
         data = as_published(row, totals, rng)
-        evaluate, mode, p_value = fit(data, seed)
+        try:
+            evaluate, mode, p_value = fit(data, seed)
+        except ej.EpijaxError as error:
+            print(f"{row.name}, outbreak {seed}, counts as missed: {error}", file=sys.stderr)
+            results.append([False] * 4 + [np.nan] * 6)
+            continue
         foreseen = np.nan
         if row.quantiles:
             draws = posterior(evaluate, mode, rng)
@@ -277,8 +282,8 @@ def study(row, count):
             low, high, sd = laplace(evaluate, mode)
         alarm = np.nan if np.isnan(p_value) else p_value < 0.05
         results.append([*((low <= truth) & (truth <= high)), alarm, foreseen, *sd])
-    results = np.array(results, float)
-    return [*(100 * results[:, :6].mean(axis=0)), *np.median(results[:, 6:], axis=0)]
+    found = pd.DataFrame(results, dtype=float)
+    return [*(100 * found.iloc[:, :6].mean()), *found.iloc[:, 6:].median()]
 
 
 def main():

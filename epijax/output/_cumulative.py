@@ -127,6 +127,7 @@ def _stored(group: xr.Dataset) -> Figure:
 def _histogram(ax: Axes, label: str, simulated: np.ndarray, row: pd.Series) -> None:
     ax.hist(simulated, bins=30, color=BLUE, alpha=0.6, label="simulations")
     ax.axvline(row["observed"], color=VERMILION, label="data")
+    ax.locator_params(axis="x", nbins=4)
     ax.set(xlabel=label, ylabel="simulations")
     ax.set_title(f"p = {row['p_value']:.3f}", fontsize="medium")
 

@@ -42,7 +42,9 @@ def advice(series: Series, statistics: Statistics, surprise: np.ndarray) -> str:
         f" (p = {statistics.p_value(name):.3f})."
     ]
     sizes = np.nan_to_num(np.abs(surprise))
-    worst = [row for row in np.argsort(-sizes)[:_MOST_NAMED] if sizes[row] > _STARTLING]
+    # Where every report is far out, none of them is to blame.
+    startling = _STARTLING * max(1.0, 1.48 * np.nanmedian(np.abs(surprise)))
+    worst = [row for row in np.argsort(-sizes)[:_MOST_NAMED] if sizes[row] > startling]
     if worst:
         named = ", ".join(f"{series.data._when(row)} ({surprise[row]:+.1f} sd)" for row in worst)
         parts.append(f"The largest surprises: {named}. Make a faulty report missing (NaN).")
@@ -62,7 +64,8 @@ def advice(series: Series, statistics: Statistics, surprise: np.ndarray) -> str:
 def _for_daily_noise(series: Series, statistics: Statistics) -> str:
     ratio = statistics.observed["daily_variance"] / statistics.simulated["daily_variance"].mean()
     opening = f"From day to day the counts have {ratio:.1f} times the simulations' variance:"
-    found, now = suggestion(series.rises, series.data), series.backlog or Backlog()
+    totals = np.where(np.arange(len(series.data)) == series.prepared.base, 0.0, series.rises)
+    found, now = suggestion(totals, series.data), series.backlog or Backlog()
     if found is not None:
         better = found.backlog
         lower = better.min_reported < now.min_reported or better.min_released < now.min_released
