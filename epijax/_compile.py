@@ -59,7 +59,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], *examples: Any, quick: bool = False) -> None:
         lowered = jax.jit(function).lower(*examples)
         self.function, self.shapes = function, lowered.args_info[0]
-        options = {"xla_backend_optimization_level": 0} if quick else None
+        options: Any = {"xla_backend_optimization_level": 0} if quick else None
         compiler = ThreadPoolExecutor(1)
         self._compiled = compiler.submit(lowered.compile, options)
         compiler.shutdown(wait=False)

@@ -34,7 +34,7 @@ class Traced:
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         with tracing:
             self._closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        self._inputs = jax.tree.structure(arguments)
+        self._inputs: Any = jax.tree.structure(arguments)
         self.captured = [const for const in self._closed.consts if is_traced(const)]
 
     def __call__(self, *arguments: Any) -> Any:

@@ -161,7 +161,7 @@ class Observations:
     def _traced(self) -> bool:
         return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
 
-    def _when(self, row: int) -> str:
+    def _when(self, row: int | np.integer) -> str:
         """A row's date or time, for messages."""
         dated = self._first_day is not None and not self._traced()
         return describe_time(self._times[row], int(self._first_day) if dated else None)

@@ -82,6 +82,7 @@ def _either_mode(forward: Callable[..., Any], reverse: Callable[..., Any], gradi
     """A solve that works under `jax.grad`, by whichever mode suits its number of inputs."""
 
     def derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        structure: Any
         leaves, structure = jax.tree.flatten(primals[0])
         moving = {
             index: tangent

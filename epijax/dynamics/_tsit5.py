@@ -16,7 +16,9 @@ from jax import Array, lax
 
 _TABLEAU = diffrax.Tsit5.tableau
 _STAGES = 7
-_A = np.array([np.pad(row, (0, _STAGES - len(row))) for row in ([], *_TABLEAU.a_lower)])
+_A = np.array(
+    [np.r_[row, np.zeros(_STAGES - len(row))] for row in (np.zeros(0), *_TABLEAU.a_lower)]
+)
 _C = np.r_[0.0, _TABLEAU.c]
 
 
@@ -56,7 +58,7 @@ def time_margin(edges: Array) -> Array:
     return 64 * jnp.finfo(edges.dtype).eps * (1 + jnp.abs(edges[0]) + jnp.abs(edges[-1]))
 
 
-def inside(t: Array, low: Array, high: Array) -> Array:
+def inside(t: Any, low: Array, high: Array) -> Array:
     """`t` kept within limits, with its derivative untouched."""
     return t + lax.stop_gradient(jnp.clip(t, low, high) - t)
 
@@ -74,7 +76,8 @@ def solve_for_reverse_mode(system: System, inputs: Inputs) -> tuple[Array, Array
         return solution, (inputs, end.tape, jnp.where(solution[1], end.steps, 0))
 
     def backward(residuals: Any, cotangents: Any) -> tuple[Inputs]:
-        return (_adjoint(system, *residuals, cotangents[0]),)
+        inputs, tape, steps = residuals
+        return (_adjoint(system, inputs, tape, steps, cotangents[0]),)
 
     solver = jax.custom_vjp(lambda inputs: solve(system, inputs))
     solver.defvjp(forward, backward)

@@ -73,6 +73,7 @@ class Density:
         self.origin = np.zeros(self.dimension, jnp.result_type(float))
         few = bool(self.discovery.failed_solves) and self.dimension <= MOST_FORWARD_INPUTS
         self._forward = forward_mode or few
+        self._structure: Any
         self._leaves, self._structure = jax.tree.flatten((data, self.prepared))
         self._passed, self.holds_data = [is_numeric(leaf) for leaf in self._leaves], False
         kinds = ("latent", "deterministic", "observed", "kept")
@@ -114,7 +115,7 @@ class Density:
         self, name: Hashable, function: Callable[..., Any], *examples: Any, quick: bool = False
     ) -> Program:
         """`function` compiled once for all equal densities. `name` must hold all else it reads."""
-        key = (self.fingerprint, name, jax.config.jax_default_device)
+        key = (self.fingerprint, name, jax.config.values["jax_default_device"])
         return remembered(key, lambda: Program(function, *examples, quick=quick))
 
     @cached_property
@@ -165,9 +166,9 @@ class Density:
             unpacked[kind] = {}
             for name, site in sites.items():
                 values = records[..., start : start + site.size].astype(site.dtype, copy=False)
-                unpadded = map(slice, getattr(self.sites, kind)[name].shape)
+                unpadded: Any = (..., *map(slice, getattr(self.sites, kind)[name].shape))
                 values = values.reshape(records.shape[:-1] + site.shape)
-                unpacked[kind][name] = values[..., *unpadded]
+                unpacked[kind][name] = values[unpadded]
                 start += site.size
         return unpacked
 
@@ -192,7 +193,7 @@ class Density:
     def _evaluator(self) -> Program:
         return self.evaluator()
 
-    def _run(self, arguments: list[Any], key: Array, forward_mode: bool) -> ModelRun:
+    def _run(self, arguments: list[Any], key: Any, forward_mode: bool) -> ModelRun:
         given = iter(arguments)
         pairs = zip(self._leaves, self._passed, strict=True)
         data, prepared = self._structure.unflatten(next(given) if p else x for x, p in pairs)

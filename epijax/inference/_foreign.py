@@ -49,6 +49,8 @@ class ForeignRunner(Runner):
             require_gradient(density, self.name)
         walkers = 2 * density.dimension + 2 if kernel.is_ensemble_kernel else 0
 
+        self._structure: Any = None
+
         def init(start: Start, raw: Array) -> Any:
             key, position = wrap(raw), start.position
             if walkers:

@@ -142,7 +142,7 @@ class NUTSRunner(Runner):
             def at(position: Array) -> Any:
                 return slope(position, np.ones((), position.dtype), arguments)
 
-            return _nuts.step(*noise, state, at, steps, target)
+            return _nuts.step(noise[0], noise[1], state, at, steps, target)
 
         def init(start: Start) -> Any:
             return _nuts.init(start.position, start.log_density, start.cholesky, steps)

@@ -112,7 +112,7 @@ def _observe_series(
         check_shape(name, found.shape(), shape)
         return found
 
-    def row_log_prob(t: Array, x: State, values: Array) -> Array:
+    def row_log_prob(t: Any, x: State, values: Array) -> Array:
         absent = jnp.isnan(values).all()
         found = distribution(t, {key: frozen_where(absent, value) for key, value in x.items()})
         return observed_log_prob(found, values)
@@ -120,7 +120,7 @@ def _observe_series(
     def log_probs(values: Array) -> Array:
         return jnp.where(ok, jax.vmap(row_log_prob)(times, x, values), -jnp.inf)
 
-    def row_draw(t: Array, x: State, key: Array, due: Array) -> Array:
+    def row_draw(t: Any, x: State, key: Array, due: Any) -> Array:
         found = distribution(t, x)
         batch = shape[: len(shape) - found.event_dim]
         return jnp.where(ok & due, draw(found.expand(batch), key), jnp.nan)

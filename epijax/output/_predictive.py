@@ -67,13 +67,14 @@ def predictive(
     colour = BLUE if kind == "posterior" else ORANGE
     for ax, (name, cell) in zip(axes, cells, strict=True):
         curves = draws[name].isel(cell)
+        where: Any = (slice(None), *cell.values())
         times = curves[curves.dims[2]].values
         _draw(ax, times, curves.values.reshape(-1, len(times)), paths, colour)
         if name in observed and observed[name].ndim == draws[name].ndim - 2:
-            values = observed[name].values[:, *cell.values()]
+            values = observed[name].values[where]
             ax.plot(times[: len(values)], values, "o", color=BLACK, markersize=3, label="data")
         if truth and name in truth:
-            values = np.asarray(truth[name])[: len(times), *cell.values()]
+            values = np.asarray(truth[name])[where][: len(times)]
             ax.plot(times[: len(values)], values, "--", color=VERMILION, label="truth")
         if (fitted := getattr(observed, "sizes", {}).get(curves.dims[2], len(times))) < len(times):
             ax.axvline(times[fitted - 1], color=GREY, linestyle=":", label="end of data")

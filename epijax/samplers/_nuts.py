@@ -28,7 +28,7 @@ def _adapter(warmup: int, target_acceptance: float) -> Any:
     return warmup_adapter(warmup, target_accept_prob=target_acceptance)
 
 
-def init(position: Array, log_density: Array, cholesky: Array, warmup: int) -> NUTSState:
+def init(position: Any, log_density: Any, cholesky: Any, warmup: int) -> NUTSState:
     """Start a chain. Its first leapfrog step goes without a gradient, which saves compiling one."""
     origin = jnp.zeros_like(position)
     first_step = jnp.asarray(len(position) ** -0.25, position.dtype)
