@@ -41,7 +41,8 @@ def exact_quantiles(priors, combine, measured, sd, levels):
         operator.add: (c - a, 1),
         operator.sub: (a - c, 1),
     }[combine]
-    density = np.where(priors[1].support(b), np.exp(priors[1].log_prob(b)), 0) * np.abs(slope)
+    inside = np.asarray(priors[1].support(b))
+    density = inside * np.exp(priors[1].log_prob(np.where(inside, b, 1.0))) * np.abs(slope)
     totals = np.cumsum(density @ weights)
     return np.interp(levels, totals / totals[-1], a[:, 0])
 
@@ -85,7 +86,7 @@ def cold_seconds(problem):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--repeats", type=int, default=3, help="of the timed fits")
     parser.add_argument("--time", help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -70,7 +70,7 @@ def study_row(name, model, data, masses, which_mode, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, default=4, help="for the ODE models; others get 4 times"
+        "--seeds", type=int, default=3, help="for the ODE models; others get 4 times"
     )
     seeds, data = parser.parse_args().seeds, problems.study_data()
     plain, product = (

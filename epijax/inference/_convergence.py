@@ -52,7 +52,7 @@ def measure(density: Density, rows: Rows) -> Mixing:
 def run_until_converged(chains: Chains, most_iterations: int, ess: float = TARGET_ESS) -> Mixing:
     """Extend the chains until they reach the targets, or cannot within `most_iterations`."""
     density, halvings = chains.runner.density, 0
-    first = int(np.clip(ess / 2, _LEAST_DRAWS, TARGET_ESS / 2))
+    first = int(np.clip(ess / 2, _LEAST_DRAWS, TARGET_ESS / 2)) * chains.runner.first_stretch
     # Resumed chains go on to the goal that they had, so that each check sees the same draws.
     draws = max(chains.at.goal, chains.draws) or first
     while True:

@@ -36,6 +36,7 @@ class Runner(ABC):
     name: str
     warmup: int
     most_iterations: int  # after warm-up, where `fit` decides how long to run
+    first_stretch = 1  # multiplies the draws before the first check
     programs: list[Program]
 
     def __init__(self, density: Density) -> None:

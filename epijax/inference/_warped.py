@@ -22,6 +22,7 @@ class WarpedRunner(Runner):
     """The warp rides in the state, so that new data with as many modes compile nothing."""
 
     name, most_iterations = DRAMRunner.name, DRAMRunner.most_iterations
+    first_stretch = 3  # which puts the share of a mode within about 1%, at little cost
 
     def __init__(self, density: Density, cover: Mixture, warmup: int | None) -> None:
         super().__init__(density)

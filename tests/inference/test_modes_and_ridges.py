@@ -1,5 +1,6 @@
 """`fit` on posteriors with a ridge or several modes, and `sampler="smc"`."""
 
+import arviz_stats as azs
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -27,6 +28,7 @@ def assert_product_posterior(result):
 def test_the_default_fit_covers_both_branches_of_the_product_model(shared_data):
     result = ej.fit(problems.study_product, problems.study_data())
     assert_product_posterior(result)
+    assert azs.summary(result)["ess_bulk"].min() > 1000
     negative = result["posterior"]["gamma"].values < 0
     assert abs(negative.mean() - 0.5) < 0.05
     assert np.diff(negative).sum(axis=1).min() > 100

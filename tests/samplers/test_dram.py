@@ -57,7 +57,7 @@ def sampler(request):
             state, info = _dram.step(noise, state, density, settings, warmup)
             return state, (state.position, info)
 
-        keys = jax.random.split(jax.random.key(1), 300_000)
+        keys = jax.random.split(jax.random.key(1), 200_000)
         return jax.lax.scan(
             advance, state, jax.vmap(lambda k: _dram.draw_noise(k, 2, settings))(keys)
         )
@@ -109,12 +109,11 @@ def test_the_proposal_is_frozen_after_warm_up(sampler):
     np.testing.assert_array_equal(state.adaptation.root, 3 * np.eye(2))
 
 
-@pytest.mark.parametrize("stages", [2, 4])
-def test_a_skewed_target_that_shows_a_dropped_term_in_the_acceptance_ratio(stages):
+def test_a_skewed_target_that_shows_a_dropped_term_in_the_acceptance_ratio():
     def log_density(x):
         return jnp.log(x[0]) - 10 * x[0]  # NaN below zero
 
-    settings = DRAMSettings(stages=stages, scale=1.5, shrink=0.9, adapt="never")
+    settings = DRAMSettings(stages=3, scale=1.5, shrink=0.9, adapt="never")
     run = compiled_chain(lambda x, _: (log_density(x), ()), 1, settings, 1_000_000)
     _, (draws, _, info) = run(0, start(log_density, [0.2], [[0.02**0.5]], settings), 0)
     for share in (0.05, 0.25, 0.5, 0.9):

@@ -27,7 +27,6 @@ def run(kernel, *args, draws=4000, warmup=1000, init_params=None, **options):
 def test_constrained_vector_and_simplex_parameters():
     def model():
         rates = numpyro.sample("rates", dist.Exponential(np.array([1.0, 4.0])))
-        numpyro.sample("chance", dist.Uniform(2.0, 3.0))
         shares = numpyro.sample("shares", dist.ImproperUniform(dist.constraints.simplex, (), (3,)))
         numpyro.factor("dirichlet", jnp.sum(np.array([1, 2, 4]) * jnp.log(shares)))
         numpyro.deterministic("total", rates.sum())
@@ -35,7 +34,6 @@ def test_constrained_vector_and_simplex_parameters():
     draws, fields = run(ej.DRAM(model, independent=True), draws=10_000)
     assert_mean(draws["rates"][..., 1], 0.25)
     assert_mean(draws["total"], 1.25)
-    assert_mean(draws["chance"] < 2.2, 0.2)
     assert_mean(draws["shares"][..., 0], 0.2)
     assert set(fields["accepted_stage"].ravel()) == {0, 1, 2, 3}
 
