@@ -145,11 +145,11 @@ walk_process = seir(lambda t, x, p: p.beta * x.I / x.N).process(
 )
 
 
-def walk_seir(data, every=7, centred=True):
+def walk_seir(data, every=7, **options):
     start = numpyro.sample("beta_start", dist.LogNormal(jnp.log(0.35), 0.3))
     scale = numpyro.sample("beta_scale", dist.HalfNormal(0.2))
     params = {
-        "beta": ej.random_walk("beta", data, start=start, scale=scale, every=every, centred=centred),
+        "beta": ej.random_walk("beta", data, start=start, scale=scale, every=every, **options),
         "seed": numpyro.sample("seed", dist.LogNormal(jnp.log(300.0), 1.5)),
         "dispersion": numpyro.sample("dispersion", dist.Exponential(10.0)),
         "share": 0.3,

@@ -28,7 +28,7 @@ def random_walk(
     scale: Any,
     every: float,
     log: bool = True,
-    centred: bool = True,
+    resolution: float = 0.03,
 ) -> TimeVarying:
     """A parameter that takes a normal step at regular times, to put in `params`.
 
@@ -49,12 +49,12 @@ def random_walk(
         The time between changes.
     log
         Whether the logarithm walks, which keeps a rate positive, or the value itself.
-    centred
-        Whether the site holds the walk itself, or its changes in units of `scale`. The prior is
-        the same. The first mixes better where the data show each change, the second where they
-        do not.
+    resolution
+        Roughly the smallest change that the data can show. It leaves the prior as it is, and only
+        helps samplers: the walk is centred where `scale` is larger than this, and non-centred where
+        it is smaller. Raise it if the chains mix slowly in `scale`.
     """
-    _check(name, data, start, scale, every, log)
+    _check(name, data, start, scale, every, resolution, log)
     run = current_run()
     fitted = run.fitted if run and run.fitted is not None else data
     # The walk that was kept with a draw tells how many of these rows the fit saw.
@@ -63,19 +63,17 @@ def random_walk(
     first = jnp.log(jnp.asarray(start, float)) if log else jnp.asarray(start, float)
     first, scale = (x[..., None] for x in jnp.broadcast_arrays(first, jnp.asarray(scale, float)))
 
-    def onwards(site: str, last: Array, number: int) -> Array:
-        normal = dist.Normal().expand((*last.shape[:-1], number)).to_event(1)
-        return last + scale * jnp.cumsum(numpyro.sample(site, normal), axis=-1)
-
     parts = [first]
-    if count and centred:
-        walk = dist.GaussianRandomWalk(scale[..., 0], count)
+    if count:
+        # The site never narrows past `resolution`, so there is no funnel as `scale` goes to 0.
+        width = jnp.hypot(scale, resolution)
+        walk = dist.GaussianRandomWalk(width[..., 0], count)
         moved = dist.TransformedDistribution(walk, dist.transforms.AffineTransform(first, 1.0))
-        parts.append(numpyro.sample(f"{name}_walk", moved))
-    elif count:
-        parts.append(onwards(f"{name}_walk", first, count))
+        parts.append(first + scale / width * (numpyro.sample(f"{name}_walk", moved) - first))
     if total > count:
-        parts.append(onwards(f"{name}_walk_ahead", parts[-1][..., -1:], total - count))
+        last = parts[-1][..., -1:]
+        normal = dist.Normal().expand((*last.shape[:-1], total - count)).to_event(1)
+        parts.append(last + scale * jnp.cumsum(numpyro.sample(f"{name}_walk_ahead", normal), -1))
     # A plate around the call adds axes to the draws.
     batch = parts[-1].shape[:-1]
     levels = jnp.concatenate([jnp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
@@ -118,12 +116,15 @@ def _changes(times: np.ndarray, every: float) -> int:
     return count
 
 
-def _check(name: Any, data: Any, start: Any, scale: Any, every: Any, log: bool) -> None:
+def _check(
+    name: Any, data: Any, start: Any, scale: Any, every: Any, resolution: Any, log: bool
+) -> None:
     if not isinstance(name, str) or not isinstance(data, Observations):
         raise DataError('Call it as ej.random_walk("beta", data, start=..., scale=..., every=7).')
     what = f"The random walk `{name}`"
-    if not isinstance(every, int | float | np.number) or not 0 < every < np.inf:
-        raise ModelError(f"{what} needs `every` as one fixed, positive number, not {every}.")
+    for argument, value in (("every", every), ("resolution", resolution)):
+        if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
+            raise ModelError(f"{what} needs `{argument}` as a fixed, positive number, not {value}.")
     for argument, value, positive in (("start", start, log), ("scale", scale, True)):
         if is_labelled(value) or isinstance(value, dist.Distribution):
             raise ModelError(

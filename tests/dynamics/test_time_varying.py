@@ -98,15 +98,14 @@ def test_weekdays_follow_the_calendar():
     assert placed.average(-0.5, 2.0) == pytest.approx((6 / 2 + 7 + 1 / 2) / 2)
 
 
-@pytest.mark.parametrize("centred", [True, False])
-def test_a_random_walk_has_its_prior_and_goes_on_from_each_draw(centred):
+def test_a_random_walk_has_its_prior_and_goes_on_from_each_draw():
     def model(data):
-        rate = ej.random_walk("rate", data, start=100.0, scale=0.2, every=7, centred=centred)
+        rate = ej.random_walk("rate", data, start=100.0, scale=0.2, every=7, resolution=0.15)
         ej.observe_ode(ARRIVALS, {"rate": rate}, data)
 
-    site, weekly = np.array([0.5, -1.0]), 100 * np.exp([0, 0.1, -0.1])
-    prior = stats.norm.logpdf(site).sum() - 2 * np.log(0.2) * centred
-    site = np.log(weekly[1:]) if centred else site
+    # The site's steps have the sd hypot(0.2, 0.15) = 0.25, and those of the walk 0.2.
+    site, weekly = np.log(100) + np.array([0.125, -0.125]), 100 * np.exp([0, 0.1, -0.1])
+    prior = stats.norm.logpdf([0.1, -0.2], scale=0.2).sum() + 2 * np.log(0.2 / 0.25)
     likelihood = stats.poisson.logpmf(100, np.repeat(weekly, [8, 7, 2])).sum()
     found = jax.jit(lambda x: log_density(model, (counts(17),), {}, {"rate_walk": x})[0])(site)
     assert found == pytest.approx(prior + likelihood)
