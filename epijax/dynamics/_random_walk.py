@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
 
 from epijax._errors import DataError, ModelError
 from epijax.data._observations import Observations
