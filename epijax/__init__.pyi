@@ -8,9 +8,12 @@ from ._errors import EpijaxWarning as EpijaxWarning
 from ._errors import ModelError as ModelError
 from ._errors import ModelWarning as ModelWarning
 from .analysis._backtest import backtest as backtest
+from .analysis._calibration import check_calibration as check_calibration
 from .analysis._compare import compare_samplers as compare_samplers
+from .analysis._identifiability import identifiability as identifiability
 from .analysis._outcomes import averted as averted
 from .analysis._outcomes import outcomes as outcomes
+from .analysis._profile import profile_likelihood as profile_likelihood
 from .data import datasets as datasets
 from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data

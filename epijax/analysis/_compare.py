@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from epijax._errors import EpijaxError
+from epijax.inference._choice import check_sampler
 from epijax.inference._fit import fit, uninterrupted
 
 _FALSE_ALARMS = 0.002
@@ -36,10 +37,11 @@ def compare_samplers(
     Returns
     -------
     A row for each sampler. `ess` is the least bulk ESS, `iac` the iterations for each effective
-    draw, and `r_hat` the largest. `acceptance_1`, `acceptance_2`... are the shares of iterations
-    that each DRAM stage accepted. An evaluation is of the density for DRAM, and of its gradient
-    for NUTS. `largest_z` is the largest gap to the first sampler's means and standard
-    deviations, in Monte Carlo standard errors, and `agrees` says whether chance explains it.
+    draw, `r_hat` the largest, and `converged` whether the fit passed its checks. `acceptance_1`,
+    `acceptance_2`... are the shares of iterations that each DRAM stage accepted. An evaluation is
+    of the density for DRAM, and of its gradient for NUTS. `largest_z` is the largest gap to the
+    first sampler's means and standard deviations, in Monte Carlo standard errors, and `agrees`
+    says whether chance explains it.
     """
     if not isinstance(samplers, Mapping):
         listed = [samplers] if isinstance(samplers, str) else list(samplers)
@@ -48,6 +50,8 @@ def compare_samplers(
         samplers = dict(zip(names, listed, strict=True))
     if not samplers:
         raise EpijaxError("Give at least one sampler to compare.")
+    for sampler in samplers.values():
+        check_sampler(sampler)
     options = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
     return comparison(
         {
@@ -95,6 +99,7 @@ def _efficiency(result: xr.DataTree, summary: pd.DataFrame) -> dict[str, Any]:
         "ess_per_second": ess / attrs["sampling_time"],
         "ess_per_evaluation": ess / evaluations,
         "r_hat": summary["r_hat"].max(skipna=False),
+        "converged": bool(attrs.get("converged", True)),
         **{
             name: attrs.get(name, np.nan)
             for name in ("compile_time", "warmup_time", "sampling_time")

@@ -27,6 +27,8 @@ COMMANDS = {
     "fit": "epijax.cli._fit",
     "forecast": "epijax.cli._forecast",
     "filter": "epijax.cli._filter",
+    "compare": "epijax.cli._compare",
+    "identify": "epijax.cli._identify",
 }
 
 

@@ -6,6 +6,8 @@ Marginals, pairs, traces and autocorrelation come from `arviz_plots`, which take
 from epijax.output._cumulative import cumulative
 from epijax.output._forecasts import backtest, rt, scenarios
 from epijax.output._predictive import predictive
+from epijax.output._profiles import profiles
+from epijax.output._ranks import ranks
 from epijax.output._stochastic import (
     filter_ess,
     filtered,
@@ -21,6 +23,8 @@ __all__ = [
     "filtered",
     "likelihood_curve",
     "predictive",
+    "profiles",
+    "ranks",
     "replicates",
     "rt",
     "scenarios",

@@ -1,0 +1,183 @@
+"""Simulation-based calibration: does a sampler recover parameters drawn from the prior?"""
+
+import html
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import eval_sh_legendre
+from tqdm import tqdm
+
+from epijax._errors import EpijaxError, ModelError, check_count, listing, silenced
+from epijax.analysis._replicates import Replicates
+from epijax.inference._choice import check_sampler
+from epijax.inference._fit import fit, uninterrupted
+from epijax.inference._result import stored_name, tree
+from epijax.inference._seeds import Seeds
+
+LEAST_RUNS = 20
+LIKELIHOOD = "log_likelihood"
+_RANKED_DRAWS = 100
+_FALSE_ALARMS = 0.01
+_NULL_SIMULATIONS = 20_000
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What `check_calibration` returns. Printing it gives the verdict.
+
+    Attributes
+    ----------
+    ranks
+        In the group `prior_sbc`, as ArviZ expects, each true value's rank among the posterior
+        draws, from 0 to 1, with a draw for each run.
+    table
+        For each quantity, how often its central 50% and 90% intervals held the truth, the
+        `p_value` of a test that its ranks are uniform, and any `problem`.
+    unconverged
+        How many of the ranked fits failed their own checks.
+    skipped
+        The reason for each run that gave no ranks.
+    """
+
+    ranks: xr.DataTree
+    table: pd.DataFrame
+    unconverged: int
+    skipped: list[str]
+
+    @property
+    def passed(self) -> bool:
+        """Whether all ranks look uniform. A right sampler fails at most 1 time in 100."""
+        return not self.table["problem"].any()
+
+    def __repr__(self) -> str:
+        return f"{self._verdict()}\n{self.table.to_string(float_format='{:.3g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format="{:.3g}".format)
+        return f"<p>{html.escape(self._verdict())}</p>{table}"
+
+    def _verdict(self) -> str:
+        runs = self.ranks["prior_sbc"].sizes["draw"]
+        text = f"Calibrated: in {runs} runs, the ranks of the truth look uniform."
+        if not self.passed:
+            failed = listing(self.table.index[self.table["problem"] != ""], 8)
+            text = f"Not calibrated: in {runs} runs, the ranks of {failed} are not uniform."
+        if self.unconverged:
+            text += f" {self.unconverged} of the fits failed their convergence checks."
+        if self.skipped:
+            text += f" {len(self.skipped)} more gave no ranks. The first: {self.skipped[0]}"
+        return text
+
+
+def check_calibration(
+    model: Callable[..., Any],
+    data: Any = None,
+    *,
+    sampler: str | Callable[..., Any] = "auto",
+    runs: int = 100,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: Any = 0,
+    progress: bool = True,
+) -> Calibration:
+    """Draw parameters from the prior, simulate data from them, fit, and rank the truth.
+
+    The ranks of a right sampler are uniform (Talts and others, 2018). All runs share one
+    compiled sampler.
+
+    Parameters
+    ----------
+    model, data
+        As given to `fit`. The data give the times, the missing values and any covariates.
+    runs
+        How many data sets to simulate and fit: 20 or more.
+    sampler, chains, warmup, draws, seed, progress
+        As in `fit`.
+    """
+    check_sampler(sampler)
+    check_count("runs", runs, LEAST_RUNS)
+    check_count("chains", chains)
+    check_count("draws", 1 if draws is None else draws)
+    check_count("warmup", warmup or 0, least=0)
+    seeds = Seeds(seed)
+    replicates = Replicates(model, data, runs, seed)
+    options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
+    generator, ranks, unconverged, skipped = seeds.generator("calibration"), [], 0, []
+    shown = progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    for run in tqdm(range(runs), "calibration", disable=not shown, leave=False):
+        # Skipping a run for its data alone leaves the other runs' ranks uniform.
+        try:
+            with silenced():
+                simulated = replicates.data(run)
+                own_seed = int(generator.integers(2**62))
+                result = fit(replicates.model, simulated, seed=own_seed, progress=False, **options)
+        except EpijaxError as error:
+            skipped.append(str(error))
+            if len(skipped) == LEAST_RUNS and not ranks:
+                break
+            continue
+        unconverged += not uninterrupted(result).attrs["converged"]
+        ranks.append(_ranks(replicates, run, result, generator))
+    if len(ranks) < LEAST_RUNS / 2:
+        raise ModelError(f"Only {len(ranks)} of the runs could be fitted. {skipped[0]}")
+    table = pd.DataFrame(ranks)
+    group = xr.Dataset(
+        {stored_name(name): (("chain", "draw"), [table[name]]) for name in table},
+        {"chain": [0], "draw": np.arange(len(table))},
+    )
+    return Calibration(tree({"prior_sbc": group}, {}), judge(table), unconverged, skipped)
+
+
+def _ranks(
+    replicates: Replicates, run: int, result: xr.DataTree, generator: np.random.Generator
+) -> dict[str, float]:
+    """The truth's rank for each quantity, with ties and the gaps between ranks filled at random."""
+    truth, posterior = replicates.truth(run), replicates.quantities(result)
+    terms = result[LIKELIHOOD].data_vars.values() if LIKELIHOOD in result.children else []
+    # A sampler that ignores the data ranks every parameter rightly, but not the likelihood.
+    if terms and (true_likelihood := replicates.log_likelihood(run)) is not None:
+        truth[LIKELIHOOD] = true_likelihood
+        posterior[LIKELIHOOD] = sum(
+            x.values.reshape(x.shape[0] * x.shape[1], -1).sum(1) for x in terms
+        )
+    ranks = {}
+    for name, value in truth.items():
+        count = min(_RANKED_DRAWS, len(posterior[name]))
+        spaced = posterior[name][np.arange(count) * len(posterior[name]) // count]
+        ties = np.sum(spaced == value)
+        ranks[name] = (np.sum(spaced < value) + generator.uniform(0, ties + 1)) / (count + 1)
+    return ranks
+
+
+def judge(ranks: pd.DataFrame) -> pd.DataFrame:
+    """Test each column by Neyman's smooth test, whose terms tell a shift from a wrong width."""
+    runs, count = ranks.shape
+    terms, generator = _smooth_terms(ranks.to_numpy().T), np.random.default_rng(0)
+    # The chi-square limit is poor in the far tail, where the verdict is taken.
+    batches = (generator.random((1000, min(runs, 200))) for _ in range(_NULL_SIMULATIONS // 1000))
+    null = np.concatenate([np.sum(_smooth_terms(batch) ** 2, axis=0) for batch in batches])
+    p_values = np.mean(null >= np.sum(terms**2, axis=0)[:, None], axis=1)
+    shifted = np.where(terms[0] > 0, "draws too low", "draws too high")
+    scaled = np.where(terms[1] > 0, "posterior too narrow", "posterior too wide")
+    problems = np.choose(np.abs(terms).argmax(axis=0), [shifted, scaled, *["wrong shape"] * 2])
+    return pd.DataFrame(
+        {
+            "coverage_50": ((ranks - 0.5).abs() < 0.25).mean(),
+            "coverage_90": ((ranks - 0.5).abs() < 0.45).mean(),
+            "p_value": np.maximum(p_values, 1 / _NULL_SIMULATIONS),
+            "problem": np.where(p_values < _FALSE_ALARMS / count, problems, ""),
+        }
+    ).rename_axis("quantity")
+
+
+def _smooth_terms(ranks: np.ndarray) -> np.ndarray:
+    """For each row of ranks, four statistics that are standard normal if it is uniform."""
+    size = ranks.shape[1]
+    means = [np.sqrt(2 * k + 1) * eval_sh_legendre(k, ranks).mean(axis=1) for k in range(1, 5)]
+    return np.sqrt(size) * np.array(means)

@@ -1,0 +1,149 @@
+"""The report of `identifiability`, and its words."""
+
+import html
+import re
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from epijax._errors import listing
+from epijax.analysis._combinations import Combination
+
+DETERMINED, WEAK, UNIDENTIFIED = "determined", "weak", "unidentified"
+_MOST_LINES = 12
+
+
+@dataclass(frozen=True)
+class Identifiability:
+    """What `identifiability` returns. Printing it gives the findings in plain words.
+
+    Attributes
+    ----------
+    table
+        A row for each element of the parameters, and for each `derived` number. It holds the
+        `status`, an `estimate` from one good fit, a rough ratio of the posterior's sd to the
+        prior's (`posterior_to_prior`), and a `note`.
+    combinations
+        The products and sums of undetermined parameters that the data do determine.
+    fixes
+        For each undetermined parameter, the others that become determined if it is fixed.
+    to_fix
+        A short list of parameters that, fixed together, leave all the others determined.
+    """
+
+    table: pd.DataFrame
+    combinations: list[Combination]
+    fixes: dict[str, list[str]]
+    to_fix: list[str]
+
+    @property
+    def determined(self) -> list[str]:
+        """The parameters that the data alone pin down more tightly than their priors do."""
+        return self._with(DETERMINED)
+
+    @property
+    def weak(self) -> list[str]:
+        """The parameters of which the data say something, but less than their priors."""
+        return self._with(WEAK)
+
+    @property
+    def unidentified(self) -> list[str]:
+        """The parameters that can move a long way without changing the likelihood."""
+        return self._with(UNIDENTIFIED)
+
+    def __repr__(self) -> str:
+        paragraphs = []
+        for opening, lines in self._sections():
+            items = [
+                textwrap.fill(x, 88, initial_indent="  ", subsequent_indent="    ") for x in lines
+            ]
+            paragraphs.append("\n".join([textwrap.fill(opening, 88), *items]))
+        return "\n\n".join(paragraphs)
+
+    def _repr_html_(self) -> str:
+        def marked(text: str) -> str:
+            return re.sub(r"`([^`]*)`", r"<code>\1</code>", html.escape(text))
+
+        parts = []
+        for opening, lines in self._sections():
+            items = "".join(f"<li>{marked(line)}</li>" for line in lines)
+            parts.append(f"<p>{marked(opening)}</p>" + (f"<ul>{items}</ul>" if lines else ""))
+        return f"<div>{''.join(parts)}</div>"
+
+    def _with(self, status: str, derived: bool = False) -> list[str]:
+        table = self.table
+        return list(table.index[(table["status"] == status) & (table["derived"] == derived)])
+
+    def _sections(self) -> list[tuple[str, list[str]]]:
+        """Paragraphs, each with the items of its list."""
+        determined, sections = self.determined, []
+        if not self.fixes:
+            sections.append((f"The data determine every parameter: {listing(determined)}.", []))
+        elif determined:
+            sections.append((f"The data determine {listing(determined)}.", []))
+        else:
+            sections.append(("The data determine no parameter by itself.", []))
+        if names := self.weak:
+            opening = f"They say little about {listing(names)}, so the priors decide."
+            sections.append((opening, self._notes(names)))
+        if names := self.unidentified:
+            opening = (
+                f"They do not determine {listing(names)}: very different values fit equally well, "
+                "so these estimates come from the priors."
+            )
+            sections.append((opening, self._notes(names)))
+        if self.combinations:
+            lines = [
+                f"`{c}` = {c.estimate:.4g} ± {c.standard_error:.2g}" for c in self.combinations
+            ]
+            sections.append(("They do determine these combinations:", lines))
+        kinds = {
+            DETERMINED: "determined",
+            WEAK: "weakly determined",
+            UNIDENTIFIED: "not determined",
+        }
+        derived = [
+            f"{words}: {listing(n)}" for s, words in kinds.items() if (n := self._with(s, True))
+        ]
+        if derived:
+            sections.append((f"Derived quantities, {'; '.join(derived)}.", []))
+        if self.fixes:
+            sections.append(self._advice())
+        return [(opening, _shortened(lines)) for opening, lines in sections]
+
+    def _notes(self, names: list[str]) -> list[str]:
+        lines = []
+        for name in names:
+            note, share = self.table.loc[name, ["note", "posterior_to_prior"]]
+            if share < 0.5 and not note.startswith("separate"):
+                narrowed = f"the other priors help to narrow it to about {share:.0%} of its own"
+                note = f"{note}; {narrowed}" if note else narrowed
+            if note:
+                lines.append(f"`{name}`: {note}.")
+        return lines
+
+    def _advice(self) -> tuple[str, list[str]]:
+        lines = []
+        for name, freed in self.fixes.items():
+            rest = [other for other in self.fixes if other != name and other not in freed]
+            if freed and rest:
+                lines.append(
+                    f"Fixing `{name}` determines {listing(freed, 6)}, but not {listing(rest, 6)}."
+                )
+            elif freed:
+                lines.append(f"Fixing `{name}` determines all the rest.")
+        opening = (
+            f"What to do: fix {listing(self.to_fix)} from outside knowledge or with priors that "
+            "you trust, or add data of another kind."
+        )
+        if self.combinations:
+            opening += " Or sample each combination as one parameter."
+        if len(self.fixes) > 1 and not lines:
+            opening += " Fixing any one parameter determines no other."
+        return opening, lines
+
+
+def _shortened(lines: list[str]) -> list[str]:
+    more = len(lines) - _MOST_LINES
+    return [*lines[:_MOST_LINES], f"And {more} more."] if more > 1 else lines

@@ -1,0 +1,145 @@
+"""Data sets simulated from a model's prior, in a form that the model can be fitted to."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from epijax._errors import DataError, ModelError, listing, silenced
+from epijax.data._observations import Observations
+from epijax.dynamics._run import ModelRun
+from epijax.inference._predict import predict
+from epijax.inference._result import element_names, stored_name
+from epijax.inference._seeds import NO_KEY, wrap
+from epijax.inference._sites import call, discover, is_factor, is_latent, log_terms
+
+_SIMULATED = "simulated "  # before a site's name, among the constants of `Observations`
+
+
+class Replicates:
+    """`model(data(run))` is the user's model, with the observations of that run.
+
+    The simulated values travel as data, so that all runs share compiled code. Series are
+    replaced in the `Observations`, and any other observed site gets its value from a handler.
+    """
+
+    def __init__(self, model: Callable[..., Any], data: Any, runs: int, seed: Any) -> None:
+        self._model, self._data = model, data
+        discovery = ModelRun(data=data, forward_mode=True)
+        self._sites = sites = discover(model, discovery)
+        own = isinstance(data, Observations)
+        self._series = [n for n, series in discovery.series.items() if own and series is data]
+        self._series = [name for name in self._series if name in data]
+        self._others = [name for name in sites.observed if name not in self._series]
+        self._exact = not discovery.noisy and not discovery.prepared
+        with silenced(), _Factors() as factors:
+            self._prior = predict(model, data, draws=runs, seed=seed)
+        # Likelihoods of epijax are factors while fitting, and have simulators of their own.
+        if unknown := sorted(factors.names - discovery.series.keys()):
+            raise ModelError(
+                f"No data can be simulated from the `numpyro.factor` {listing(unknown)}. Write it "
+                "as a distribution, with `ej.observe` or `numpyro.sample(..., obs=...)`."
+            )
+        if hidden := sorted(discovery.series.keys() - {*self._series, *self._others}):
+            raise ModelError(
+                f"The series {listing(hidden)} must come from the model's argument, so that "
+                "simulated values can take its place. Give its `Observations` as `data`."
+            )
+        if not self._series and not self._others:
+            raise ModelError("The model observes nothing, so there are no data to simulate.")
+        single = {name: site for name, site in sites.deterministic.items() if site.size == 1}
+        self._ranked = {n: s for n, s in (sites.latent | single).items()}
+        drawn = self._elements(self._prior)
+        self._truths = {name: x for name, x in drawn.items() if len(np.unique(x)) > 1}
+        self._log_likelihood = jax.jit(self._total)
+
+    def model(self, data: Any) -> None:
+        if isinstance(data, Observations):
+            given, values = data, {n: data.constants[_SIMULATED + n] for n in self._others}
+        else:
+            given, values = data
+        with _Observed(values):
+            self._model() if given is None else self._model(given)
+
+    def data(self, run: int) -> Any:
+        values = {}
+        for name in (*self._series, *self._others):
+            drawn = self._drawn(self._prior, name)[run]
+            old = self._sites.values.get(name, drawn)
+            if not np.all(np.isfinite(drawn) | np.isnan(old)):
+                raise DataError(f"The simulated `{name}` is not finite, as after a failed solve.")
+            values[name] = np.where(np.isnan(old), old, drawn).astype(np.result_type(old, drawn))
+        others = {name: values.pop(name) for name in self._others}
+        if not isinstance(self._data, Observations):
+            return self._data, others
+        data = copy.copy(self._data)._with_series(values)
+        data.constants = data.constants | {_SIMULATED + name: x for name, x in others.items()}
+        return data
+
+    def truth(self, run: int) -> dict[str, float]:
+        return {name: values[run] for name, values in self._truths.items()}
+
+    def quantities(self, result: xr.DataTree) -> dict[str, np.ndarray]:
+        """The draws of each quantity in `truth`."""
+        return self._elements(result)
+
+    def log_likelihood(self, run: int) -> float | None:
+        """At the run's true parameters, unless it is random or made for each data set."""
+        if not self._exact:
+            return None
+        given = {n: self._drawn(self._prior, n)[run] for n in self._sites.latent}, self.data(run)
+        try:
+            return float(self._log_likelihood(*given))
+        except (TypeError, IndexError, ValueError):  # the model needs its data as plain arrays
+            return float(self._total(*given))
+
+    def _total(self, params: dict[str, Any], data: Any) -> Any:
+        with silenced(), handlers.trace() as trace, handlers.substitute(data=params):
+            call(self.model, ModelRun(data=data, key=wrap(NO_KEY), forward_mode=True))
+        return sum(jnp.sum(log_terms(trace[name])) for name in self._sites.observed)
+
+    def _elements(self, draws: xr.DataTree) -> dict[str, np.ndarray]:
+        columns = [self._drawn(draws, name) for name in self._ranked]
+        table = np.hstack([column.reshape(len(column), -1) for column in columns])
+        return dict(zip(element_names(self._ranked, self._sites.coords), table.T, strict=True))
+
+    @staticmethod
+    def _drawn(draws: xr.DataTree, name: str) -> np.ndarray:
+        """A site's draws, with chain and draw as one axis."""
+        groups = [
+            draws[g] for g in ("posterior", "prior", "prior_predictive") if g in draws.children
+        ]
+        values = next(
+            g[stored_name(name)].values for g in groups if stored_name(name) in g.data_vars
+        )
+        return values.reshape(-1, *values.shape[2:])
+
+
+class _Observed(Messenger):
+    def __init__(self, values: dict[str, Any]) -> None:
+        super().__init__()
+        self._values = values
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if site["type"] == "sample" and site["name"] in self._values:
+            site["value"] = self._values[site["name"]]
+
+
+class _Factors(Messenger):
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: set[str] = set()
+
+    def __enter__(self) -> "_Factors":
+        super().__enter__()
+        return self
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if site["type"] == "sample" and not is_latent(site) and is_factor(site):
+            self.names.add(site["name"])

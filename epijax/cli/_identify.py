@@ -1,0 +1,57 @@
+"""`epijax identify`: what the data determine."""
+
+import argparse
+
+import epijax as ej
+from epijax.cli import _status
+from epijax.cli._data import add_data_arguments, load_data
+from epijax.cli._fitting import add_output_arguments, claim_output
+from epijax.cli._model import add_model_arguments, load_model
+
+SUMMARY = "say which parameters the data determine, and what to fix"
+EXAMPLES = """
+epijax identify seir boarding_school
+epijax identify sir cases.csv --set population=250000 --fix gamma=0.2
+epijax identify model.py:model cases.csv --profile R0 --out results
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    add_data_arguments(parser)
+    parser.add_argument(
+        "--profile",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="also give the profile likelihood of this quantity; can be repeated",
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (0)"
+    )
+    add_output_arguments(parser, required=False)
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.out:
+        profiled = ["profiles.csv", "profiles.png"] if args.profile else []
+        claim_output(args, ["identifiability.txt", "identifiability.csv", *profiled])
+    model, data = load_model(args), load_data(args)
+    # First, so that a wrong name is refused early.
+    profiles = args.profile and ej.profile_likelihood(
+        model, data, names=args.profile, seed=args.seed
+    )
+    report = ej.identifiability(model, data, seed=args.seed)
+    print(f"{report}\n\n{profiles}" if profiles else report)
+    if args.out:
+        from epijax._files import replacing
+        from epijax.output._summary import write_table
+
+        write_table(report.table, args.out / "identifiability.csv")
+        with replacing(args.out / "identifiability.txt") as temporary:
+            temporary.write_text(f"{report}\n", encoding="utf-8")
+        if profiles:
+            write_table(profiles.intervals, args.out / "profiles.csv")
+            with replacing(args.out / "profiles.png") as temporary:
+                ej.plot.profiles(profiles).savefig(temporary, format="png", dpi=150)
+    return _status.DONE

@@ -1,0 +1,38 @@
+"""Profile likelihoods, with their intervals."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from epijax._errors import EpijaxError
+from epijax.analysis._profile import Profiles, cutoff
+from epijax.output._style import BLUE, GREY, panels, plain
+
+_DECADES = 30  # a curve whose values span a larger ratio gets a logarithmic axis
+
+
+def profiles(profiles: Profiles) -> Figure:
+    """Plot what `profile_likelihood` returned, with a panel for each quantity.
+
+    The shaded interval is where the curve lies above the dashed line.
+    """
+    if not isinstance(profiles, Profiles):
+        raise EpijaxError("`profiles` plots what `ej.profile_likelihood(model, data)` returns.")
+    figure, axes = panels(len(profiles.curves))
+    drop = cutoff(profiles.level)
+    for ax, (name, curve) in zip(axes, profiles.curves.items(), strict=True):
+        values = curve.index.to_numpy()
+        ends = profiles.intervals.loc[name, ["lower", "upper"]].to_numpy(float)
+        low, high = np.clip(ends, values.min(), values.max())
+        ax.axvspan(low, high, color=BLUE, alpha=0.15, linewidth=0)
+        ax.axhline(-drop, color=GREY, linestyle="--", linewidth=1)
+        ax.plot(values, curve - profiles.log_likelihood, ".-", color=BLUE, markersize=4)
+        if 0 < _DECADES * values.min() < values.max():
+            ax.set_xscale("log")
+        else:
+            ax.locator_params(axis="x", nbins=5)
+        ax.set(xlabel=plain(name), ylabel="log-likelihood − highest", ylim=(-drop - 1.5, 0.3))
+        words = ["open" if np.isinf(end) else f"{end:.3g}" for end in ends]
+        title = "open at both ends" if np.isinf(ends).all() else " to ".join(words)
+        ax.set_title(title, fontsize="medium")
+    figure.suptitle(f"Profile likelihoods, with {100 * profiles.level:g}% intervals")
+    return figure
