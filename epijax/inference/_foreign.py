@@ -1,7 +1,7 @@
 """Any NumPyro kernel, run by `fit`'s chunked loop."""
 
-import uuid
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -11,8 +11,7 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from epijax._errors import silenced
-from epijax._jaxprs import tracing
-from epijax.dynamics._run import ModelRun
+from epijax._jaxprs import Traced
 from epijax.inference._density import Density
 from epijax.inference._runners import Runner, require_gradient
 from epijax.inference._search import Start
@@ -25,6 +24,8 @@ _STATISTICS = {
     "energy": "energy",
     "num_steps": "evaluations",
 }
+# The data while a kernel is traced, so that they are arguments of its code and not constants.
+_arguments: ContextVar[list[Any] | None] = ContextVar("epijax_kernel_arguments", default=None)
 
 
 def bound_model(density: Density) -> Callable[..., None]:
@@ -32,7 +33,7 @@ def bound_model(density: Density) -> Callable[..., None]:
 
     def model(*_: Any) -> None:
         with silenced():
-            call(density.model, ModelRun(data=density.data, prepared=density.prepared))
+            call(density.model, density._run(_arguments.get() or density.arguments, NO_KEY, False))
 
     return model
 
@@ -51,7 +52,7 @@ class ForeignRunner(Runner):
 
         self._structure: Any = None
 
-        def init(start: Start, raw: Array) -> Any:
+        def init(start: Start, raw: Array, arguments: Any) -> Any:
             key, position = wrap(raw), start.position
             if walkers:
                 white = jax.random.normal(key, (walkers, density.dimension))
@@ -80,10 +81,28 @@ class ForeignRunner(Runner):
             }
             return _unwrapped(state), row | {"position": jnp.hstack([x.ravel() for x in parts])}
 
-        self._init = jax.jit(init)
-        blank = self.start(self._blank_start(), NO_KEY)
-        self.programs = [self._loop(uuid.uuid4(), blank, lambda key: jnp.zeros(()), step)]
+        given = self._blank_start(), NO_KEY, density.arguments
+        first = _traced(init, *given)
+        blank = [np.zeros(leaf.shape, leaf.dtype) for leaf in first.shapes]
+        zero = np.zeros((), density.origin.dtype)
+        later = _traced(step, zero, blank, np.int32(0), density.arguments)
+        self.programs = [
+            self._loop(later.fingerprint(), blank, lambda key: zero, later.__call__),
+            density.program(first.fingerprint(), first.__call__, *given),
+        ]
 
     def start(self, start: Start, key: np.ndarray) -> Any:
-        with tracing:
-            return jax.tree.map(np.asarray, self._init(start, key))
+        return self.programs[1](start, key, self.density.arguments)
+
+
+def _traced(function: Callable[..., Any], *examples: Any) -> Traced:
+    """A trace in which the bound model reads its data from the last argument."""
+
+    def with_data(*given: Any) -> Any:
+        token = _arguments.set(given[-1])
+        try:
+            return function(*given)
+        finally:
+            _arguments.reset(token)
+
+    return Traced(with_data, *examples)
