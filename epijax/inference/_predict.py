@@ -41,7 +41,7 @@ from epijax.inference._sites import (
     time_dim,
     timed_data,
 )
-from epijax.inference._spread import spread
+from epijax.inference._spread import spread, warn_if_undefined
 
 _PRIOR_DRAWS = 1000
 _MOST_DRAWS = 4000
@@ -176,6 +176,8 @@ def _predict(
             ConvergenceWarning,
         )
     _warn_of_gaps(np.asarray(failed), values["predictions"], extended)
+    if infections is not None:
+        warn_if_undefined(values["predictions"], np.asarray(failed))
     attrs = {"horizon": horizon, "problems": problems, "failed_draws": int(np.sum(failed))}
     attrs["seed"] = str(Seeds(seed).value)
     attrs["pairing"] = zlib.crc32(b"".join(x.tobytes() for x in stored.get("latent", {}).values()))

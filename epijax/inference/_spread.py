@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from numpyro.distributions import Distribution
 
-from epijax._errors import ModelError, listing, unknown_name
+from epijax._errors import ModelError, ModelWarning, listing, unknown_name, warn
 from epijax.dynamics._ode import start_time
 from epijax.dynamics._process import Process
 from epijax.dynamics._reproduction import (
@@ -62,6 +62,20 @@ def spread(run: ModelRun, infections: Any) -> dict[str, Labelled]:
     if compartments.strata:
         found["stratum_attack_rate"] = Labelled(ever / people, compartments.strata)
     return found
+
+
+def warn_if_undefined(predictions: dict[str, np.ndarray], failed: np.ndarray) -> None:
+    """Tell of NaN in what `spread` found, other than in the draws whose solve failed."""
+    for name, advice in (
+        ("Rt", "Check that the infected leave each compartment, and that each stratum has people."),
+        (
+            "attack_rate",
+            "The paths do not hold the infections between `t0` and the first row's window. Add "
+            "rows of missing values back to `t0`.",
+        ),
+    ):
+        if count := np.sum(~np.isfinite(predictions[name]).all(axis=-1).ravel() & ~failed):
+            warn(f"`{name}` is undefined in {count} draws. {advice}", ModelWarning)
 
 
 def _earlier(
