@@ -51,7 +51,8 @@ def interval(values: np.ndarray, prob: float) -> np.ndarray:
 
 def fitted_rows(prediction: xr.DataTree, times: np.ndarray) -> int:
     """How many of these times are no later than the data's last."""
-    observed = prediction["observed_data"].coords if "observed_data" in prediction.children else {}
+    children: Any = prediction.children
+    observed = children["observed_data"].coords if "observed_data" in children else {}
     axis = observed.get("date", observed.get("time"))
     return len(times) if axis is None else int(np.sum(times <= axis.values.max()))
 

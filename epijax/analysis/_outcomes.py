@@ -159,7 +159,7 @@ def averted(
         if pair[0].attrs.get("kind") == "total":
             raise EpijaxError(f"`{name}` is a running total. Add up `{name}_new` instead.")
         due = ~np.isnan(pair[0].values).reshape(*pair[0].shape[:2], -1).all(axis=(0, 2))
-        totals = [x[:, due].sum(x.dims[1], skipna=False) for x in pair]
+        totals = [x[:, due].sum([x.dims[1]], skipna=False) for x in pair]
         without, under = (x.values.reshape(len(x), -1).sum(axis=1) for x in totals)
         rows[name] = _difference(without, under, prob)
         for (labels, without), (_, under) in zip(*(cells(x, 1) for x in totals), strict=True):
