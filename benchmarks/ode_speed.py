@@ -64,6 +64,8 @@ def run(contestant, problem, given, seed, cache):
         script, python = f"{peer}_peer.py", python_of(peer)
         if problem == "product" and peer != "pymcmcstat":  # each draw takes hundreds of steps
             job["warmup"] = job["draws"] = 200
+        if problem == "age":
+            job["warmup"] = job["draws"] = 300
         if python is None:
             return None
     Path(cache, "job.json").write_text(json.dumps(job))

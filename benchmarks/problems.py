@@ -110,7 +110,7 @@ def load(name):
     if name == "age":
         import structured_problems
 
-        return structured_problems.age_problem()
+        return structured_problems.age_seir, structured_problems.age_data()
     model, data = {
         "study": (study, study_data),
         "product": (study_product, study_data),

@@ -62,12 +62,11 @@ def main(job):
         seed=job["seed"],
         show_progress=False,
     )
-    table = np.swapaxes(fit.draws(), 0, 1)
-    columns = [name for name in fit.column_names if not name.endswith("__")]
-    values = [table[..., fit.column_names.index(name)] for name in columns]
+    draws = {n: x.reshape(CHAINS, -1, *x.shape[1:]) for n, x in fit.stan_variables().items()}
+    if names:
+        draws = dict(zip(names, np.moveaxis(draws["theta"], -1, 0), strict=True))
     logs = [Path(path).read_text() for path in fit.runset.csv_files]
     seconds = max(float(re.search(r"([\d.]+) seconds \(Sampling\)", log)[1]) for log in logs)
-    draws = dict(zip(names or columns, values, strict=True))
     finish(job, draws, sampling_time=seconds, compile_time=compile_time)
 
 

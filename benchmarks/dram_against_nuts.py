@@ -1,0 +1,113 @@
+"""DRAM against NUTS on seven posteriors, and from 3 to 100 parameters.
+
+python benchmarks/dram_against_nuts.py [problems | dimensions]
+"""
+
+import sys
+import warnings
+from functools import partial
+
+import arviz_stats as azs
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import problems
+import structured_problems
+from tables import figure, table
+
+import epijax as ej
+
+SAMPLERS = {
+    "DRAM": "dram",
+    "DRAM, independent": partial(ej.DRAM, stages=1, independent=True),
+    "NUTS": "nuts",
+}
+
+
+def banana():
+    x = numpyro.sample("x", dist.Normal(0.0, 1.0))
+    numpyro.sample("y", dist.Normal(x**2, 0.5))
+
+
+def cases():
+    """By name: the model, the data, and reference means and sds where they are known."""
+    exact = problems.study_exact()
+
+    def moments(model, names):
+        return {name: tuple(exact[model][name].values()) for name in names}
+
+    product = moments("product", ["beta", "r", "delta"])
+    # By symmetry gamma has the mean 0. Its sd serves only as the unit of its error.
+    product["gamma"] = (0.0, 0.5)
+    return {
+        "SIR study": (*problems.load("study"), moments("identifiable", ["beta", "r", "delta"])),
+        "product": (*problems.load("product"), product),
+        "boarding school": (*problems.load("boarding_school"), problems.BOARDING_SCHOOL_EXACT),
+        "lynx-hare": (*problems.load("lynx_hare"), problems.LYNX_HARE_REFERENCE),
+        "banana": (banana, None, {"x": (0.0, 1.0), "y": (1.0, 1.5)}),
+        "ages": (*problems.load("age"), None),
+        "random walk": (structured_problems.walk_seir, structured_problems.walk_data(), None),
+    }
+
+
+def measure(model, data, sampler, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ej.ConvergenceWarning)
+        result = ej.fit(model, data, sampler=sampler, progress=False, **options)
+    summary, attrs = azs.summary(result, round_to="none"), result.attrs
+    ess = summary["ess_bulk"].min()
+    return summary, {
+        "ESS a second": ess / attrs["sampling_time"],
+        "ESS per 1,000 evaluations": 1000 * ess / int(result["sample_stats"]["evaluations"].sum()),
+        "seconds": sum(value for name, value in attrs.items() if name.endswith("_time")),
+        "passed": bool(attrs["converged"]),
+    }
+
+
+def by_problem():
+    """The error is the largest of any mean, in posterior sds: against NUTS, with no reference."""
+    rows = []
+    for name, (model, data, reference) in cases().items():
+        samplers = SAMPLERS | ({"auto": "auto"} if name in ("product", "banana") else {})
+        # NUTS takes hundreds of steps for each draw on the product's ridge.
+        brief = {"draws": 300, "warmup": 300, "chains": 2} if name == "product" else {}
+        fits = {
+            label: measure(model, data, sampler, **(brief if label == "NUTS" else {}))
+            for label, sampler in samplers.items()
+        }
+        known = fits["NUTS"][0][["mean", "sd"]].T if reference is None else reference
+        for label, (summary, row) in fits.items():
+            errors = [abs(summary["mean"][p] - mean) / sd for p, (mean, sd) in known.items()]
+            error = max(errors) if reference or label != "NUTS" else np.nan
+            rows.append({"problem": name, "sampler": label, **row, "error": error})
+    return pd.DataFrame(rows)
+
+
+def by_dimension(dimensions=(3, 6, 10, 15, 20, 30, 50, 100)):
+    """One SEIR model and one year of data, with ever more steps in its transmission rate."""
+    rows = []
+    for dimension in dimensions:
+        model, data = structured_problems.stepped_problem(dimension)
+        for label, sampler in SAMPLERS.items():
+            options = {"draws": 300 if label == "NUTS" else 5000, "chains": 2}
+            row = measure(model, data, sampler, **options)[1]
+            rows.append({"parameters": dimension, "sampler": label, **row})
+    return pd.DataFrame(rows)
+
+
+def as_markdown(frame):
+    def cell(value):
+        if isinstance(value, bool):
+            return "yes" if value else "**no**"
+        return figure(value) if isinstance(value, float) else value
+
+    return table(list(frame), [list(map(cell, row)) for row in frame.itertuples(index=False)])
+
+
+if __name__ == "__main__":
+    if "dimensions" in sys.argv:
+        rates = by_dimension().pivot(index="parameters", columns="sampler", values="ESS a second")
+        print(as_markdown(rates.reset_index()))
+    else:
+        print(as_markdown(by_problem()))
