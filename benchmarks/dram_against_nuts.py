@@ -84,15 +84,29 @@ def by_problem():
     return pd.DataFrame(rows)
 
 
-def by_dimension(dimensions=(3, 6, 10, 15, 20, 30, 50, 100)):
-    """One SEIR model and one year of data, with ever more steps in its transmission rate."""
+def sized(family, dimension):
+    """An SEIR model with a transmission rate for each week, or for each region."""
+    if dimension == 3:
+        return problems.load("boarding_school" if family == "weeks" else "study")
+    count = dimension - 4
+    if family == "weeks":
+        return structured_problems.walk_seir, structured_problems.walk_data(days=7 * count + 7)
+    data = structured_problems.regional_data(ages=1, regions=count, days=60)
+    return structured_problems.regional_seir, data
+
+
+def by_dimension(dimensions=(3, 10, 20, 40, 100)):
     rows = []
-    for dimension in dimensions:
-        model, data = structured_problems.stepped_problem(dimension)
-        for label, sampler in SAMPLERS.items():
-            options = {"draws": 300 if label == "NUTS" else 5000, "chains": 2}
-            row = measure(model, data, sampler, **options)[1]
-            rows.append({"parameters": dimension, "sampler": label, **row})
+    for family in ("weeks", "regions"):
+        for dimension in dimensions:
+            model, data = sized(family, dimension)
+            row = {"a rate for each of the": family, "parameters": dimension}
+            for label, sampler in SAMPLERS.items():
+                draws, warmup = (200, 300) if label == "NUTS" else (5000, 3000)
+                found = measure(model, data, sampler, chains=2, draws=draws, warmup=warmup)[1]
+                row[label] = found["ESS a second"]
+            rows.append(row)
+            print(row, file=sys.stderr)
     return pd.DataFrame(rows)
 
 
@@ -106,8 +120,4 @@ def as_markdown(frame):
 
 
 if __name__ == "__main__":
-    if "dimensions" in sys.argv:
-        rates = by_dimension().pivot(index="parameters", columns="sampler", values="ESS a second")
-        print(as_markdown(rates.reset_index()))
-    else:
-        print(as_markdown(by_problem()))
+    print(as_markdown(by_dimension() if "dimensions" in sys.argv else by_problem()))
