@@ -7,6 +7,7 @@ from epijax.cli._data import add_data_arguments, load_data
 from epijax.cli._fitting import (
     add_fit_arguments,
     add_output_arguments,
+    add_run_arguments,
     claim_output,
     fit_options,
     status_of,
@@ -24,11 +25,14 @@ epijax fit model.py:model cases.csv --where region=North --sampler nuts --out re
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     add_data_arguments(parser)
-    add_fit_arguments(parser)
+    group = add_fit_arguments(parser)
+    add_run_arguments(group, "FILE", "keep the progress in this file, and go on from there")
     add_output_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    # A run that goes on from a checkpoint replaces its own earlier output.
+    args.overwrite |= args.checkpoint is not None and args.checkpoint.is_file()
     claim_output(args, ["fit.nc", "summary.csv"])
     model, data = load_model(args), load_data(args)
     result = ej.fit(model, data, **fit_options(args))

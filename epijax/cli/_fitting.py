@@ -32,8 +32,16 @@ def add_fit_arguments(parser: argparse.ArgumentParser, *, sampler: bool = True) 
     return group
 
 
+def add_run_arguments(group: Any, checkpoint: str, checkpoint_help: str) -> None:
+    """The flags for long runs. `checkpoint` says what kind of path that flag takes."""
+    group.add_argument("--ess", type=int, metavar="N", help="run until this bulk ESS (1000)")
+    group.add_argument("--device", metavar="NAME", help="cpu (the default), gpu, or such as gpu:1")
+    group.add_argument("--checkpoint", type=Path, metavar=checkpoint, help=checkpoint_help)
+
+
 def fit_options(args: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(args, name, None) for name in ("sampler", *_COUNTS)}
+    names = ("sampler", *_COUNTS, "ess", "device", "checkpoint")
+    given = {name: getattr(args, name, None) for name in names}
     return {name: value for name, value in given.items() if value is not None} | {
         "progress": not args.quiet
     }
@@ -59,4 +67,6 @@ def status_of(result: Any) -> int:
     """The exit status for a fit, after saying what the model assumed."""
     if assumption := result.attrs.get("assumption"):
         print(assumption, file=sys.stderr)
+    if result.attrs.get("interrupted"):
+        return _status.INTERRUPTED
     return _status.DONE if result.attrs["converged"] else _status.NOT_CONVERGED

@@ -26,6 +26,7 @@ COMMANDS = {
     "read": "epijax.cli._read",
     "fit": "epijax.cli._fit",
     "forecast": "epijax.cli._forecast",
+    "batch": "epijax.cli._batch",
     "filter": "epijax.cli._filter",
     "compare": "epijax.cli._compare",
     "identify": "epijax.cli._identify",

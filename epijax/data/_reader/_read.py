@@ -1,7 +1,9 @@
 """`read_data`: from a file or a DataFrame to `Observations`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from epijax._errors import DataError, DataWarning, warn
@@ -15,6 +17,18 @@ from epijax.data._reader._options import Options, checked_options
 from epijax.data._reader._records import Records, read_records
 from epijax.data._reader._repeats import without_repeats
 from epijax.data._times import as_dates
+
+_keeps_errors = ContextVar("epijax_keeps_errors", default=False)
+
+
+@contextmanager
+def keeping_errors() -> Iterator[None]:
+    """Under `split`, give a part's error in place of its data, so that a batch fits the rest."""
+    token = _keeps_errors.set(True)
+    try:
+        yield
+    finally:
+        _keeps_errors.reset(token)
 
 
 def read_data(
@@ -148,11 +162,17 @@ def _read(given: Any, options: Options, notes: Notes) -> Observations | dict[str
 
     if not layout.split:
         return build(records)
-    data = {}
+    data: dict[str, Any] = {}
     for name, part in parts(records, layout):
         if part.times.max() >= records.start:
             notes.prefix = f"For {quoted(name)}: "
-            data[name] = build(part)
+            try:
+                data[name] = build(part)
+            except DataError as error:
+                check_values(values)
+                if not _keeps_errors.get():
+                    raise
+                data[name] = error
     return data
 
 

@@ -1,0 +1,47 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import epijax as ej
+from epijax.cli._main import main
+
+MODEL = f"{Path(__file__).resolve().parents[1] / 'small_fits.py'}:level"
+ROWS = ["0,1", "1,2", "2,1", "3,0"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write(places):
+    rows = [f"{place},{row}" for place, own in places.items() for row in own]
+    Path("data.csv").write_text("\n".join(["place,time,y", *rows]))
+
+
+def test_a_part_that_cannot_be_read_does_not_stop_the_others(capsys):
+    command = [
+        "batch",
+        MODEL,
+        *["data.csv", "--split", "place", "--sampler", "dram", "--ess", "400", "--out", "out"],
+    ]
+    write({"01": ROWS, "02": ["0,1", "1,-2", "2,1", "3,0"]})
+    assert main(command) == 1
+    table = pd.read_csv("out/summary.csv", dtype={"data_set": str}, index_col="data_set")
+    assert table["status"].to_dict() == {"01": "converged", "02": "failed"}
+    assert "negative" in table["message"]["02"]
+    write({"01": ROWS, "02": ROWS})
+    assert main(command) == 0
+    assert "Unchanged since an earlier run: 1." in capsys.readouterr().out
+    assert main(["batch", MODEL, "data.csv", "--out", "out"]) == 1
+    assert "--split" in capsys.readouterr().err
+
+
+def test_fit_goes_on_from_a_checkpoint_on_the_chosen_device(capsys):
+    write({"01": ROWS})
+    flags = "data.csv --sampler dram --warmup 200 --device cpu --checkpoint run.npz --out out"
+    assert main(["fit", MODEL, *flags.split(), "--draws", "30"]) == 3
+    assert main(["fit", MODEL, *flags.split(), "--ess", "400"]) == 0
+    assert "Resuming from iteration 230" in capsys.readouterr().err
+    assert ej.load("out/fit.nc").attrs["device"] == "cpu:0"

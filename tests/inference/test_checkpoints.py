@@ -1,0 +1,218 @@
+import errno
+import functools
+import itertools
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import totals
+from small_fits import DATA, assert_same_draws, filtered, level, product, series
+
+import epijax as ej
+from epijax.inference import _checkpoint, _convergence, _engines, _sampling
+
+pytestmark = pytest.mark.filterwarnings("ignore::epijax.ConvergenceWarning")
+TESTS = Path(__file__).resolve().parents[1]
+fit = functools.partial(ej.fit, progress=False)
+LENGTHS = {"chains": 2, "warmup": 1000, "draws": 1000}
+KILLED = {"dram": (level, "dram"), "nuts": (level, "nuts"), "particles": (filtered, "auto")}
+# It writes after every iteration, so that the kill may well come in the middle of a write.
+CHILD = f"""
+import sys, threading, small_fits, epijax as ej
+from epijax.inference import _checkpoint, _engines
+_engines._CHUNK_SECONDS, _checkpoint._LEAST_SECONDS, _checkpoint._MOST_SHARE = 0, 0, 1e9
+together, attach = threading.Barrier(3), _checkpoint.Checkpoint.attach
+_checkpoint.Checkpoint.attach = lambda *given: (together.wait(), attach(*given))
+for name, model, sampler in {[(n, m.__name__, s) for n, (m, s) in KILLED.items()]}:
+    options = dict({LENGTHS}, sampler=sampler, checkpoint=f"{{sys.argv[1]}}/{{name}}")
+    given = getattr(small_fits, model), small_fits.DATA
+    threading.Thread(target=ej.fit, args=given, kwargs=options).start()
+"""
+
+
+def done(path):
+    return _checkpoint.read(path)[0]["done"] if path.exists() else -1
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.npz"
+
+
+@pytest.fixture
+def after_chunks(monkeypatch):
+    """Chunks of at most 350 iterations, each written, and then a call of the hook."""
+    advance, keep = _engines.Engine.advance, _checkpoint.Checkpoint.keep
+
+    def install(hook):
+        def short(self, runner, states, keys, span, finish):
+            return advance(self, runner, states, keys, span[:350], finish)
+
+        def kept(self, chains):
+            keep(self, chains)
+            hook(chains.at.done)
+
+        monkeypatch.setattr(_engines.Engine, "advance", short)
+        monkeypatch.setattr(_checkpoint.Checkpoint, "_keep_if_due", kept)
+
+    return install
+
+
+def test_a_process_killed_in_warm_up_resumes_to_the_draws_of_an_unbroken_run(tmp_path):
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join([str(TESTS), str(TESTS.parent)])}
+    with subprocess.Popen([sys.executable, "-c", CHILD, tmp_path], env=variables) as child:
+        try:
+            deadline = time.monotonic() + 600
+            while min(done(tmp_path / name) for name in KILLED) < 60:
+                assert child.poll() is None and time.monotonic() < deadline
+                time.sleep(0.05)
+        finally:
+            child.kill()
+    for name, (model, sampler) in KILLED.items():
+        assert 60 <= done(tmp_path / name) < LENGTHS["warmup"]
+        resumed = fit(model, DATA, sampler=sampler, checkpoint=tmp_path / name, **LENGTHS)
+        assert_same_draws(resumed, fit(model, DATA, sampler=sampler, **LENGTHS))
+
+
+@pytest.mark.parametrize("case", ["to an ESS", "fallback", "ridge", "particles", "totals"])
+def test_every_kind_of_fit_resumes_from_any_chunk(case, path, after_chunks, monkeypatch):
+    model, data, options = {
+        "to an ESS": (level, DATA, {"sampler": "dram", "ess": 3000}),
+        "fallback": (level, DATA, {"ess": 1500}),
+        "ridge": (product, DATA, {"draws": 400}),
+        "particles": (filtered, DATA, {"draws": 200, "thin": 3}),
+        "totals": (
+            totals.model_with(),
+            totals.dated(totals.outbreaks(1)[0, :20]),
+            {"draws": 200, "warmup": 100},
+        ),
+    }[case]
+    monkeypatch.setattr(_convergence, "_MOST_BYTES", 1)  # so that it thins as it goes
+    if case == "fallback":
+        monkeypatch.setattr(_sampling, "_PROVISIONAL_ITERATIONS", 500)
+    copies = []
+    after_chunks(lambda _: copies.append(path.read_bytes()))
+    whole = fit(model, data, chains=2, checkpoint=path, **options)
+    assert {
+        "to an ESS": whole.attrs["thin"] > 1,
+        "fallback": whole.attrs["sampler"] == "nuts",
+        "ridge": "ridge" in whole.attrs["sampler_description"],
+    }.get(case, True)
+    places = [-2] if case == "totals" else np.linspace(1, len(copies) - 1, 5).astype(int)
+    for copy in [copies[place] for place in places]:
+        path.write_bytes(copy)
+        assert_same_draws(fit(model, data, chains=2, checkpoint=path, **options), whole)
+
+
+def test_resuming_runs_only_what_is_left_and_extends_a_finished_run(path, after_chunks):
+    options = {"sampler": "dram", "warmup": 300, "thin": 2}
+    short = fit(level, DATA, draws=200, checkpoint=path, **options)
+    reached = []
+    after_chunks(reached.append)
+    long = fit(level, DATA, draws=500, checkpoint=path, **options)
+    assert (min(reached) > 700, max(reached)) == (True, 1300)
+    assert_same_draws(long, fit(level, DATA, draws=500, **options))
+    assert_same_draws(fit(level, DATA, draws=200, checkpoint=path, **options), short)
+    assert fit(level, DATA, ess=2000, checkpoint=path, **options).attrs["converged"]
+
+
+def test_ctrl_c_keeps_the_draws_so_far(path, after_chunks):
+    options = {"sampler": "dram", "warmup": 300, "draws": 2000}
+    whole, stops = fit(level, DATA, **options), [100, 800]
+
+    def press(done):
+        if stops and done >= stops[0]:
+            del stops[0]
+            signal.raise_signal(signal.SIGINT)
+
+    after_chunks(press)
+    with pytest.raises(KeyboardInterrupt):  # warm-up has no draws to return
+        fit(level, DATA, checkpoint=path, **options)
+    with pytest.warns(ej.ConvergenceWarning, match="interrupted after"):
+        part = fit(level, DATA, checkpoint=path, **options)
+    draws = part.posterior["mean"].values
+    assert part.attrs["interrupted"] and not part.attrs["converged"]
+    assert 500 <= draws.shape[1] == done(path) - 300 < 2000
+    assert np.array_equal(draws, whole.posterior["mean"][:, : draws.shape[1]])
+    assert_same_draws(fit(level, DATA, checkpoint=path, **options), whole)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"data": series(0.9, 1.2, 0.8, 1.15)}, "data have changed, in the series `y`"),
+        ({"data": ej.Observations([1, 2, 3, 4], {"y": DATA["y"]})}, "in the times"),
+        ({"model": functools.partial(level, prior_sd=2.1)}, "the model has changed"),
+        ({"model": product}, r"its parameters were \['mean'\]"),
+        ({"seed": 1}, "`seed` was 0 and is now 1"),
+        ({"chains": 3, "thin": 2}, "`chains` was 4 and is now 3, and `thin` was 1"),
+        ({"warmup": 60}, "`warmup` was 50"),
+        ({"sampler": lambda model: ej.DRAM(model, shrink=0.2)}, "`sampler` was"),
+        ({"start": {"mean": 1.0}}, "`start` was None"),
+    ],
+)
+def test_another_fit_is_refused_by_name(change, message, path):
+    given = {"model": level, "data": DATA, "sampler": ej.DRAM, "warmup": 50, "draws": 10}
+    fit(**given, checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(ej.EpijaxError, match=message):
+        fit(**given | change, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_damaged_or_foreign_file_is_refused_and_left(path):
+    fit(level, DATA, sampler="dram", draws=500, checkpoint=path)
+    whole = path.read_bytes()
+    flipped = bytearray(whole)
+    flipped[len(whole) // 2] ^= 1
+    for damaged in (whole[: len(whole) // 2], whole[:-1], bytes(flipped), b"", b"day,cases\n"):
+        path.write_bytes(damaged)
+        with pytest.raises(ej.EpijaxError, match="not a whole checkpoint"):
+            fit(level, DATA, sampler="dram", draws=500, checkpoint=path)
+        assert path.read_bytes() == damaged
+
+
+def test_a_failing_write_keeps_the_earlier_file_and_the_fit(path, after_chunks, monkeypatch):
+    options = {"sampler": "dram", "warmup": 300, "draws": 900}
+    savez, writes = np.savez, itertools.count()
+
+    def filling(file, **arrays):
+        savez(file, **arrays)
+        if next(writes) > 2:
+            file.truncate(100)
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    after_chunks(lambda _: None)
+    with monkeypatch.context() as patch, pytest.warns(ej.EpijaxWarning, match="No space left"):
+        patch.setattr(np, "savez", filling)
+        result = fit(level, DATA, checkpoint=path, **options)
+    assert 0 < done(path) < 1200 and os.listdir(path.parent) == [path.name]
+    assert_same_draws(fit(level, DATA, checkpoint=path, **options), result)
+
+
+def test_what_cannot_be_kept_is_refused_before_sampling(path):
+    with pytest.raises(ej.EpijaxError, match="keeps no checkpoint"):
+        fit(level, DATA, sampler="smc", checkpoint=path)
+    with pytest.raises(ej.EpijaxError, match="is a folder"):
+        fit(level, DATA, checkpoint=path.parent)
+    path.touch()
+    with pytest.raises(ej.EpijaxError, match="cannot be written"):
+        fit(level, DATA, sampler="dram", checkpoint=path / "inside")
+
+
+def test_a_later_release_resumes_the_sample_unless_the_model_has_changed(path, monkeypatch):
+    shutil.copy(TESTS / "samples" / "checkpoint-1.npz", path)
+    monkeypatch.setattr(_checkpoint, "versions", lambda: {"epijax_version": "later"})
+    options = {"sampler": "dram", "chains": 2, "warmup": 100, "checkpoint": path}
+    with pytest.raises(ej.EpijaxError, match="its log density is not what it was"):
+        fit(functools.partial(level, prior_sd=2.1), DATA, draws=30, **options)
+    stored = np.load(path, allow_pickle=False)["rows/record"][..., 0]
+    draws = fit(level, DATA, draws=30, **options).posterior["mean"]
+    assert (stored.shape, draws.shape) == ((2, 10), (2, 30))
+    assert np.array_equal(draws[:, :10], stored)

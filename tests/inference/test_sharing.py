@@ -1,0 +1,107 @@
+"""One trace for many data sets, each of which is still checked and fitted as itself."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import epijax as ej
+from epijax.inference._sharing import Traces, padded_length
+
+decay = ej.Compartments(["I", "R"], {"recovery": ej.Flow("I", "R", lambda t, x, p: p.gamma)})
+
+
+def process(**changes):
+    usual = {"observe": lambda t, x, p: {"ill": dist.Poisson(x.I)}, "t0": -1.0}
+    return decay.process(initial=lambda p: {"I": p.size}, **usual | changes)
+
+
+def params(data):
+    gamma = numpyro.sample("gamma", dist.LogNormal(-2.0, 0.5))
+    return {"gamma": gamma, "size": data.constants["size"]}
+
+
+def model(data):
+    ej.observe_ode(process(), params(data), data)
+
+
+def outbreak(days, size=500, first="2021-03-01", **changes):
+    counts = np.round(size * np.exp(-0.15 * np.arange(1, days + 1)))
+    for day, count in changes.get("counts", {}).items():
+        counts[day] = count
+    dates = pd.date_range(first, periods=days)
+    return ej.Observations(dates, {"ill": counts}, constants={"size": size})
+
+
+@given(st.integers(1, 10**6))
+def test_padding_adds_under_eight_rows_or_a_quarter(rows):
+    length = padded_length(rows)
+    assert rows <= length < max(rows + 8, 1.25 * rows) and padded_length(length) == length
+
+
+def test_similar_lengths_share_one_trace_and_each_is_checked_and_fitted_as_itself(monkeypatch):
+    data = {
+        "short": outbreak(10, 900, "2020-06-01", counts={3: np.nan}),
+        "negative": outbreak(12, counts={4: -1}),
+        "long": outbreak(13),
+        "whole": outbreak(16, 300),
+    }
+    traced, trace = [], ej.inference._density.Density._trace_terms
+    monkeypatch.setattr(
+        ej.inference._density.Density, "_trace_terms", lambda *a: traced.append(1) or trace(*a)
+    )
+    with pytest.warns(ej.EpijaxWarning, match="`ill` is -1 on 2021-03-05"):
+        fits = ej.fit_many(model, data, ess=400)
+    assert len(traced) == 1 and list(fits) == ["short", "long", "whole"]
+    for name, result in fits.items():
+        own, gamma = data[name], result.posterior["gamma"].values[..., None]
+        real = ~np.isnan(own["ill"])
+        means = own.constants["size"] * np.exp(-gamma * (own.times[real] + 1))
+        terms = stats.poisson.logpmf(own["ill"][real], means)
+        prior = stats.norm.logpdf(np.log(gamma[..., 0]), -2.0, 0.5)
+        np.testing.assert_allclose(result.log_likelihood["ill"], terms, atol=1e-3)
+        np.testing.assert_allclose(result.sample_stats["lp"], prior + terms.sum(-1), atol=1e-2)
+        assert np.array_equal(result.observed_data["date"], own.dates)
+        assert result.attrs["missing_values"] == np.sum(~real)
+
+
+def prior_from_the_times(data):
+    numpyro.sample("change", dist.Uniform(0.0, data.times[-1]))
+    model(data)
+
+
+def peak_of_the_path(data):
+    numpyro.deterministic("peak", ej.observe_ode(process(), params(data), data)["R"].max())
+
+
+def length_in_a_closure(data):
+    observe = lambda t, x, p: {"ill": dist.Poisson(x.I + t / len(data))}  # noqa: E731
+    ej.observe_ode(process(observe=observe), params(data), data)
+
+
+def incomplete_last_rows(data):
+    late = process(observe=lambda t, x, p: {"ill": dist.Poisson(p.share * x.I)})
+    ej.observe_ode(late, params(data) | {"share": ej.completeness([0.8, 0.5])}, data)
+
+
+@pytest.mark.parametrize(
+    "model", [prior_from_the_times, peak_of_the_path, length_in_a_closure, incomplete_last_rows]
+)
+def test_a_model_that_padding_would_change_is_not_padded(model):
+    assert not Traces(model).density(outbreak(10)).padded
+
+
+def test_a_ready_made_model_is_padded():
+    assert Traces(ej.models.sir(population=1000)).density(outbreak(10)).padded
+
+
+def test_a_model_that_needs_plain_numbers_is_traced_for_each_data_set():
+    def plain(data):
+        numpyro.sample("x", dist.Normal(float(data.constants["size"]), 1.0))
+
+    traces = Traces(plain)
+    assert len({traces.density(outbreak(8, size)).fingerprint for size in (100, 200)}) == 2
