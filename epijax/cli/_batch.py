@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import epijax as ej
-from epijax._errors import EpijaxError
+from epijax._errors import DataError, EpijaxError
 from epijax.cli import _status
-from epijax.cli._data import add_data_arguments, load_data
+from epijax.cli._data import add_data_arguments, load_data, with_flags
 from epijax.cli._fitting import add_fit_arguments, add_run_arguments, fit_options
 from epijax.cli._model import add_model_arguments, load_model
 
@@ -43,6 +43,9 @@ def run(args: argparse.Namespace) -> int:
     model = load_model(args)
     with keeping_errors():
         data = load_data(args)
+    data = {
+        n: DataError(with_flags(str(d))) if isinstance(d, DataError) else d for n, d in data.items()
+    }
     with _client(args.scheduler) as executor:
         fits = ej.fit_many(model, data, out=args.out, executor=executor, **fit_options(args))
     print(f"{fits} See {args.out / 'summary.csv'}.")

@@ -7,7 +7,7 @@ import epijax as ej
 from epijax.cli._main import main
 
 MODEL = f"{Path(__file__).resolve().parents[1] / 'small_fits.py'}:level"
-ROWS = ["0,1", "1,2", "2,1", "3,0"]
+ROWS = ["0,1", "1,2", "2,2", "3,3"]
 
 
 @pytest.fixture(autouse=True)
@@ -21,16 +21,13 @@ def write(places):
 
 
 def test_a_part_that_cannot_be_read_does_not_stop_the_others(capsys):
-    command = [
-        "batch",
-        MODEL,
-        *["data.csv", "--split", "place", "--sampler", "dram", "--ess", "400", "--out", "out"],
-    ]
-    write({"01": ROWS, "02": ["0,1", "1,-2", "2,1", "3,0"]})
+    flags = "data.csv --split place --to-counts --sampler dram --ess 400 --out out"
+    command = ["batch", MODEL, *flags.split()]
+    write({"01": ROWS, "02": ["0,1", "1,20", "2,3", "3,4"]})
     assert main(command) == 1
     table = pd.read_csv("out/summary.csv", dtype={"data_set": str}, index_col="data_set")
     assert table["status"].to_dict() == {"01": "converged", "02": "failed"}
-    assert "negative" in table["message"]["02"]
+    assert "--revisions" in table["message"]["02"]
     write({"01": ROWS, "02": ROWS})
     assert main(command) == 0
     assert "Unchanged since an earlier run: 1." in capsys.readouterr().out

@@ -32,7 +32,9 @@ _checkpoint.Checkpoint.attach = lambda *given: (together.wait(), attach(*given))
 for name, model, sampler in {[(n, m.__name__, s) for n, (m, s) in KILLED.items()]}:
     options = dict({LENGTHS}, sampler=sampler, checkpoint=f"{{sys.argv[1]}}/{{name}}")
     given = getattr(small_fits, model), small_fits.DATA
-    threading.Thread(target=ej.fit, args=given, kwargs=options).start()
+    threading.Thread(target=ej.fit, args=given, kwargs=options, daemon=True).start()
+while threading.active_count() > 1:
+    threading.Event().wait(0.1)
 """
 
 
