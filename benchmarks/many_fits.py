@@ -43,7 +43,7 @@ def timed(data, count, **options):
 def batch(truths, data):
     """Print times, memory and coverage, and give the seconds for all, compiling included."""
     first, few = timed(data, 1)[0], min(100, len(data))
-    rows = [["the first, with compiling", figure(first), ""]]
+    rows = [["the first, with compiling", figure(first), "", ""]]
     with tempfile.TemporaryDirectory() as out:
         for label, count, options in (
             (f"{few}", few, {}),
@@ -51,9 +51,11 @@ def batch(truths, data):
             (f"{few} again, with none changed", few, {"out": out}),
             (f"{len(data):,}", len(data), {}),
         ):
+            used = time.process_time()
             seconds, fits = timed(data, count, **options)
-            rows.append([label, figure(seconds), figure(1000 * seconds / count)])
-    print(table(["data sets", "seconds", "ms for each"], rows))
+            each = 1000 / count * np.array([seconds, time.process_time() - used])
+            rows.append([label, figure(seconds), *map(figure, each)])
+    print(table(["data sets", "seconds", "ms for each", "CPU ms for each"], rows))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (sys.platform == "darwin" or 1024)
     summary = fits.summary
     print(f"{fits} Least ESS {summary.ess_bulk.min():.0f}.")
@@ -82,8 +84,15 @@ def peer(data, sample):
     axes, rows = {"chain_axis": 0, "draw_axis": 1}, []
     for index, fit in enumerate(fits):
         ess = min(array_stats.ess(np.array(x), **axes) for x in fit["draws"].values())
-        rows.append([index, figure(fit["seconds"]), figure(fit["compiling"]), f"{ess:.0f}"])
-    print(table(["NumPyro on data set", "seconds", "of which compiling", "least ESS"], rows))
+        rows.append(
+            [index, *(figure(fit[key]) for key in ("seconds", "compiling", "cpu")), f"{ess:.0f}"]
+        )
+    print(
+        table(
+            ["NumPyro on data set", "seconds", "of which compiling", "CPU seconds", "least ESS"],
+            rows,
+        )
+    )
     seconds, compiling = (np.mean([f[key] for f in fits[1:]]) for key in ("seconds", "compiling"))
     return seconds / usable_cores(), (seconds - compiling) / usable_cores()
 

@@ -60,11 +60,11 @@ def main(job):
     fits = []
     for seed, ill in enumerate(job["data"]):
         compiling.clear()
-        began = time.perf_counter()
+        began, used = time.perf_counter(), time.process_time()
         mcmc.run(jax.random.key(seed), jnp.array(ill))
         draws = {n: x.tolist() for n, x in mcmc.get_samples(group_by_chain=True).items()}
-        seconds = time.perf_counter() - began
-        fits.append({"seconds": seconds, "compiling": sum(compiling), "draws": draws})
+        times = {"seconds": time.perf_counter() - began, "cpu": time.process_time() - used}
+        fits.append({**times, "compiling": sum(compiling), "draws": draws})
     print(json.dumps(fits))
 
 

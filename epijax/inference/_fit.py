@@ -120,6 +120,7 @@ def fit_density(density: Density, options: Options, engine: Engine, clock: Clock
         "seed": np.uint64(seed) if seed < 2**64 else str(seed),
         "device": describe_devices(engine.devices),
         "assumption": density.discovery.notes.get("assumption", ""),
+        "interrupted": attrs.get("interrupted", 0),
         "converged": int(not problems),
         "problems": "\n".join(problems),
         **{f"{phase}_time": seconds for phase, seconds in clock.items()},

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from epijax.inference._chains import Chains
@@ -18,6 +19,7 @@ from epijax.inference._convergence import (
     measure,
     run_until_converged,
 )
+from epijax.inference._devices import describe_devices
 from epijax.inference._engines import Engine
 from epijax.inference._options import Options
 from epijax.inference._runners import NUTSRunner, Rows
@@ -87,6 +89,9 @@ class Sampling(NamedTuple):
         if chains is None or chains.runner is not choice.runner:
             if options.progress and options.sampler == "auto":
                 print(f"Sampling by {choice.description}.", file=sys.stderr)
+            if options.progress and not earlier and jax.default_backend() != "cpu":
+                devices = describe_devices(self.engine.devices)
+                print(f"Running on {devices}; `device` chooses another.", file=sys.stderr)
             with self.clock.timing("compile"):
                 self.engine.prepare(choice.runner)
             seeds = Seeds(options.seed)

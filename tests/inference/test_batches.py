@@ -85,7 +85,7 @@ def test_running_again_does_only_what_is_missing_damaged_or_changed(fits, tmp_pa
         assert len(fitted) == refits
 
 
-def test_a_failure_is_recorded_and_the_others_go_on(tmp_path):
+def test_a_failure_is_recorded_and_the_others_go_on(tmp_path, fitted):
     good = {"north": DATA, "south": DATA}
     fit_many(level, good, out=tmp_path)
     wrong = ej.Observations([0, 1], {"why": [1, 2]})
@@ -97,8 +97,9 @@ def test_a_failure_is_recorded_and_the_others_go_on(tmp_path):
     assert (tmp_path / "north.outdated.nc").exists() and not (tmp_path / "north.nc").exists()
     with pytest.raises(KeyError, match="no series `y`"):
         fits["north"]
-    assert len(fit_many(level, good, out=tmp_path)) == 2
-    assert not (tmp_path / "north.failed.txt").exists()
+    fitted.clear()
+    assert len(fit_many(level, good, out=tmp_path)) == 2 and not fitted
+    assert sorted(os.listdir(tmp_path)) == ["north.nc", "south.nc", "summary.csv"]
 
 
 def test_a_full_disk_is_a_failure_and_leaves_no_half_file(tmp_path, monkeypatch):

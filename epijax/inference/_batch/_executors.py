@@ -1,6 +1,7 @@
 """Where the tasks of a batch run: in our own threads, or wherever an executor sends them."""
 
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import (
     BrokenExecutor,
@@ -50,6 +51,8 @@ def outcomes(
     """Each task's name and outcome, as it finishes. Closing this drops the rest."""
     with ExitStack() as stack:
         if executor is None or isinstance(executor, ThreadPoolExecutor):
+            # Libraries change the filters for a moment, which threads can make for good.
+            stack.enter_context(warnings.catch_warnings())
             cores = usable_cores()
             engine = engine_for(find_devices(options.device), max(cores // len(tasks), 1))
             if executor is None:

@@ -97,14 +97,14 @@ class Fits(Mapping[Any, xr.DataTree]):
                     self._folder.keep_failure(name, report)
 
     def _add_result(self, name: str, outcome: Finished | None, stored: Record | None) -> None:
-        record, result = outcome or (stored, None)
+        record = outcome.record if outcome else stored
+        result: Any = outcome.result if outcome else None
         assert record is not None
-        place: Any = self._folder.file(name) if self._folder else result
-        if self._folder and isinstance(result, bytes):
+        if self._folder:
             self._folder.keep(name, result)
+            result = self._folder.file(name)
         self._unchanged += outcome is None
-        self._records[name] = record
-        self._results[self._keys[name]] = place
+        self._records[name], self._results[self._keys[name]] = record, result
 
     def _unconverged(self) -> list[str]:
         return [name for name, record in self._records.items() if record.problems]

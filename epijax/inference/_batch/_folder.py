@@ -16,6 +16,7 @@ from epijax._errors import EpijaxError
 from epijax._files import replacing, sweep_partials
 from epijax.inference._batch._record import ATTRIBUTE, FORMAT_VERSION, Record
 
+_FAILED, _SET_ASIDE = ".failed.txt", ".outdated.nc"
 _PLAIN = re.compile(r"\w([\w -]{0,48}\w)?")
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
@@ -52,32 +53,36 @@ class Folder:
 
     def record(self, name: str) -> Record | None:
         """That of the stored result, unless it is missing or damaged."""
+        path = self.file(name) if self.file(name).exists() else self.file(name, _SET_ASIDE)
         try:
-            with h5py.File(self.file(name), "r", locking=False) as file:
+            with h5py.File(path, "r", locking=False) as file:
                 text = file.attrs.get(ATTRIBUTE)
         except (OSError, KeyError):
             return None
         if text is None:
             raise EpijaxError(
-                f"{self.file(name)} is not from a batch, and would be overwritten. Move it, or "
+                f"{path} is not from a batch, and would be overwritten. Move it, or "
                 "choose another folder."
             )
         fields = json.loads(text)
         if fields["format"] > FORMAT_VERSION:
-            raise EpijaxError(f"{self.file(name)} is from a later epijax. Upgrade this one.")
+            raise EpijaxError(f"{path} is from a later epijax. Upgrade this one.")
         return Record(**fields)
 
-    def keep(self, name: str, netcdf: bytes) -> None:
-        with replacing(self.file(name)) as temporary:
-            temporary.write_bytes(netcdf)
-        self.clear_failure(name)
-
-    def clear_failure(self, name: str) -> None:
-        self.file(name, ".failed.txt").unlink(missing_ok=True)
+    def keep(self, name: str, netcdf: bytes | None) -> None:
+        """Write a result, or with None keep the stored one, even if a failure had set it aside."""
+        if netcdf is not None:
+            with replacing(self.file(name)) as temporary:
+                temporary.write_bytes(netcdf)
+        elif not self.file(name).exists():
+            self.file(name, _SET_ASIDE).replace(self.file(name))
+        for suffix in (_FAILED, _SET_ASIDE):
+            if self.file(name, suffix).exists():
+                self.file(name, suffix).unlink()
 
     def keep_failure(self, name: str, report: str) -> None:
         """An earlier result is set aside, so that nobody takes it for this data set's."""
         if self.file(name).is_file():
-            self.file(name).replace(self.file(name, ".outdated.nc"))
-        with replacing(self.file(name, ".failed.txt")) as temporary:
+            self.file(name).replace(self.file(name, _SET_ASIDE))
+        with replacing(self.file(name, _FAILED)) as temporary:
             temporary.write_text(report, encoding="utf-8", errors="backslashreplace")
