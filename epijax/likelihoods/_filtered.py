@@ -163,7 +163,7 @@ def _check_continuable(run: ModelRun, data: Observations, fitted: int) -> None:
             f"The fit's paths have {fitted} rows, but these data have {given}. Give `predict` the "
             "data that were fitted, and a `horizon`."
         )
-    if run.scenario and data.time(getattr(run.scenario, "start", -np.inf)) < data.times[fitted - 1]:
+    if run.scenario and getattr(run.scenario, "start", -np.inf) < data.times[fitted - 1]:
         raise ModelError(
             f"The paths of a filtered model are tied to the data up to {data._when(fitted - 1)}, "
             "so a scenario cannot start before then. Start it there or later, or compare runs of "

@@ -71,8 +71,12 @@ def fitted():
     return ej.fit(clinic, clinic_data(), draws=500, progress=False)
 
 
-def test_each_forecast_goes_on_from_its_own_path(fitted):
-    future = ej.predict(clinic, clinic_data(), fitted, horizon=5)["posterior_predictive"]
+@pytest.fixture(scope="module")
+def future(fitted):
+    return ej.predict(clinic, clinic_data(), fitted, horizon=5)["posterior_predictive"]
+
+
+def test_each_forecast_goes_on_from_its_own_path(fitted, future):
     states = fitted["states"]
     I, entry, exit, weekly = (future[name].values for name in ("I", "entry", "exit", "weekly"))
     np.testing.assert_array_equal(I[..., :10], states["I"])
@@ -86,6 +90,18 @@ def test_each_forecast_goes_on_from_its_own_path(fitted):
     assert abs(surprise.mean()) < 4 * stats.sem(surprise)
     noise = (future["daily"].values - entry)[..., 12].ravel()
     assert noise.var() == pytest.approx(entry[..., 12].mean(), rel=0.15)
+
+
+def test_a_scenario_is_paired_and_cannot_start_inside_the_data(fitted, future):
+    closed = ej.Scenario({"rate": 0.0}, start="2021-01-13")
+    other = ej.predict(clinic, clinic_data(), fitted, horizon=5, scenario=closed)
+    other = other["posterior_predictive"]
+    np.testing.assert_array_equal(other["I"][..., :13], future["I"][..., :13])
+    np.testing.assert_array_equal(other["daily"][..., :13], future["daily"][..., :13])
+    assert not other["entry"][..., 13:].any()
+    early = ej.Scenario({"rate": 0.0}, start="2021-01-05")
+    with pytest.raises(ej.ModelError, match="tied to the data up to 2021-01-10"):
+        ej.predict(clinic, clinic_data(), fitted, horizon=5, scenario=early)
 
 
 def test_a_forecast_from_other_data_is_refused(fitted):
