@@ -97,7 +97,7 @@ def stockholm():
     for rho, variates, particles, reference in (
         (0.3, "fast", 50_000, "-812.12 (0.07)"),
         (0.1, "fast", 50_000, "-814.0 (0.4)"),
-        (0.3, "exact", 10_000, "-812.12 (0.07)"),
+        (0.3, "exact", 5000, "-812.12 (0.07)"),
     ):
         params = problems.STOCKHOLM_PARAMS | {"rho": rho}
         runs = ej.filter_replicates(

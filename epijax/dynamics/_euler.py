@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from epijax._errors import ModelError, listing, unknown_name
-from epijax.dynamics._draws import Draws, drawn
+from epijax.dynamics._draws import Draws, NotedDraws, drawn
 from epijax.dynamics._names import Names
 from epijax.dynamics._ode import State, fitted_to
 from epijax.dynamics._parameters import Parameters
@@ -160,6 +160,8 @@ class EulerSteps:
 
 def _competing(people: Array, rates: list[Array], span: Any, draws: Draws) -> list[Array]:
     """How many leave by each of several exits. A negative rate gives NaN."""
+    if isinstance(draws, NotedDraws):  # what follows never changes, and is slow to trace
+        return [draws.binomial(people, rate) for rate in rates]
     rates = [jnp.where(rate >= 0, rate, jnp.nan) for rate in rates]
     onwards = [sum(rates[k + 1 :], rates[k]) for k in range(len(rates))]
     left = draws.binomial(people, _leaving(onwards[0] * span))

@@ -62,7 +62,7 @@ class Plan:
         def probe(numbers: dict[str, Array], t: Array, span: Array, state: Any) -> Any:
             parameters, draws = self.parameters(numbers), NotedDraws(t)
             dynamics = course.dynamics.given(parameters)
-            flows = dict.fromkeys(dynamics.flows, jnp.broadcast_to(span, dynamics.shape))
+            flows = {name: jnp.broadcast_to(-span, dynamics.shape) for name in dynamics.flows}
             series = dynamics.distributions(t, state, flows) if course.reads else {}
             for name, distribution in series.items():
                 draws.note(distribution)

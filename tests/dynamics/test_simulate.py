@@ -172,6 +172,18 @@ def test_compiled_code_is_reused_but_never_stale():
     assert last(3.0) == 16
 
 
+def test_processes_that_differ_only_in_which_flow_is_read_do_not_share_code():
+    flows = {
+        "slow": ej.Flow(None, "X", lambda t, x, p: 0),
+        "fast": ej.Flow(None, "X", lambda t, x, p: 99),
+    }
+    for first, second, sign in (("fast", "slow", 1), ("slow", "fast", -1)):
+        process = ej.Compartments(["X"], flows).process(
+            {}, lambda t, x, p, a=first, b=second: {"y": dist.Delta(x[a] - x[b])}
+        )
+        assert np.sign(ej.simulate(process, {}, [0.0, 1.0]).observed["y"][0, 1]) == sign
+
+
 def test_the_simulators_lower_for_cuda_without_callbacks():
     def both(key):
         return [f(LEAKY, PARAMS, TIMES, seed=key).states for f in (ej.simulate, ej.simulate_events)]
