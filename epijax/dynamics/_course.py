@@ -93,7 +93,7 @@ class Course:
         course.parameters, course.dynamics = parameters, self.dynamics.given(parameters)
         return course
 
-    def zeros(self) -> State:
+    def zeros(self) -> dict[str, Any]:
         return {name: np.zeros(blank.shape) for name, blank in self.blank.items()}
 
     def start(self, draws: Draws) -> Particle:

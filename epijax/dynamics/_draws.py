@@ -211,7 +211,7 @@ def random_draws(key: Array, variates: str = "fast") -> FastDraws:
     """The source of draws for a JAX key."""
     if variates not in _KINDS:
         raise unknown_name("`variates` is", variates, "choices", _KINDS)
-    if not jax.config.jax_enable_x64:
+    if jnp.result_type(float) != np.float64:
         raise EpijaxError(
             "Stochastic models need 64-bit numbers to keep counts whole. Unset JAX_ENABLE_X64."
         )

@@ -114,7 +114,8 @@ class EulerSteps:
         factors = {}
         for name, flow in compartments._rated.items():
             if flow.noise is not None:
-                place, noise = f"The noise of flow `{name}`", flow.noise
+                place = f"The noise of flow `{name}`"
+                noise: Any = flow.noise
                 if callable(noise):
                     x = Names(compartments._view(slots) | drivers, place, "x")
                     noise = noise(t, x, self.parameters.at(t, place, span))

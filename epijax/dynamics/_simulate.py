@@ -102,7 +102,7 @@ def simulated(plan: Plan, runs: int, seed: Any, variates: str) -> Simulations:
 def collected(paths: tuple[State, State, State], plan: Plan) -> Simulations:
     """Runs for users: in the order of their declaration, checked, and with counts as integers."""
     course, dynamics = plan.course, plan.course.dynamics
-    orders = dynamics.visible(course.zeros()), dynamics.flows, course.reads
+    orders: Any = dynamics.visible(course.zeros()), dynamics.flows, course.reads
     if not is_traced(paths):
         paths = jax.device_get(paths)
     states, flows, observed = (
@@ -145,7 +145,7 @@ def observations(
     """A draw of one series from the states and its windows' flows at the rows."""
     shape = data[name].shape[1:] if data is not None and name in data else ()
 
-    def draw(row: Array, t: Array, state: State, flows: State, due: Array) -> Array:
+    def draw(row: Array, t: Any, state: State, flows: State, due: Any) -> Array:
         distribution = course.dynamics.distributions(t, state, flows)[name]
         return jnp.where(due, drawn(distribution, draws.fork(OBSERVING).fork(row), shape), jnp.nan)
 
@@ -187,12 +187,12 @@ def nan_error(names: list[str], when: str) -> ModelError:
     )
 
 
-def _by_row(arrays: State) -> State:
+def _by_row(arrays: Mapping[str, Any]) -> State:
     return {name: values.swapaxes(0, 1) for name, values in arrays.items()}
 
 
 def _refuse_nan(arrays: State, frame: Observations) -> None:
-    bad = {
+    bad: dict[str, Any] = {
         name: np.isnan(values).any(axis=(0, *range(2, values.ndim)))
         for name, values in arrays.items()
     }

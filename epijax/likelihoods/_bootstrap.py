@@ -116,7 +116,7 @@ def run_filter(course: Course, series: State, key: Array, settings: Settings) ->
     inputs = course.legs, {name: course.on_legs(values, np.nan) for name, values in series.items()}
     even = None if always else jnp.zeros(count)
     (_, last), (terms, ess, means, quantiles, history) = lax.scan(assimilate, (first, even), inputs)
-    paths = _traced_back(*history, last, settings.paths, draws) if settings.paths else None
+    paths = _traced_back(history, last, settings.paths, draws) if settings.paths else None
     return course.on_rows(Record(terms, ess, means, quantiles, paths))
 
 
@@ -164,9 +164,10 @@ def _quantiles(weights: Array, states: State, levels: tuple[float, ...]) -> Stat
 
 
 def _traced_back(
-    history: Particle, ancestors: Array, last: Array | None, paths: int, draws: FastDraws
+    history: tuple[Particle, Array], last: Array | None, paths: int, draws: FastDraws
 ) -> Particle:
     """Lines of descent, from particles drawn by their last weights."""
+    particles, ancestors = history
     legs, count = ancestors.shape
     weights = jnp.ones(count) if last is None else jnp.exp(last)
     chosen = multinomial(weights, draws.fork(CHOOSING), paths)
@@ -175,4 +176,4 @@ def _traced_back(
         return (ancestors[leg, children],) * 2
 
     lines = lax.scan(back, chosen, jnp.arange(legs), reverse=True)[1]
-    return jax.tree.map(lambda values: values[jnp.arange(legs)[:, None], lines], history)
+    return jax.tree.map(lambda values: values[jnp.arange(legs)[:, None], lines], particles)

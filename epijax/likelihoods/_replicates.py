@@ -1,6 +1,7 @@
 """Many filters, across the cores: at one point, or along a grid of parameters."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -176,7 +177,7 @@ def likelihood_curve(
     for name, values in axes.items():
         if values.ndim != 1 or not values.size or not np.isfinite(values).all():
             raise EpijaxError(f"The grid of `{name}` must be a flat list of finite numbers.")
-    _check_size(np.prod([float(len(values)) for values in axes.values()]))
+    _check_size(math.prod(map(len, axes.values())))
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     plan = planned(process, {**params, **points[0]}, data, "likelihood_curve")
     for name in sorted(axes.keys() - plan.read):
