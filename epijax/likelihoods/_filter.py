@@ -72,7 +72,8 @@ def particle_filter(
     plan = planned(process, params, data, "particle_filter")
 
     def run(numbers: State, series: State, key: Array) -> Any:
-        course = plan.course_for(numbers)
+        # Under the key of a simulation, its runs would be among the particles.
+        course, key = plan.course_for(numbers), jax.random.fold_in(key, 2**32 - 1)
         terms, ess, means, quantiles, lines = run_filter(course, series, key, settings)
         states = course.dynamics.visible(lines.state) if lines else {}
         leading = jax.tree.map(lambda values: jnp.swapaxes(values, 0, 1), (quantiles, states))

@@ -77,7 +77,9 @@ class Replicates:
         return max(int(float(f"{self.particles * self.sd**2 / variance:.2g}")), 1)
 
     def __repr__(self) -> str:
-        advice = f"; about {self.particles_for():,} particles give 1" if self.sd < np.inf else ""
+        advice = "; use more particles"
+        if self.sd < 3:
+            advice = f"; about {self.particles_for():,} particles give 1"
         return (
             f"{len(self.log_likelihoods)} filters of {self.particles:,} particles\n"
             f"  log-likelihood {self.log_likelihood:.2f} (standard error {self.standard_error:.2f})"

@@ -153,6 +153,7 @@ def likelihood_curve(curve: LikelihoodCurve) -> Figure:
     """Plot what `likelihood_curve` returned, with two standard errors and its highest point.
 
     With several parameters, each has a panel with the highest estimate at each of its values.
+    Single filters that fall far below the curve are out of view.
     """
     _by_label(curve, LikelihoodCurve, "likelihood_curve")
     names = list(curve.table.index.names)
@@ -171,6 +172,11 @@ def likelihood_curve(curve: LikelihoodCurve) -> Figure:
         ax.plot(
             curve.best[name], heights.max(), "*", color=VERMILION, ms=14, zorder=3, label="highest"
         )
+        if best and errors[best].max() > 0:
+            # Single filters have a long lower tail, which would flatten the curve.
+            low = (heights[best] - 2 * errors[best]).min()
+            high = max(each.max(), (heights[best] + 2 * errors[best]).max())
+            ax.set_ylim(low - 0.3 * (high - low), high + 0.05 * (high - low))
         ax.set_xlabel(plain(name))
         ax.set_ylabel("log-likelihood")
     _legend(figure)

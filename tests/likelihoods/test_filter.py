@@ -75,6 +75,12 @@ def test_the_likelihood_is_unbiased_with_five_particles(resampling, threshold):
     assert logs.mean() < -0.2
 
 
+def test_a_filter_does_not_know_the_simulation_that_had_its_seed():
+    runs = ej.simulate(autoregression, PARAMS, DATA.times, seed=0)
+    out = ej.particle_filter(autoregression, PARAMS, runs.data(), particles=1, seed=0)
+    assert np.abs(out.mean["level"] - runs.states["level"][0]).mean() > 0.3
+
+
 RESAMPLERS = {
     name: jax.jit(
         jax.vmap(lambda w, k, f=f: f(w, random_draws(jax.random.key(0)).fork(k)), (None, 0))
