@@ -13,8 +13,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from epijax import _settings
 from epijax._errors import EpijaxError
 from epijax._jaxprs import Traced, is_traced, tracing
+
+_settings.apply_to(jax.config)
 
 T = TypeVar("T")
 

@@ -3,6 +3,7 @@
 import os
 import sys
 from importlib.metadata import version
+from typing import Any
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA dispatches each operation of a loop apart unless the loop is under this size. Before
@@ -21,6 +22,13 @@ def apply() -> None:
     if os.environ.get("EPIJAX_XLA_FLAGS") != "0":
         jax_version = tuple(int(part) for part in version("jax").split(".")[:2])
         os.environ["XLA_FLAGS"] = with_our_flags(os.environ.get("XLA_FLAGS", ""), jax_version)
+
+
+def apply_to(config: Any) -> None:
+    """The setting that has no environment variable, once JAX is imported."""
+    # Handing a call to another thread costs more than the ODE solves in a step of the search.
+    if os.environ.get("EPIJAX_XLA_FLAGS") != "0":
+        config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def with_our_flags(users_flags: str, jax_version: tuple[int, ...]) -> str:
