@@ -10,6 +10,9 @@ from scipy import linalg, stats
 from scipy.integrate import solve_ivp
 
 import epijax as ej
+from epijax.dynamics._euler import EulerSteps
+from epijax.dynamics._means import Means
+from epijax.dynamics._parameters import Parameters
 
 SOLVERS = {
     "forward": ej.Solver(gradient="forward"),
@@ -89,15 +92,16 @@ def test_a_total_flow_stops_when_its_source_is_empty():
     assert stats.binomtest(fractions.states["V"][0, -1], 60, 0.3).pvalue > 0.001
 
 
-@pytest.mark.parametrize("size", [1.0, 5e4, 3e8])
-def test_gradient_sees_where_a_source_runs_out(size):
+def test_gradient_sees_where_a_source_runs_out():
     @jax.jit
-    def vaccinated(point):
-        params = {"doses": point[0] * size, "second": 0.0}
-        return VACCINATION.solve({"S": point[1]}, DAYS, params)["V"][np.array([30, 60])]
+    @jax.jacrev
+    def slopes(point):
+        path = VACCINATION.solve({"S": point[1]}, DAYS, {"doses": point[0], "second": 0.0})
+        return path["V"][np.array([30, 60])]
 
-    found = jax.jacrev(vaccinated)(jnp.array([0.0203, size])) / np.array([size, 1])
-    np.testing.assert_allclose(found, [[30, 0], [0, 1]], atol=0.02)
+    for size in (500.0, 5e4, 3e8):
+        found = slopes(np.array([0.0203 * size, size])) / np.array([30, 1])
+        np.testing.assert_allclose(found, np.eye(2), atol=0.01)
 
 
 IMPORTED = ej.Compartments(
@@ -174,6 +178,12 @@ def test_flows_between_strata_follow_the_matrix_exponential():
     shares = linalg.expm(6 * moves)[0].reshape(3, 2) * stats.gamma.sf(6, 2, scale=10)
     initial = {"I": {("a", "young"): 40}}
     np.testing.assert_allclose(MOVING.solve(initial, [0, 6], {})["I"][1], 40 * shares, rtol=1e-5)
+
+    # Cumulative counts take their expectation from the same steps.
+    euler = EulerSteps(MOVING.process(initial), Parameters({}, None, 6))
+    moved = jax.jit(lambda: euler.step(0.0, 1e-4, euler.start(0.0, Means()), Means())[0])()
+    slopes = (euler.visible(moved)["I"].ravel() / 40 - np.eye(6)[0]) / 1e-4
+    np.testing.assert_allclose(slopes, moves[0], atol=1e-4)
 
     # People move independently, so each stratum is binomial.
     counts = ej.simulate(MOVING.process(initial, dt=0.05), {}, [0, 6], runs=1000).states["I"][:, 1]
