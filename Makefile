@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint notebooks reference bench
 
 # uv installs the same wheels as pip, several times faster.
 $(BIN)/uv:
@@ -27,3 +27,9 @@ lint: .venv/installed-test
 notebooks: .venv/installed-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --to notebook --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+reference: .venv/installed-base
+	$(BIN)/python tools/public_api.py
+
+bench: .venv/installed-test
+	$(BIN)/python benchmarks/run_all.py
