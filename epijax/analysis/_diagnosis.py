@@ -117,7 +117,9 @@ class Identifiability:
         for name in names:
             note, share = self.table.loc[name, ["note", "posterior_to_prior"]]
             if share < 0.5 and not note.startswith("separate"):
-                narrowed = f"the other priors help to narrow it to about {share:.0%} of its own"
+                narrowed = (
+                    f"with the other priors, its sd falls to about {share:.0%} of its prior's"
+                )
                 note = f"{note}; {narrowed}" if note else narrowed
             if note:
                 lines.append(f"`{name}`: {note}.")

@@ -12,12 +12,11 @@ from epijax.analysis._good_fits import GoodFit, good_fits, with_summit
 from epijax.analysis._information import Information
 from epijax.analysis._profile import cutoff
 from epijax.analysis._surface import Surface
-from epijax.analysis._walk import Walk
+from epijax.analysis._walk import LEVEL, Walk
 
 _ALL_PROFILED = 12  # parameters; with more, only those in doubt
 _MOST_PROFILED = 25  # parameters; with more, the Fisher information decides alone
 _CLEAR = 0.2  # a standard error under this share of the prior's sd leaves no doubt
-_LEVEL, _LONG = 0.02, 3.0  # a flat profile changes by so few nats over so many long moves
 _MOST_ALLOWED = 0.9  # of the prior, inside the interval of a determined parameter
 _PARTNER = 0.1  # see `Information.follows`
 
@@ -110,11 +109,11 @@ def _verdict(
     walk = Walk(surface, index, fits, drop, stride=0.8)
     low, high = walk.interval(walk.highest, drop)
     note = _bounds(low, high)
-    if walk.level_length(_LEVEL) > _LONG:
+    if walk.is_level():
         # One parameter alone can level off, as a dispersion does near 0, and still be bounded.
         follows = np.median([each.follows(index) for each in informations], axis=0)
         shared = np.delete(follows, index)[: surface.parameters - 1].max(initial=0) > _PARTNER
-        if np.ptp(walk.heights) < 5 * _LEVEL or (shared and index < surface.parameters):
+        if np.ptp(walk.heights) < 5 * LEVEL or (shared and index < surface.parameters):
             return Verdict(UNIDENTIFIED, note)
     if surface.improper[index]:
         narrow = np.isfinite([low, high]).all()

@@ -11,7 +11,8 @@ from scipy import stats
 from epijax._errors import EpijaxError, unknown_name
 from epijax.analysis._good_fits import good_fits, with_summit
 from epijax.analysis._surface import Surface, root_covariance
-from epijax.analysis._walk import Walk
+from epijax.analysis._walk import LEVEL, Walk
+from epijax.samplers._modes import spread
 
 _STRIDE = 0.3
 _MARGIN = 1.5  # nats that a curve goes on past the end of its interval
@@ -27,7 +28,7 @@ class Profiles:
     ----------
     intervals
         A row for each quantity, with its `estimate` and the `lower` and `upper` ends of its
-        interval. An open end is infinite, and a flat profile has no estimate.
+        interval. An open end is infinite, and a profile with a flat top has no estimate.
     curves
         For each quantity, the highest log-likelihood at each of its values.
     log_likelihood
@@ -113,12 +114,19 @@ def profiles(surface: Surface, chosen: list[int], level: float) -> Profiles:
     rows, curves = {}, {}
     for name, walk in walks.items():
         lower, upper = walk.interval(top, drop, refinements=4)
-        flat = np.ptp(walk.heights) < 0.02
+        flat = _has_no_peak(walk)
         rows[name] = np.nan if flat else walk.values[walk.heights.argmax()], lower, upper
         curve = pd.Series(walk.heights, pd.Index(walk.values, name=name), name="log_likelihood")
         curves[name] = curve[np.isfinite(walk.heights)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
     return Profiles(table, curves, top, level)
+
+
+def _has_no_peak(walk: Walk) -> bool:
+    """Whether the highest part is a plateau, and wider than half the prior's sd."""
+    plateau = walk.values[walk.heights > walk.highest - LEVEL]
+    prior = np.array([[draw.values[walk.index]] for draw in walk.surface.draws])
+    return walk.is_level() and bool(np.ptp(plateau) > spread(prior)[0] / 2)
 
 
 def _elements(surface: Surface, name: str) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 from epijax.analysis._good_fits import GoodFit
 from epijax.analysis._surface import Point, Surface, root_covariance
 
+LEVEL, _LONG = 0.02, 3.0  # a level stretch changes by so few nats over so many long moves
 _MOST_STEPS = 200
 _HALVINGS = 7
 _FAR = 6.0  # in `Surface.reach`: a profile that is level this far from its start is open
@@ -61,8 +62,8 @@ class Walk:
     def add(self, point: Point) -> None:
         self.points = sorted([*self.points, point], key=self._value)
 
-    def level_length(self, tolerance: float) -> float:
-        """How far the profile goes, in long moves of the quantity, without changing."""
+    def is_level(self) -> bool:
+        """Whether the quantity can go a long way without a change in the profile."""
         longest = 0.0
         lengths = [
             abs(self._value(one) - self._value(other))
@@ -71,9 +72,9 @@ class Walk:
         ]
         heights = [point.height for point in self.first]
         for low, high in itertools.combinations(range(len(heights)), 2):
-            if max(heights[low : high + 1]) - min(heights[low : high + 1]) < tolerance:
+            if max(heights[low : high + 1]) - min(heights[low : high + 1]) < LEVEL:
                 longest = max(longest, sum(lengths[low:high]))
-        return longest
+        return bool(longest > _LONG)
 
     def _value(self, point: Point) -> float:
         return float(point.values[self.index])
@@ -120,9 +121,9 @@ class Walk:
             self.points.append(there)
             change, here = abs(there.height - here.height), there
             far = np.max(np.abs(here.position - self.start.position) / reach) > _FAR
-            # One step can also be level by straddling a peak.
-            level_steps = level_steps + 1 if change < 0.02 * self.stride else 0
-            if here.height < self.highest - self.depth or (far and level_steps > 1):
+            # A step can also be level by straddling a peak, or just before a bound is met.
+            level_steps = level_steps + 1 if far and change < 0.02 * self.stride else 0
+            if here.height < self.highest - self.depth or level_steps == 3:
                 break
             gentle = change < self.stride**2 / 4 or here.height == self.highest and change > 2
             stride = 2 * stride if gentle or stride < self.stride / 2 else stride

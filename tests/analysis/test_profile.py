@@ -76,6 +76,17 @@ def test_a_best_fit_on_the_edge_leaves_that_end_open():
     assert upper == pytest.approx(stats.chi2.ppf(0.95, 1) / 8, rel=2e-3)
 
 
+def test_a_ridge_that_meets_a_bound_closes_there():
+    def model():
+        a, b = (
+            sample(name, dist.LogNormal(mean, 0.5)) for name, mean in [("a", -0.7), ("b", -1.6)]
+        )
+        sample("y", dist.Normal(a - b, 0.028), obs=0.28)
+
+    _, lower, upper = ej.profile_likelihood(model, names="a").intervals.loc["a"]
+    assert (lower, upper) == (pytest.approx(0.28 - 1.96 * 0.028, rel=1e-3), np.inf)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
