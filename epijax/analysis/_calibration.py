@@ -107,8 +107,14 @@ def check_calibration(
     check_count("warmup", warmup or 0, least=0)
     seeds = Seeds(seed)
     replicates = Replicates(model, data, runs, seed)
-    options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
-    generator, ranks, unconverged, skipped = seeds.generator("calibration"), [], 0, []
+    options: dict[str, Any] = {
+        "sampler": sampler,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+    }
+    generator, unconverged, skipped = seeds.generator("calibration"), 0, []
+    ranks: list[dict[str, float]] = []
     shown = progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     for run in tqdm(range(runs), "calibration", disable=not shown, leave=False):
         # Skipping a run for its data alone leaves the other runs' ranks uniform.
@@ -143,9 +149,8 @@ def _ranks(
     # A sampler that ignores the data ranks every parameter rightly, but not the likelihood.
     if terms and (true_likelihood := replicates.log_likelihood(run)) is not None:
         truth[LIKELIHOOD] = true_likelihood
-        posterior[LIKELIHOOD] = sum(
-            x.values.reshape(x.shape[0] * x.shape[1], -1).sum(1) for x in terms
-        )
+        rows = [x.values.reshape(x.shape[0] * x.shape[1], -1) for x in terms]
+        posterior[LIKELIHOOD] = np.hstack(rows).sum(axis=1)
     ranks = {}
     for name, value in truth.items():
         count = min(_RANKED_DRAWS, len(posterior[name]))

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -189,7 +189,7 @@ def _news(candidate: _Candidate, basis: np.ndarray, best: Information) -> np.nda
 
 def _is_determined(candidate: _Candidate, informations: Sequence[Information]) -> bool:
     """Whether the data halve its prior sd. The sum of a simplex has none to halve."""
-    shares = []
+    shares: list[Any] = []
     for each in informations:
         gradient = _gradient(candidate, each)[candidate.members]
         prior_moves = each.prior_moves[candidate.members]

@@ -77,7 +77,8 @@ class Identifiability:
 
     def _sections(self) -> list[tuple[str, list[str]]]:
         """Paragraphs, each with the items of its list."""
-        determined, sections = self.determined, []
+        determined = self.determined
+        sections: list[tuple[str, list[str]]] = []
         if not self.fixes:
             sections.append((f"The data determine every parameter: {listing(determined)}.", []))
         elif determined:

@@ -116,7 +116,7 @@ def _verdict(
         if np.ptp(walk.heights) < 5 * LEVEL or (shared and index < surface.parameters):
             return Verdict(UNIDENTIFIED, note)
     if surface.improper[index]:
-        narrow = np.isfinite([low, high]).all()
+        narrow = bool(np.isfinite([low, high]).all())
     else:
         narrow = _narrower_than_prior(low, high, walk.values, prior[np.isfinite(prior)])
     return Verdict(DETERMINED) if narrow else Verdict(WEAK, note)

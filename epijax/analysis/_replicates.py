@@ -118,7 +118,7 @@ class Replicates:
         values = next(
             g[stored_name(name)].values for g in groups if stored_name(name) in g.data_vars
         )
-        return values.reshape(-1, *values.shape[2:])
+        return np.concatenate(np.asarray(values))
 
 
 class _Observed(Messenger):

@@ -80,7 +80,7 @@ class Walk:
         return float(point.values[self.index])
 
     def _long(self, point: Point) -> float:
-        return max(np.linalg.norm(point.slopes[self.index] * self.surface.reach(point)), 1e-150)
+        return float(np.linalg.norm(point.slopes[self.index] * self.surface.reach(point))) + 1e-150
 
     def _tangent(self, point: Point, curvature: np.ndarray) -> tuple[np.ndarray, float]:
         """The move that raises the quantity by a standard error at least cost, and that error."""

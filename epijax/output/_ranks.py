@@ -1,6 +1,7 @@
 """The ranks of simulation-based calibration, drawn by ArviZ."""
 
 import inspect
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -27,6 +28,7 @@ def ranks(calibration: Calibration) -> Figure:
     shown = xr.DataTree.from_dict({"prior_sbc": group[names].rename({n: plain(n) for n in names})})
     # From arviz-plots 1.0 the band must be asked for.
     newer = "method" in inspect.signature(azp.plot_ecdf_pit).parameters
+    band: dict[str, Any] = {"method": "envelope", "envelope_prob": 0.99} if newer else {}
     columns = min(len(names), 4)
     collection = azp.plot_ecdf_pit(
         shown,
@@ -38,7 +40,7 @@ def ranks(calibration: Calibration) -> Figure:
             "layout": "constrained",
             "sharey": True,
         },
-        **({"method": "envelope", "envelope_prob": 0.99} if newer else {}),
+        **band,
     )
     figure = collection.viz["figure"].item()
     figure.supylabel("ECDF − uniform", fontsize="medium")
