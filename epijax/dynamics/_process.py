@@ -100,7 +100,7 @@ class Process:
         compartments = self.compartments
         parameters.match(compartments.strata)
         blank = jax.ShapeDtypeStruct(compartments._shape, jnp.result_type(float))
-        x = {**dict.fromkeys((*compartments.names, "N", *self._flows), blank)}
+        x: dict[str, Any] = dict.fromkeys((*compartments.names, "N", *self._flows), blank)
         x.update(drivers or {})
 
         def arrays(t: Array, x: State) -> dict[str, list[Any]]:

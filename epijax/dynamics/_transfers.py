@@ -38,7 +38,7 @@ class Transfers:
         compartments, slopes = self._compartments, dict(slopes)
         for name, flow in self.totals.items():
             amount = self._asked(name, flow.rate, t, state, {})
-            parts = [amount]
+            parts: Any = [amount]
             if flow.source is not None:
                 slots = compartments._stages[flow.source]
                 held = sum(state[slot] for slot in slots)
@@ -128,7 +128,8 @@ class Transfers:
         """Move up to `amount`: whole people if there are `draws`, from each stage in proportion."""
         compartments, source = self._compartments, self._compartments.flows[name].source
         rounded: Callable[[Array], Array] = draws.rounded if draws else lambda amount: amount
-        amount, parts = rounded(amount), []
+        amount = rounded(amount)
+        parts: list[Array] = []
         if source is not None:
             stock = [jnp.maximum(state[slot], 0) for slot in compartments._stages[source]]
             amount = jnp.where(amount > sum(stock), sum(stock), amount)
@@ -145,7 +146,7 @@ def _margin(t: Any) -> Any:
     return 1e-10 * (1 + abs(t))
 
 
-def _taper(held: Array, everyone: Array) -> Array:
+def _taper(held: Any, everyone: Any) -> Array:
     """From 1 to 0 over the last person, so that gradients see where the source runs out.
 
     The square root empties the source in a finite time, after which the solver runs freely.

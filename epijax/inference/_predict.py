@@ -256,9 +256,9 @@ def _collect(
         values["predictions"][key] = labelled.values
         described["predictions"][key] = labelled_site(key, labelled, run)
     varying = dict(run.walks)
-    for process, parameters in run.processes if data is not None else ():
+    for process, parameters in run.processes:
         strata = getattr(getattr(process, "compartments", None), "strata", {})
-        if parameters.data is not None and parameters.data._times == data._times:
+        if data is not None and getattr(parameters.data, "_times", None) == data._times:
             varying |= parameters.by_time(data.times, strata)
     for name, labelled in varying.items():
         key = f"{name}_parameter" if name in values["predictions"] else name
