@@ -13,6 +13,7 @@ import epijax
 from epijax.data._observations import Observations
 from epijax.inference._density import Density
 from epijax.inference._sites import Site, Sites, time_dim, timed_data
+from epijax.inference._stored_data import data_attrs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,6 +91,7 @@ def build_result(
         **data_groups(sites, timed_data(density.discovery)),
         **density.findings.groups,
     }
+    groups["observed_data"].attrs |= data_attrs(density.data)
     skipped = [
         data._skipped(name) for name, data in density.discovery.series.items() if name in data
     ]
@@ -100,7 +102,7 @@ def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.Da
     """The groups that hold something, under the attributes that every result has."""
     import xarray as xr
 
-    result = xr.DataTree.from_dict({name: g for name, g in groups.items() if g.data_vars})
+    result = xr.DataTree.from_dict({name: g for name, g in groups.items() if g or g.attrs})
     result.attrs = {"epijax_format": FORMAT_VERSION, **attrs, **versions()}
     if attrs.get("problems"):
         for group in result.children.values():
