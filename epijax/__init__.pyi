@@ -55,6 +55,7 @@ from .likelihoods._rounded_normal import RoundedNormal as RoundedNormal
 from .likelihoods._time_step import check_time_step as check_time_step
 from .output import plot as plot
 from .output._hub import to_hub as to_hub
+from .output._report._page import report as report
 from .samplers._kernel import DRAM as DRAM
 
 __version__: str

@@ -34,7 +34,6 @@ def model(data):
 
 
 def main(folder):
-    import arviz_plots as azp
     import arviz_stats as azs
 
     data = ej.datasets.boarding_school()
@@ -47,11 +46,8 @@ def main(folder):
 
     result = results["dram"]
     ej.save(result, folder / "fit.nc")
-    ej.plot.predictive(ej.predict(model, data)).savefig(folder / "prior.png")
-    ej.plot.predictive(ej.predict(model, data, result, horizon=7)).savefig(folder / "fit.png")
-    azp.plot_trace_dist(result).savefig(folder / "traces.png")
-    azp.plot_pair(result).savefig(folder / "pairs.png")
-    print(f"Wrote {', '.join(sorted(path.name for path in folder.iterdir()))} in {folder}")
+    ej.report(result, folder / "report.html", model=model, title="Influenza at a boarding school")
+    print(f"Wrote {folder / 'fit.nc'}. Open {folder / 'report.html'} in a browser.")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from hypothesis import settings
 import epijax  # noqa: F401  (its settings must come before JAX starts)
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["EPIJAX_CACHE"] = "0"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -25,9 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "filtering", "It writes one filter's states to filter.csv and filter.png."
     )
-    group.add_argument("--particles", type=int, help="in each filter (default: the model's own)")
-    group.add_argument("--runs", type=int, default=10, help="independent filters (default: 10)")
-    group.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    group.add_argument(
+        "--particles", type=int, metavar="N", help="in each filter (the model's own)"
+    )
+    group.add_argument("--runs", type=int, default=10, metavar="N", help="independent filters (10)")
+    group.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (0)"
+    )
     add_output_arguments(parser)
 
 

@@ -1,8 +1,10 @@
 """`epijax fit`: from a model and a file to a stored posterior."""
 
 import argparse
+import sys
 
 import epijax as ej
+from epijax.cli import _status
 from epijax.cli._data import add_data_arguments, load_data
 from epijax.cli._fitting import (
     add_fit_arguments,
@@ -14,12 +16,13 @@ from epijax.cli._fitting import (
 )
 from epijax.cli._model import add_model_arguments, load_model
 
-SUMMARY = "fit a model to data"
+SUMMARY = "fit a model to data, and write fit.nc, summary.csv and report.html"
 EXAMPLES = """
 epijax fit sir boarding_school --out results
 epijax fit seir cases.csv --set population=250000 --fix gamma=0.2 --out results
 epijax fit model.py:model cases.csv --where region=North --sampler nuts --out results
 """
+_FILES = ("fit.nc", "summary.csv", "report.html")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,19 +31,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = add_fit_arguments(parser)
     add_run_arguments(group, "FILE", "keep the progress in this file, and go on from there")
     add_output_arguments(parser)
+    parser.add_argument("--no-report", action="store_true", help="leave out report.html")
 
 
 def run(args: argparse.Namespace) -> int:
     # A run that goes on from a checkpoint replaces its own earlier output.
     args.overwrite |= args.checkpoint is not None and args.checkpoint.is_file()
-    claim_output(args, ["fit.nc", "summary.csv"])
+    claim_output(args, _FILES)
     model, data = load_model(args), load_data(args)
     result = ej.fit(model, data, **fit_options(args))
-    ej.save(result, args.out / "fit.nc")
+    result.attrs["command"] = args.command_line
+    stored, summary, report = (args.out / name for name in _FILES)
+    ej.save(result, stored)
+    # An earlier fit's files must not pass for this one's.
+    summary.unlink(missing_ok=True)
+    report.unlink(missing_ok=True)
 
     from epijax.output._summary import summary_table, write_table
 
     table = summary_table(result)
-    write_table(table, args.out / "summary.csv")
-    print(table.to_string(float_format="{:.4g}".format))
-    return status_of(result)
+    write_table(table, summary)
+    print(table.to_string(float_format="{:.4g}".format), flush=True)
+    status = status_of(result)
+    if result.attrs.get("interrupted"):
+        return _status.INTERRUPTED
+    if not args.no_report:
+        from epijax.output._report._page import write_report
+        from epijax.output._report._subject import Subject
+
+        headline = write_report(Subject(result, model, data), report)
+        print(f"{headline} See {report}", file=sys.stderr)
+    return status

@@ -2,8 +2,9 @@
 
 import argparse
 import os
+import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,17 +48,26 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+def with_fit_flags(message: str) -> str:
+    """A message with flags in place of the arguments of `fit` that it suggests."""
+    message = re.sub(rf"`({'|'.join(_COUNTS)}|checkpoint)`", r"--\1", message)
+    message = re.sub(r'sampler="(\w+)"', r"--sampler \1", message)
+    return message.replace("`ej.identifiability(model, data)`", "`epijax identify`")
+
+
 def add_output_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
     parser.add_argument("--out", type=Path, required=required, metavar="DIR", help="where to write")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
 
-def claim_output(args: argparse.Namespace, names: Iterable[str]) -> None:
+def claim_output(args: argparse.Namespace, names: Sequence[str]) -> None:
     """Refuse, before any work, a folder that cannot take these files."""
     if not args.overwrite and (taken := [name for name in names if (args.out / name).exists()]):
         raise EpijaxError(
             f"{args.out} already holds {listing(taken)}. Choose another --out, or add --overwrite."
         )
+    for name in (name for name in names if (args.out / name).is_dir()):
+        raise EpijaxError(f"{args.out / name} is a folder. Choose another --out.")
     existing = next(path for path in (args.out, *args.out.absolute().parents) if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise EpijaxError(f"{existing} is not a folder that can be written. Choose another --out.")

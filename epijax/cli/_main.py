@@ -8,23 +8,32 @@ import argparse
 import io
 import os
 import re
+import shlex
 import sys
 import textwrap
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
 from epijax import __version__
-from epijax._errors import DataError, DataWarning, EpijaxError, EpijaxWarning
+from epijax._errors import ConvergenceWarning, DataError, DataWarning, EpijaxError, EpijaxWarning
 from epijax.cli import _status
+from epijax.cli._cache import compilation_cache
 from epijax.cli._data import with_flags
+from epijax.cli._fitting import with_fit_flags
+from epijax.cli._mistakes import in_users_file
+from epijax.cli._model import model_file
 
 # Each command's module, in the order of the help.
 COMMANDS = {
     "read": "epijax.cli._read",
+    "models": "epijax.cli._models",
+    "new": "epijax.cli._new",
     "fit": "epijax.cli._fit",
+    "report": "epijax.cli._report",
     "forecast": "epijax.cli._forecast",
     "batch": "epijax.cli._batch",
     "filter": "epijax.cli._filter",
@@ -64,7 +73,17 @@ def _run(argv: Sequence[str] | None) -> int:
     if args.command is None:
         parser.print_help()
         return _status.DONE
-    return import_module(COMMANDS[args.command]).run(args)
+    args.command_line = shlex.join(["epijax", *(sys.argv[1:] if argv is None else argv)])
+    try:
+        with compilation_cache() if getattr(args, "model", None) else nullcontext():
+            return import_module(COMMANDS[args.command]).run(args)
+    except (Exception, SystemExit) as error:
+        if os.environ.get("EPIJAX_TRACEBACK") == "1":
+            traceback.print_exc()
+        file = model_file(getattr(args, "model", None) or "")
+        if file and (message := in_users_file(error, file)):
+            raise EpijaxError(message) from None
+        raise
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -119,6 +138,8 @@ def _tell(kind: str, problem: object) -> None:
     text = str(problem)
     if isinstance(problem, DataError | DataWarning):
         text = with_flags(text)
+    if isinstance(problem, ConvergenceWarning):
+        text = with_fit_flags(text)
     if kind == "warning":
         text = re.sub(r"\s*\n\s*", " ", text)
     print(f"epijax: {kind}: {text}", file=sys.stderr)

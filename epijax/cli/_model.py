@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import functools
 import inspect
 import re
 import runpy
@@ -15,8 +16,12 @@ from epijax._errors import ModelError, unknown_name
 from epijax.cli._data import _pair
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a ready-made model, or file.py:function")
+def add_model_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    parser.add_argument(
+        "model" if required else "--model",
+        metavar="MODEL",
+        help="a ready-made model (see `epijax models`), or file.py:function",
+    )
     group = parser.add_argument_group("changing the model", "Each flag can be repeated.")
     for flag, metavar, help in (
         ("--set", "NAME=VALUE", "a setting of a ready-made model, such as population=763"),
@@ -35,15 +40,11 @@ def load_model(args: argparse.Namespace) -> Callable[..., Any]:
             raise ModelError(f"`{name}` is given twice by --prior and --fix. Keep one.")
         priors[name] = _number(name, text)
     settings = {name: _literal(text) for name, text in args.set}
-    if ":" in args.model or args.model.endswith(".py"):
+    if model_file(args.model):
         if settings:
             raise ModelError("--set is for ready-made models. Change your file, or use --fix.")
         return _with_priors(_from_file(args.model), priors)
-    name = args.model.replace("-", "_")
-    if name not in ej.models.__all__:
-        place = "Give your own model as file.py:function. There is no ready-made model"
-        raise unknown_name(place, args.model, "ready-made models", ej.models.__all__)
-    make = getattr(ej.models, name)
+    name, make = args.model, ready_made(args.model)
     offered = inspect.signature(make).parameters
     for setting in settings.keys() - (offered.keys() - {"priors"}):
         valid = [name for name in offered if name != "priors"]
@@ -56,8 +57,24 @@ def load_model(args: argparse.Namespace) -> Callable[..., Any]:
     return _with_priors(make(**settings), priors)
 
 
+def ready_made(name: str) -> Callable[..., Any]:
+    if name.replace("-", "_") not in ej.models.__all__:
+        place = "Give your own model as file.py:function. There is no ready-made model"
+        raise unknown_name(place, name, "ready-made models", ej.models.__all__)
+    return getattr(ej.models, name.replace("-", "_"))
+
+
+def model_file(spec: str) -> Path | None:
+    """The file that MODEL names, if it names one."""
+    return Path(_split(spec)[0]).expanduser() if ":" in spec or spec.endswith(".py") else None
+
+
+def _split(spec: str) -> list[str]:
+    return [spec, "model"] if spec.endswith(".py") else spec.rsplit(":", 1)
+
+
 def _from_file(spec: str) -> Callable[..., Any]:
-    file, function = (spec, "model") if spec.endswith(".py") else spec.rsplit(":", 1)
+    file, function = _split(spec)
     path = Path(file).expanduser()
     path.open("rb").close()  # the system's own message for a missing file
     # As under `python file.py`, it can import its neighbours.
@@ -66,6 +83,12 @@ def _from_file(spec: str) -> Callable[..., Any]:
     if not callable(defined.get(function)):
         own = [n for n, f in defined.items() if getattr(f, "__module__", "") == "epijax_model"]
         raise unknown_name(f"{file} has no function", function, "functions", own)
+    try:
+        inspect.signature(defined[function]).bind(None)
+    except TypeError:
+        raise ModelError(
+            f"`{function}` in {file} must take the data alone: def {function}(data)."
+        ) from None
     return defined[function]
 
 
@@ -94,6 +117,7 @@ def _with_priors(model: Callable[..., Any], priors: Mapping[str, Any]) -> Callab
                 value = jnp.broadcast_to(jnp.asarray(prior, float), old.shape())
                 site.update(type="deterministic", value=value)
 
+    @functools.wraps(model)
     def changed(data: Any) -> None:
         replace = Replace()
         with replace:

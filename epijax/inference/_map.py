@@ -41,6 +41,10 @@ class PosteriorMode:
     def __repr__(self) -> str:
         return f"Posterior mode, log density {self.log_density:.2f}\n{self._table()}"
 
+    def _repr_html_(self) -> str:
+        table = self._table().to_html(float_format="{:.4g}".format, max_rows=60)
+        return f"<p>Posterior mode, log density {self.log_density:.2f}</p>{table}"
+
 
 def find_map(model: Callable[..., Any], data: Any = None, *, seed: Any = 0) -> PosteriorMode:
     """Find the posterior mode, without any Jacobian, and the Laplace covariance there.

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
@@ -24,7 +26,9 @@ def own(tmp_path, monkeypatch):
 def test_a_ready_made_model_fits_the_boarding_school(tmp_path, capsys):
     flags = ["--fix", "initial_infected=1", "--prior", "beta=TruncatedNormal(2, 1, low=0)"]
     flags += ["--prior", "gamma=TruncatedNormal(0.4, 0.5, low=0)"]
-    assert main(["fit", "sir", "boarding_school", "--out", str(tmp_path), *flags]) == 0
+    assert (
+        main(["fit", "sir", "boarding_school", "--out", str(tmp_path), "--no-report", *flags]) == 0
+    )
     summary = pd.read_csv(tmp_path / "summary.csv", index_col=0)
     assert summary.loc["R0", "mean"] == pytest.approx(3.222, abs=4 * summary.loc["R0", "mcse_mean"])
     assert ej.load(tmp_path / "fit.nc").attrs["converged"]
@@ -35,9 +39,12 @@ def test_a_users_model_with_a_fixed_value_and_its_output_is_kept(own, capsys):
     assert main([*own, "--fix", "sd=1"]) == 0
     row = pd.read_csv("out/summary.csv", index_col=0).loc["'=mean"]
     assert row["mean"] == pytest.approx(15 / 4, abs=4 * row["mcse_mean"])
+    assert "The sampler converged" in Path("out/report.html").read_text("utf-8")
     assert main(own) == 1
     assert "--overwrite" in capsys.readouterr().err
     assert main([*own, "--fix", "sd=1", "--overwrite", "--draws", "20"]) == 3
+    assert "Try more --draws" in capsys.readouterr().err
+    assert "Do not trust" in Path("out/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

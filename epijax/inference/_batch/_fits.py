@@ -62,6 +62,9 @@ class Fits(Mapping[Any, xr.DataTree]):
             f"{doubtful} not converged, {failed} without a result.{kept}"
         )
 
+    def _repr_html_(self) -> str:
+        return f"<p>{self!r}</p>{self.summary.to_html(float_format='{:.4g}'.format, max_rows=20)}"
+
     @property
     def failures(self) -> dict[Any, str]:
         missing = {name: key for name, key in self._keys.items() if key not in self._results}

@@ -1,0 +1,75 @@
+"""`epijax report`: the page for a stored fit."""
+
+import argparse
+import math
+from pathlib import Path
+
+import epijax as ej
+from epijax._errors import EpijaxError, ModelError
+from epijax.cli import _status
+from epijax.cli._fitting import add_output_arguments, claim_output
+from epijax.cli._model import add_model_arguments, load_model
+
+SUMMARY = "write the report of a stored fit"
+EXAMPLES = """
+epijax report results/fit.nc --model model.py --horizon 14 --overwrite
+epijax report fits/north.nc --model seir --fix gamma=0.2 --title 'North, week 12' --out north
+epijax report results/fit.nc --out plain
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "fit",
+        type=Path,
+        metavar="FIT",
+        help="a stored fit; report.html goes beside it, or to --out",
+    )
+    add_model_arguments(parser, required=False)
+    group = parser.add_argument_group("the report")
+    group.add_argument("--title", metavar="TEXT", help="the page's heading")
+    group.add_argument(
+        "--horizon", type=float, metavar="DAYS", help="how far to forecast; 0 for not at all"
+    )
+    group.add_argument(
+        "--infections",
+        action="append",
+        metavar="FLOW",
+        help="a flow of new infections, for Rt (the one named infection); can be repeated",
+    )
+    add_output_arguments(parser, required=False)
+
+
+def run(args: argparse.Namespace) -> int:
+    for name in ("set", "prior", "fix", "horizon", "infections"):
+        if getattr(args, name) and not args.model:
+            raise EpijaxError(f"--{name} needs --model.")
+    if args.horizon is not None and not 0 <= args.horizon < math.inf:
+        raise EpijaxError(f"--horizon must be 0 or more, not {args.horizon:g}.")
+    args.out = args.out or args.fit.parent
+    claim_output(args, ["report.html"])
+    result = ej.load(args.fit)
+    if "converged" not in result.attrs:
+        raise EpijaxError(f"{args.fit} is not a fit. Give the fit.nc that `epijax fit` wrote.")
+
+    from epijax.inference._stored_data import fitted_data
+    from epijax.output._report._page import write_report
+    from epijax.output._report._subject import Subject
+
+    path = args.out / "report.html"
+    if args.model:
+        model, data = load_model(args), fitted_data(result)
+        subject = Subject(result, model, data, args.horizon, args.infections)
+        try:
+            subject.check_model()
+        except ModelError as error:
+            command = result.attrs.get("command")
+            raise ModelError(
+                f"{args.model} does not match this fit. {error} Give the model with the same "
+                "--set, --prior and --fix" + (f" as in: {command}" if command else ".")
+            ) from None
+        write_report(subject, path, args.title)
+    else:
+        ej.report(result, path, title=args.title)
+    print(f"Wrote {path}")
+    return _status.DONE if result.attrs["converged"] else _status.NOT_CONVERGED

@@ -1,0 +1,93 @@
+"""The checks that suit some kinds of fit: identifiability, goodness of fit and filter health."""
+
+from functools import partial
+
+import numpy as np
+
+from epijax._errors import listing, silenced
+from epijax.analysis._draws import moment
+from epijax.analysis._identifiability import identifiability as examine
+from epijax.likelihoods._filtered import ESS
+from epijax.output._cumulative import _LABELS, _histogram
+from epijax.output._report._figures import figure, over_time
+from epijax.output._report._html import (
+    Finding,
+    Level,
+    Section,
+    displayed,
+    folded,
+    grid,
+    paragraph,
+    table,
+)
+from epijax.output._report._subject import Subject
+
+_MOST_EXAMINED = 25  # parameters
+_FEW_PARTICLES = 10
+
+
+def identifiability(subject: Subject) -> Section | None:
+    if subject.model is None:
+        return None
+    run, sites, _ = subject.traced
+    count = sum(site.size for site in sites.latent.values())
+    if run.noisy:
+        text = "A particle filter's likelihood is too noisy to examine. Compare each posterior"
+        return Section([paragraph(f"{text} with its prior, above.")])
+    if count > _MOST_EXAMINED or "cumulative" in run.notes:
+        reason = f"{count} parameters" if count > _MOST_EXAMINED else "running totals"
+        text = f"With {reason} this check can outlast the fit, so it was not made."
+        return Section([paragraph(f"{text} Run `ej.identifiability` or `epijax identify`.")])
+    with silenced():
+        found = examine(subject.model, subject.data, seed=subject.seed)
+    if found.unidentified:
+        text = (
+            f"The data do not determine {listing(found.unidentified, 6)}, so these estimates rest "
+            f"on the priors. Fix {listing(found.to_fix, 6)} from outside knowledge, or make sure "
+            "of the priors."
+        )
+    elif found.weak:
+        text = f"The data say little about {listing(found.weak, 6)}. Make sure of the priors there."
+    else:
+        text = "The data determine every parameter."
+    level = Level.CAUTION if found.unidentified or found.weak else Level.PASSED
+    return Section([displayed(found)], [Finding(level, text)])
+
+
+def goodness_of_fit(subject: Subject) -> Section | None:
+    if not (group := subject.group("goodness_of_fit")):
+        return None
+    columns = [str(name) for name, x in group.items() if x.dims == ("series", "statistic")]
+    rows = group[columns].to_dataframe().dropna(subset="observed")
+    figures = []
+    for series, name in rows.index:
+        if name == ("Q" if (series, "Q") in rows.index else "chi2_s") or name == "daily_variance":
+            simulated = group["simulated"].sel(series=series, statistic=name).dropna("run").values
+            row = rows.loc[series, name]
+            draw = partial(_histogram, label=_LABELS[name], simulated=simulated, row=row)
+            figures.append(figure(f"{series}: {name}, p = {row['p_value']:.3f}", draw))
+    text = (
+        "Each statistic measures how far the data stray from the fitted curve, beside outbreaks "
+        "simulated from the model. A p-value under 0.05 means that the data are noisier."
+    )
+    numbers = folded("All statistics", table(rows.reset_index("statistic")))
+    return Section([paragraph(text), grid(figures), numbers])
+
+
+def filter_health(subject: Subject) -> Section | None:
+    states, parts, figures, findings = subject.group("states"), [], [], []
+    for name in (str(name) for name in states if str(name).startswith(ESS)):
+        sizes, times = states[name].values, states[name][states[name].dims[1]].values
+        typical = np.median(sizes, axis=0)
+        text = (
+            f"The particle filter is weakest on {moment(times[typical.argmin()])}, where it "
+            f"typically keeps {typical.min():,.0f} effective particles."
+        )
+        parts.append(paragraph(text))
+        figures.append(
+            over_time("Particles that fit each report", "effective particles", times, sizes)
+        )
+        if typical.min() < _FEW_PARTICLES:
+            advice = "Check the data there, and use more particles."
+            findings.append(Finding(Level.CAUTION, f"{text} {advice}"))
+    return Section([*parts, grid(figures)], findings) if figures else None

@@ -1,0 +1,121 @@
+"""The sections about the draws themselves: the parameters and the sampler's diagnostics."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from markupsafe import Markup
+
+from epijax._errors import listing
+from epijax.analysis._draws import cells, labelled
+from epijax.inference._result import stored_name
+from epijax.output._report._html import (
+    Finding,
+    Level,
+    Section,
+    estimate,
+    folded,
+    grid,
+    left_out,
+    paragraph,
+    table,
+    tag,
+)
+from epijax.output._report._sketches import densities, traces
+from epijax.output._report._subject import Subject
+
+_MOST_CARDS = 24
+_MOST_TRACES = 12
+_MOST_ELEMENTS = 16  # of a site that gets cards while smaller ones want them
+_PRIOR_TAIL = 0.001
+
+
+class Element(NamedTuple):
+    site: str
+    index: tuple[int, ...]
+    label: str
+    chains: np.ndarray
+
+
+def parameters(subject: Subject) -> Section:
+    elements = _elements(subject.result["posterior"].to_dataset())
+    priors, latent, cards, strained = {}, set(), [], []
+    text = "Each estimate is a median, with its central 90% interval. The posterior is filled"
+    if subject.model is not None:
+        priors = subject.prior_draws({element.site for element in elements})
+        latent = set(map(stored_name, subject.traced.sites.latent))
+        text += ", and the prior is dashed. Where the two look alike, the data have added little"
+    for site, index, label, chains in elements:
+        draws = chains[np.isfinite(chains)]
+        prior = priors[site][:, *index].astype(float) if site in priors else np.zeros(0)
+        prior = prior[np.isfinite(prior)]
+        heading = tag("figcaption", label) + tag("div", estimate(draws), "estimate")
+        cards.append(tag("figure", heading + densities(label, draws, prior)))
+        if site in latent and len(prior):
+            middle = np.median(draws)
+            rarest = min(np.mean(prior <= middle), np.mean(prior >= middle))
+            strained += [label] * bool(rarest < _PRIOR_TAIL)
+    columns = [name for name in subject.summary if not name.startswith(("ess", "r_hat", "mcse"))]
+    ends = dict(zip(columns[2:], ("5%", "95%"), strict=True))
+    parts = [
+        paragraph(f"{text}."),
+        grid(cards, "cards"),
+        left_out(len(cards), len(subject.summary), "quantities"),
+        folded("All parameters", table(subject.summary[columns].rename(columns=ends))),
+    ]
+    conflict = (
+        f"The data pull {listing(strained, 5)} far into the tail of the prior. Check that the "
+        "prior suits these data and their unit of time."
+    )
+    return Section(parts, [Finding(Level.CAUTION, conflict)] if strained else [])
+
+
+def diagnostics(subject: Subject) -> Section:
+    attrs, posterior = subject.result.attrs, subject.result["posterior"].to_dataset()
+    summary, statistics = subject.summary, subject.group("sample_stats")
+    unit = ("runs", "particles") if attrs.get("sampler") == "smc" else ("chains", "draws")
+    text = (
+        f"Sampled by {attrs.get('sampler_description', 'another program')}: "
+        f"{posterior.sizes['chain']} {unit[0]} of {posterior.sizes['draw']:,} {unit[1]}. "
+        f"The least bulk ESS is {summary['ess_bulk'].min():,.0f}, which should be over 400"
+    )
+    if np.isfinite(rhat := summary["r_hat"].max()):
+        text += f", and the largest R-hat is {rhat:.3f}, which should be under 1.01"
+    parts = [paragraph(f"{text}.")]
+    if "diverging" in statistics:
+        parts.append(paragraph(f"Draws that diverged: {int(statistics['diverging'].sum())}."))
+    if failed := attrs.get("failed_evaluations"):
+        parts.append(paragraph(f"Proposals rejected as the model failed there: {failed:,}."))
+    if "log_evidence" in attrs:
+        evidence = f"{attrs['log_evidence']:.2f} ± {attrs['log_evidence_error']:.2f}"
+        parts.append(paragraph(f"The log evidence is {evidence}."))
+    elements = _elements(posterior)[:_MOST_TRACES]
+    cards = [
+        tag("figure", tag("figcaption", label) + traces(label, chains))
+        for _, _, label, chains in elements
+    ]
+    numbers = summary[["ess_bulk", "ess_tail", "r_hat", "mcse_mean"]].sort_values("ess_bulk")
+    numbers = numbers.assign(r_hat=numbers["r_hat"].map("{:.3f}".format))
+    numbers.columns = ["bulk ESS", "tail ESS", "R-hat", "error of the mean"]
+    parts += [
+        paragraph(f"Each colour is one of the {unit[0]}. They should overlap, with no trend."),
+        grid(cards, "cards"),
+        left_out(len(cards), len(summary), "quantities"),
+        folded("All diagnostics, worst first", table(numbers)),
+    ]
+    return Section([Markup(part) for part in parts])
+
+
+def _elements(posterior: xr.Dataset) -> list[Element]:
+    """The first elements with a finite draw, in the model's order but with long sites last."""
+    elements: list[Element] = []
+    sites = [values.transpose("chain", "draw", ...) for values in posterior.values()]
+    for values in sorted(sites, key=lambda x: np.prod(x.shape[2:]) > _MOST_ELEMENTS):
+        site = str(values.name)
+        pairs = zip(np.ndindex(values.shape[2:]), cells(values, 2), strict=True)
+        for index, (labels, chains) in pairs:
+            if len(elements) == _MOST_CARDS:
+                return elements
+            if np.isfinite(chains).any():
+                elements.append(Element(site, index, labelled(site, labels), chains.astype(float)))
+    return elements
