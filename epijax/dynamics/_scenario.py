@@ -164,7 +164,8 @@ class _Changed(TimeVarying):
         length = jnp.where(span > 0, span, 1.0)
         begun, over = (jnp.clip((t + span - at) / length, 0, 1) for at in (self.start, self.end))
         old, new = self._values(t, span)
-        return jnp.where(begun > over, old + (begun - over) * (new - old), old)
+        share = begun - over
+        return jnp.where(share >= 1, new, jnp.where(share > 0, old + share * (new - old), old))
 
     @property
     def breaks(self) -> Any:
@@ -177,8 +178,13 @@ class _Changed(TimeVarying):
     def on(self, data: Observations | None, end: float) -> "_Changed":
         run, value = current_run(), self.scenario.changes[self.name]
         given = {} if _is_function(value) else {self.name: value}
+        params, needed = self.old, end
+        if given:
+            # A table that is replaced for good need not reach any further.
+            params = {self.name: self.old[self.name]}
+            needed = min(end, self.start) if self.end > end else end
         with running(run and replace(run, scenario=None)):
-            old, new = Parameters(self.old, data, end), Parameters(given, data, min(end, self.end))
+            old, new = Parameters(params, data, needed), Parameters(given, data, min(end, self.end))
         return replace(self, old=old, new=new)
 
     def match(self, strata: Strata) -> None:

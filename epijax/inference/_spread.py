@@ -25,7 +25,8 @@ def spread(run: ModelRun, infections: Any) -> dict[str, Labelled]:
     compartments, times = process.compartments, run.data.times
     t0 = start_time(process._t0, times, parameters)
     initial = process._initial_values(parameters, t0)
-    path = {name: run.trajectories[name].values for name in initial}
+    suffix = filter_suffix(run, process) or ""
+    path = {name: run.trajectories[name + suffix].values for name in initial}
     drivers = {name: x for name, x in path.items() if name not in compartments.names}
     first_drivers = {name: x[0] for name, x in drivers.items()}
     step = None if process in run.solved else _step(times, process._dt)
@@ -47,7 +48,7 @@ def spread(run: ModelRun, infections: Any) -> dict[str, Labelled]:
     first = flows[generation.infections[0]]
     hosts = generation.population(first.source or first.target)
     counted = [name for name, flow in flows.items() if (flow.source or flow.target) in hosts]
-    new = sum(run.trajectories[name].values for name in counted)
+    new = sum(run.trajectories[name + suffix].values for name in counted)
     if process in run.solved:
         earlier = sum(run.solved[process][name] for name in counted)
     else:
@@ -93,6 +94,11 @@ def _earlier(
 
 def processes_of(run: ModelRun) -> list[tuple[Process, Any]]:
     return [pair for pair in run.processes if isinstance(pair[0], Process)]
+
+
+def filter_suffix(run: ModelRun, process: Process) -> str | None:
+    """What the trajectories of a filtered process have after their names, and else None."""
+    return next((f.suffix for f in run.notes.get("filters", ()) if f.process is process), None)
 
 
 def _process_with(run: ModelRun, infections: Any) -> tuple[Process, Any]:

@@ -152,7 +152,7 @@ def _horizons(
         )
     gaps = np.diff(dates).astype(int)
     days = int(gaps[-1]) if len(gaps) else 1
-    if 28 <= days <= 31 and np.ptp(gaps[-2:]) + (days != 28):
+    if 28 <= days <= 31 and np.any(gaps[-2:] != 28):
         period, steps = "month", (dates.astype("M8[M]") - reference.astype("M8[M]")).astype(float)
     else:
         period = {1: "day", 7: "week"}.get(days, f"{days} days")

@@ -167,17 +167,18 @@ def test_a_flat_incidence_is_forecast_in_weekly_totals_under_stacked_scenarios()
     process = arrivals.process({}, lambda t, x, p: {"cases": dist.Poisson(x.onset)}, t0=0.0)
 
     def flat(data):
-        ej.observe_ode(process, {"rate": numpyro.sample("rate", dist.Uniform(0, 200))}, data)
+        rate = numpyro.sample("rate", dist.Uniform(0, 200))
+        ej.observe_ode(process, {"rate": ej.covariate([rate, rate], at=[0, 42])}, data)
 
     weeks = ej.Observations([7, 14, 28], {"cases": [700, 700, 700]})
     scenario = [
-        ej.Scenario({"rate": ej.steps([0.0, 200.0], at=44.0)}, start=42, end=45.5),
-        ej.Scenario({"rate": lambda p: p.rate / 2}, start=45),
+        ej.Scenario({"rate": ej.steps([0.0, 200.0], at=44.0)}, start=42),  # the table ends here
+        ej.Scenario({"rate": lambda p: p.rate / 2}, start=45, end=45.5),
     ]
     future = ej.predict(
         flat, weeks, posterior(rate=np.full(400, 100.0)), horizon=28, scenario=scenario
     )
-    expected = np.array([700, 700, 700, 700, 700, 0 + 200 + 50 + 175, 350])
+    expected = np.array([700, 700, 700, 700, 700, 0 + 200 + 50 + 700, 1400])
     assert np.all(np.abs(values(future, "cases").mean(0) - expected) < 4 * np.sqrt(expected / 400))
 
 
