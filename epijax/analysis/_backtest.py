@@ -75,6 +75,7 @@ def backtest(
     *,
     origins: int | Sequence[Any],
     horizon: float,
+    window: float | None = None,
     sampler: str | Callable[..., Any] = "auto",
     chains: int = 4,
     warmup: int | None = None,
@@ -94,16 +95,23 @@ def backtest(
         apart, the last of them one `horizon` before the data end.
     horizon
         How far to forecast, in units of time: days, for dated data.
+    window
+        Fit only the rows within this length of time before each origin. Fits of one length share
+        their compiled code. The model must be able to start in mid-epidemic.
     sampler, chains, warmup, draws, thin, seed, progress
         As in `fit`.
     """
     if not isinstance(data, Observations):
         raise DataError("`backtest` needs data that are `Observations`.")
-    lengths = origin_lengths(data, origins, horizon)
+    lengths, times = origin_lengths(data, origins, horizon), data.times
+    reach = np.inf if window is None else window * (1 - 1e-6)
+    if not all(times[length - 1] - times[length - 2] < reach for length in lengths):
+        raise EpijaxError(f"window={window} holds under two rows. It is in units of time.")
     options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
     generator, tables, troubles = Seeds(seed).generator("baseline"), [], {}
     for length in tqdm(lengths, "origins", disable=not progress):
-        seen = data._first_rows(length)
+        first = int(np.searchsorted(times, times[length - 1] - reach))
+        seen, onwards = data._rows(slice(first, length)), data._rows(slice(first, None))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             try:
@@ -116,7 +124,7 @@ def backtest(
             troubles[seen._when(-1)] = result.attrs["problems"]
         tables += [
             table.assign(converged=bool(result.attrs["converged"]))
-            for table in _scored(prediction, data, length, generator)
+            for table in _scored(prediction, onwards, len(seen), generator)
         ]
     if not tables:
         raise DataError("No series of the model has two reports before an origin and one after.")
@@ -159,7 +167,7 @@ def _scored(
     prediction: xr.DataTree, data: Observations, length: int, generator: np.random.Generator
 ) -> Iterator[pd.DataFrame]:
     """A table for each forecaster, series and stratum."""
-    draws, index, seen = predicted(prediction, "backtest"), data._index(), data._first_rows(length)
+    draws, index, seen = predicted(prediction, "backtest"), data._index(), data.times[:length]
     for name in (name for name in data.names if name in prediction["observed_data"]):
         forecast = curve(draws, name)[:, length:]
         axis = forecast[forecast.dims[1]].values
@@ -175,7 +183,7 @@ def _scored(
             if not values.size:
                 continue
             later, totals = data.times[rows[kept]], forecast.attrs.get("kind") == "total"
-            naive = _baseline(seen.times, actual[:length], later, step, totals, generator)
+            naive = _baseline(seen, actual[:length], later, step, totals, generator)
             if np.isnan(naive).any():
                 continue
             place = {

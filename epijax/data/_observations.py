@@ -212,13 +212,17 @@ class Observations:
         data._series = {**self._series, **series}
         return data
 
-    def _first_rows(self, count: int) -> "Observations":
-        """A copy that ends after this many rows, on the same schedule."""
-        data = self._with_series({name: values[:count] for name, values in self._series.items()})
-        data._times = self._times[:count]
-        data.covariates = {name: values[:count] for name, values in self.covariates.items()}
+    def _rows(self, rows: slice) -> "Observations":
+        """A copy of some rows, on the same schedule. Dated times count from its first date."""
+        data = self._with_series({name: values[rows] for name, values in self._series.items()})
+        data._times = self._times[rows]
+        if self._first_day is not None:
+            days = int(data._times[0])
+            data._first_day = self._first_day + days
+            data._times = tuple(time - days for time in data._times)
+        data.covariates = {name: values[rows] for name, values in self.covariates.items()}
         data._schedules = {
-            name: old._replace(lengths=old.lengths and old.lengths[:count])
+            name: old._replace(lengths=old.lengths and old.lengths[rows])
             for name, old in self._schedules.items()
         }
         return data

@@ -54,8 +54,8 @@ def random_walk_seir(
             "initial_R": dist.LogNormal(math.log(1.2), 0.5),
             "initial_cases": dist.LogNormal(jnp.log((first + 1) / period), 1.0),
             "volatility": dist.LogNormal(math.log(0.15), 0.5),
-            # No count is trusted to better than 5%, or the walk would run through every one.
-            "dispersion": dist.LogUniform(0.0025, 1.0),
+            # No count is trusted to better than 10%, or the walk would run through every one.
+            "dispersion": dist.LogUniform(0.01, 1.0),
             "sigma": 1 / 3,
             "gamma": 1 / 4,
             "reported": 0.25,
@@ -73,7 +73,6 @@ def random_walk_seir(
             start=params.pop("initial_R") * params["gamma"],
             scale=params.pop("volatility") * math.sqrt(every / 7),
             every=every,
-            resolution=0.1 * math.sqrt(every / 7),
         )
 
         def initial(p: Any) -> dict[str, Any]:

@@ -61,14 +61,15 @@ def test_origins_by_number_and_by_date():
             origin_lengths(WEEKS, origins, horizon)
 
 
-def test_a_fit_sees_nothing_after_its_origin():
+def test_a_fit_sees_only_the_window_up_to_its_origin():
     def level(data):
         ej.observe("y", dist.Normal(numpyro.sample("mean", dist.Normal(0.0, 1e3)), 2.0), data)
 
-    tested = ej.backtest(level, WEEKS, origins=["2020-01-25"], horizon=21, progress=False)
+    options = {"origins": ["2020-01-25"], "horizon": 21, "window": 21, "progress": False}
+    tested = ej.backtest(level, WEEKS, **options)
     model = tested.scores[tested.scores["forecaster"] == "model"]
     assert model["horizon"].tolist() == [7, 21] and model["observed"].tolist() == [20, 11]
-    expected = normal_crps(model["observed"].values, 11.5, 2 * 1.25**0.5)
+    expected = normal_crps(model["observed"].values, 12, 2 * (4 / 3) ** 0.5)
     # At an ESS of 1,000 the forecast's centre is within 0.3.
     assert model["crps"].values == pytest.approx(expected, abs=0.3)
     row = tested.summary.loc["y", "all"]
