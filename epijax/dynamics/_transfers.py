@@ -51,7 +51,7 @@ class Transfers:
                 stock = [state[slot] for slot in slots]
                 pairs = zip(_shares(arriving), _shares(stock), strict=True)
                 parts = [passed_on * first + taken * second for first, second in pairs]
-            slopes = compartments._moved(slopes, name, parts) | {name: sum(parts)}
+            slopes = compartments._moved(slopes, name, parts) | {name: sum(parts[1:], parts[0])}
         return slopes | dict.fromkeys(self.events, jnp.zeros(compartments._shape))
 
     def impulse(self, t: Array, state: State) -> State:
