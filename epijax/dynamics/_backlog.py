@@ -85,7 +85,7 @@ def reports(arrivals: Array, weekdays: Any, week: Week, draws: Any) -> Array:
     """The number reported on each day, from the number that arrive."""
     least, active = jnp.asarray(week.least), jnp.asarray(week.active)[weekdays]
 
-    def day(waiting: Array, inputs: Any) -> tuple[Array, Array]:
+    def day(waiting: Array, inputs: Any) -> tuple[Array, Any]:
         number, new, active = inputs
         today = draws.fork(number)
         reported = sum(

@@ -141,7 +141,7 @@ class RunningTotal:
         """With the data at hand, only a sampled value is traced."""
         compartments, parameters = self.euler.compartments, self.euler.parameters
         state = dict.fromkeys(compartments._slots, np.ones(self.euler.shape))
-        for name, flow in compartments.flows.items():
+        for name, flow in compartments._rated.items():
             place = f"The noise of flow `{name}`"
 
             def noise(t: Array, state: State, noise: Any = flow.noise, place: str = place) -> Any:

@@ -212,7 +212,7 @@ def _site_at(density: Density, name: str, position: Array, arguments: Any) -> Si
 def _program(function: Callable[..., Any], *examples: Any) -> Program:
     # Equal densities can differ in their noise, so the key is this function's own trace.
     traced = Traced(function, *examples)
-    key = (traced.fingerprint(), "totals", jax.config.jax_default_device)
+    key = (traced.fingerprint(), "totals", jax.config.values["jax_default_device"])
     return remembered(key, lambda: Program(traced.__call__, *examples))
 
 

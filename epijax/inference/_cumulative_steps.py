@@ -195,7 +195,7 @@ class Likelihood(_Step):
                 trials = density.evaluate(position + np.outer(sign * lengths, axis))
                 near = trials.log_likelihood > peak - _SLICE_DEPTH
                 ends.append(sign * lengths[max(near.argmax() - 1, 0)])
-            terms = density.evaluate(position + np.outer(np.linspace(*ends, 101), axis))
+            terms = density.evaluate(position + np.outer(np.linspace(ends[0], ends[1], 101), axis))
             moved = (np.ptp(terms.record[:, : len(names)], axis=0) > 0).argmax()
             slices[names[moved]] = pd.Series(terms.log_likelihood, terms.record[:, moved])
         return slices

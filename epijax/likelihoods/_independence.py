@@ -30,7 +30,7 @@ def warn_if_totals(name: str, data: Observations, caller: str) -> None:
 def looks_like_totals(values: np.ndarray) -> bool:
     """Whether counts rise more steadily than growth and chance can explain."""
     changes = np.diff(values)
-    rises, falls = np.sum(changes > 0), np.sum(changes < 0)
+    rises, falls = int(np.sum(changes > 0)), int(np.sum(changes < 0))
     if rises < max(_LEAST_RISES, _RISES_FOR_EACH_FALL * falls):
         return False
     if np.any((values < 0) | (values != np.round(values))):

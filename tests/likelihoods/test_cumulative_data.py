@@ -79,6 +79,12 @@ def test_what_the_covariance_cannot_follow_cannot_be_sampled(sampled):
         understood([1, 2, 3], model)
 
 
+def test_a_process_can_have_events():
+    flows = {**SIR.flows, "arrival": ej.Event(None, "I", lambda t, x, p: 10, at="2021-03-02")}
+    process = ej.Compartments(["S", "I"], flows).process({"S": POPULATION}, t0=-1)
+    np.testing.assert_array_equal(understood([0, 0, 2], process=process).counts, [0, 0, 2])
+
+
 def test_a_foreign_sampler_is_refused():
     with pytest.raises(ej.ModelError, match="only under `ej.fit`"):
         numpyro.handlers.seed(model_with(), 0)(dated([1.0, 2.0]))

@@ -87,7 +87,11 @@ def suggestion(totals: np.ndarray, data: Observations) -> DailyNoise | None:
     misses = np.log(implied[0] / max(variance, 1e-12)) ** 2
     misses += 4 * (implied[1] / implied[0] - covariance / max(variance, 1e-12)) ** 2
     best = np.argmin(misses)
-    rows = {"data": (variance, covariance), "backlog": implied[:, best], "chance": implied[:, 0]}
+    rows: dict[str, Any] = {
+        "data": (variance, covariance),
+        "backlog": implied[:, best],
+        "chance": implied[:, 0],
+    }
     table = pd.DataFrame(
         [(v, c / v if v > 0 else 0.0) for v, c in rows.values()],
         index=list(rows),

@@ -25,7 +25,10 @@ from epijax.likelihoods._cumulative import _calibrated, _chi_square, _forecast
 from epijax.likelihoods._cumulative._series import Prepared, Series, prepare, rises_from
 from epijax.likelihoods._observe import series_site
 
-_LIKELIHOODS = {"calibrated": _calibrated.log_likelihood, "pypmca": _chi_square.log_likelihood}
+_LIKELIHOODS: dict[str, Any] = {
+    "calibrated": _calibrated.log_likelihood,
+    "pypmca": _chi_square.log_likelihood,
+}
 # Added to each mean in the point fit alone, so that a case before any is expected can be fitted.
 _FLOOR = 1e-6
 
