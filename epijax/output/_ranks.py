@@ -1,8 +1,5 @@
 """The ranks of simulation-based calibration, drawn by ArviZ."""
 
-import inspect
-from typing import Any
-
 from matplotlib.figure import Figure
 
 from epijax._errors import EpijaxError
@@ -15,7 +12,7 @@ _MOST_PANELS = 24
 def ranks(calibration: Calibration) -> Figure:
     """Plot what `check_calibration` returned: each ECDF of ranks, less the uniform one.
 
-    A right sampler stays inside the 99% band. Of more than 24 quantities, the worst are shown.
+    A right sampler stays near zero. Of more than 24 quantities, the worst are shown.
     """
     import arviz_plots as azp
     import xarray as xr
@@ -26,9 +23,6 @@ def ranks(calibration: Calibration) -> Figure:
     worst = sorted(calibration.table["p_value"].to_numpy().argsort()[:_MOST_PANELS])
     names = [list(group)[index] for index in worst]
     shown = xr.DataTree.from_dict({"prior_sbc": group[names].rename({n: plain(n) for n in names})})
-    # From arviz-plots 1.0 the band must be asked for.
-    newer = "method" in inspect.signature(azp.plot_ecdf_pit).parameters
-    band: dict[str, Any] = {"method": "envelope", "envelope_prob": 0.99} if newer else {}
     columns = min(len(names), 4)
     collection = azp.plot_ecdf_pit(
         shown,
@@ -40,7 +34,6 @@ def ranks(calibration: Calibration) -> Figure:
             "layout": "constrained",
             "sharey": True,
         },
-        **band,
     )
     figure = collection.viz["figure"].item()
     figure.supylabel("ECDF − uniform", fontsize="medium")
