@@ -80,8 +80,10 @@ def backtest(
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
+    ess: int | None = None,
     thin: int = 1,
     seed: Any = 0,
+    device: Any = None,
     progress: bool = True,
 ) -> Backtest:
     """Fit to the data up to each origin, forecast, and score against the later data.
@@ -98,7 +100,7 @@ def backtest(
     window
         Fit only the rows within this length of time before each origin. Fits of one length share
         their compiled code. The model must be able to start in mid-epidemic.
-    sampler, chains, warmup, draws, thin, seed, progress
+    sampler, chains, warmup, draws, ess, thin, seed, device, progress
         As in `fit`.
     """
     if not isinstance(data, Observations):
@@ -108,6 +110,7 @@ def backtest(
     if not all(times[length - 1] - times[length - 2] < reach for length in lengths):
         raise EpijaxError(f"window={window} holds under two rows. It is in units of time.")
     options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
+    options |= {"ess": ess, "device": device}
     generator, tables, troubles = Seeds(seed).generator("baseline"), [], {}
     for length in tqdm(lengths, "origins", disable=not progress):
         first = int(np.searchsorted(times, times[length - 1] - reach))

@@ -132,7 +132,7 @@ def _rehearse(args: argparse.Namespace, model: Any, data: Any, scenario: Any, hu
 def _backtest(args: argparse.Namespace, model: Any, data: Any) -> None:
     from epijax.output._summary import write_table
 
-    options = fit_options(args)
+    options = {name: x for name, x in fit_options(args).items() if name != "checkpoint"}
     tested = ej.backtest(model, data, origins=args.backtest, horizon=args.horizon, **options)
     write_table(tested.scores.set_index("forecaster"), args.out / "backtest_scores.csv")
     _show(tested.summary, args.out / "backtest.csv")
