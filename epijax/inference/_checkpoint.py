@@ -128,7 +128,10 @@ class Checkpoint:
         if not same or (rows and rows["record"].shape[2] != chains.runner.density.record_size):
             self._refuse("its sampler kept other arrays, under another model or another release")
         return Progress(
-            states=[structure.unflatten(map(np.asarray, own)) for own in zip(*leaves, strict=True)],
+            states=[
+                jax.tree.unflatten(structure, map(np.asarray, own))
+                for own in zip(*leaves, strict=True)
+            ],
             done=stored["done"],
             thin=stored["thin"],
             goal=stored["goal"] if stored["length"] == self._header["length"] else 0,

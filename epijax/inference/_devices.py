@@ -11,7 +11,7 @@ from epijax._errors import EpijaxError, listing
 def find_devices(device: Any) -> tuple[Any, ...]:
     """The devices that a name, a device or a list of those means. None is the CPU."""
     if device is None:
-        chosen = jax.config.jax_default_device
+        chosen = jax.config.values["jax_default_device"]
         return (_cpu(),) if chosen is None else find_devices(chosen)[:1]
     if isinstance(device, jax.Device):
         return (device,)
@@ -42,7 +42,7 @@ def preparing_for(devices: tuple[Any, ...], noisy: bool = False) -> AbstractCont
     has enough work in one call for an accelerator.
     """
     device = devices[0] if noisy or devices[0].platform == "cpu" else _cpu()
-    usual = jax.config.jax_default_device or jax.local_devices()[0]
+    usual = jax.config.values["jax_default_device"] or jax.local_devices()[0]
     # Compiled code is kept by device, and is shared with `find_map` only under the same setting.
     return nullcontext() if device == usual else jax.default_device(device)
 

@@ -82,7 +82,8 @@ class Threads(Engine):
 
     def _run(self, runner: Runner, chains: list[Any], span: range, finish: Finish) -> list[Any]:
         def one(chain: Any) -> Any:
-            return finish(*runner.advance(*chain, span.start, len(span)))
+            state, key = chain
+            return finish(*runner.advance(state, key, span.start, len(span)))
 
         with self._paced(runner.programs[0], len(span)):
             if self._cores == 1:
@@ -94,7 +95,7 @@ class Threads(Engine):
 class _Request(NamedTuple):
     program: Program
     inputs: list[Any]  # for each chain
-    count: int
+    iterations: int
     outputs: Future[list[Any]]
 
 
@@ -134,7 +135,7 @@ class Lanes(Engine):
             self._serve()
 
     def _run(self, runner: Runner, chains: list[Any], span: range, finish: Finish) -> list[Any]:
-        inputs = [runner.inputs(*chain, span.start, len(span)) for chain in chains]
+        inputs = [runner.inputs(state, key, span.start, len(span)) for state, key in chains]
         request = _Request(runner.programs[0], inputs, len(span), Future())
         with self._lock:
             self._queue.append(request)
@@ -166,14 +167,14 @@ class Lanes(Engine):
                     request.outputs.set_result([outputs.pop(0) for _ in request.inputs])
 
     def _together(self, program: Program, requests: list[_Request]) -> list[Any]:
-        chains = [(inputs, request.count) for request in requests for inputs in request.inputs]
+        chains = [(inputs, each.iterations) for each in requests for inputs in each.inputs]
         (wide, lanes), outputs = self._wide(program), []
-        with self._paced(program, max(request.count for request in requests)):
+        with self._paced(program, max(request.iterations for request in requests)):
             for first in range(0, len(chains), lanes):
                 block = chains[first : first + lanes]
                 filled = [inputs for inputs, _ in block] + [block[0][0]] * (lanes - len(block))
                 stacked = wide(*jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
-                outputs += [_lane(*stacked, lane, count) for lane, (_, count) in enumerate(block)]
+                outputs += [_lane(stacked, lane, count) for lane, (_, count) in enumerate(block)]
         return outputs
 
 
@@ -207,7 +208,8 @@ def _widened(program: Program, devices: tuple[Any, ...], lanes: int) -> Program:
     return Program(sharded, *examples)
 
 
-def _lane(states: Any, rows: Rows, lane: int, count: int) -> tuple[Any, Rows]:
+def _lane(stacked: tuple[Any, Rows], lane: int, count: int) -> tuple[Any, Rows]:
     """Copies, so that one chain does not keep all the others' buffers alive."""
+    states, rows = stacked
     state = jax.tree.map(lambda leaf: np.array(leaf[lane]), states)
     return state, {name: column[lane, :count].copy() for name, column in rows.items()}

@@ -2,7 +2,7 @@
 
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import (
     BrokenExecutor,
     Executor,
@@ -11,7 +11,6 @@ from concurrent.futures import (
     as_completed,
 )
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -47,7 +46,7 @@ def as_executor(executor: Any) -> Executor | None:
 
 def outcomes(
     model: Model, tasks: Sequence[Task], options: Options, executor: Executor | None, stored: bool
-) -> Iterator[tuple[str, Outcome]]:
+) -> Generator[tuple[str, Outcome], None, None]:
     """Each task's name and outcome, as it finishes. Closing this drops the rest."""
     with ExitStack() as stack:
         if executor is None or isinstance(executor, ThreadPoolExecutor):
@@ -59,7 +58,7 @@ def outcomes(
                 wide = isinstance(engine, Lanes) and -(-engine.most_lanes // options.chains)
                 executor = stack.enter_context(ThreadPoolExecutor(wide or cores))
             stack.callback(engine.stopped.set)
-            submit = partial(executor.submit, Job(model, options, engine, stored))
+            submit = _caller(executor, Job(model, options, engine, stored))
         else:
             submit = _sender(executor, _pickled((model, options, stored), "model or an option"))
         names: dict[Future[Outcome], str] = {}
@@ -76,6 +75,10 @@ def outcomes(
             except Exception as error:  # such as a worker that died
                 outcome = Failed.of(error)
             yield name, outcome
+
+
+def _caller(executor: Executor, job: Job) -> Callable[[Task], Future[Outcome]]:
+    return lambda task: executor.submit(job, task)
 
 
 def _sender(executor: Executor, job: bytes) -> Callable[[Task], Future[Outcome]]:

@@ -74,8 +74,8 @@ def fit_many(
         raise ModelError(f"The model must be a function of the data, not {type(model).__name__}.")
     keys, executor = _by_text(data), as_executor(executor)
     folder = None if out is None else Folder(out, keys)
-    stored = {name: folder and folder.record(name) for name in keys}
-    tasks = [Task(n, data[keys[n]], record and record.signature) for n, record in stored.items()]
+    stored = {name: folder.record(name) if folder else None for name in keys}
+    tasks = [Task(n, data[keys[n]], r.signature if r else None) for n, r in stored.items()]
     fits = Fits(keys, folder)
     bar = tqdm(total=len(tasks), disable=not shows_bar(progress), leave=False, unit=" fits")
     try:
