@@ -12,10 +12,10 @@ from scipy.special import expit
 
 
 class Points(NamedTuple):
-    """Points in a chart. Both fields have shape (..., d)."""
+    """Points in a chart. Both fields are NumPy or JAX arrays of shape (..., d)."""
 
-    coordinates: np.ndarray
-    positive: np.ndarray  # the sign that a logarithm dropped; True where none did
+    coordinates: Any
+    positive: Any  # the sign that a logarithm dropped; True where none did
 
 
 class Chart(NamedTuple):

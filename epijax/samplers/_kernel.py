@@ -139,7 +139,7 @@ class DRAM(MCMCKernel):
             position = start.position if params is None else self._ravel(params)[0]
             value = log_density(position)
             chain = _dram.init(position, value, (), position, cholesky, self.settings)
-            zero, warmup = np.int32(0), jnp.int32(num_warmup)
+            zero, warmup = jnp.int32(0), jnp.int32(num_warmup)
             return KernelState(unravel(position), -value, zero, zero, zero, chain, warmup, key)
 
         state = jax.jit(jax.vmap(start_chain) if batched else start_chain)(rng_key, given)

@@ -109,7 +109,7 @@ def fit_mixture(chart: Chart, points: Points, rng: np.random.Generator) -> Mixtu
 
     # Seeds that lie far apart, as in k-means++.
     features = np.hstack([points.coordinates / np.sqrt(variances), 3.0 * points.positive])
-    seeds, distances = [rng.integers(count)], np.full(count, np.inf)
+    seeds, distances = [int(rng.integers(count))], np.full(count, np.inf)
     while len(seeds) < size:
         distances = np.minimum(distances, np.sum((features - features[seeds[-1]]) ** 2, axis=1))
         seeds.append(rng.choice(count, p=(distances + 1e-12) / np.sum(distances + 1e-12)))
