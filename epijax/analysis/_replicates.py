@@ -13,11 +13,11 @@ from numpyro.primitives import Messenger
 
 from epijax._errors import DataError, ModelError, listing, silenced
 from epijax.data._observations import Observations
-from epijax.dynamics._run import ModelRun
+from epijax.dynamics._run import ModelRun, current_run
 from epijax.inference._predict import predict
 from epijax.inference._result import element_names, stored_name
 from epijax.inference._seeds import NO_KEY, wrap
-from epijax.inference._sites import call, discover, is_factor, is_latent, log_terms
+from epijax.inference._sites import call, discover, is_factor, log_terms
 
 _SIMULATED = "simulated "  # before a site's name, among the constants of `Observations`
 
@@ -40,8 +40,7 @@ class Replicates:
         self._exact = not discovery.noisy and not discovery.prepared
         with silenced(), _Factors() as factors:
             self._prior = predict(model, data, draws=runs, seed=seed)
-        # Likelihoods of epijax are factors while fitting, and have simulators of their own.
-        if unknown := sorted(factors.names - discovery.series.keys()):
+        if unknown := sorted(factors.names):
             raise ModelError(
                 f"No data can be simulated from the `numpyro.factor` {listing(unknown)}. Write it "
                 "as a distribution, with `ej.observe` or `numpyro.sample(..., obs=...)`."
@@ -132,6 +131,8 @@ class _Observed(Messenger):
 
 
 class _Factors(Messenger):
+    """Notes the user's factors. Those of epijax give way to simulators while predicting."""
+
     def __init__(self) -> None:
         super().__init__()
         self.names: set[str] = set()
@@ -141,5 +142,6 @@ class _Factors(Messenger):
         return self
 
     def process_message(self, site: dict[str, Any]) -> None:
-        if site["type"] == "sample" and not is_latent(site) and is_factor(site):
+        run = current_run()
+        if run and run.predicting and site["type"] == "sample" and is_factor(site):
             self.names.add(site["name"])

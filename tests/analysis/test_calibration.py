@@ -66,6 +66,20 @@ def test_simulated_data_keep_their_gaps_and_reach_every_site():
     assert replicates.log_likelihood(2) == pytest.approx(expected)
 
 
+def test_a_filtered_series_is_simulated():
+    decay = ej.Compartments(["I"], {"recovery": ej.Flow("I", None, lambda t, x, p: p.gamma)})
+    process = decay.process({"I": 5000}, lambda t, x, p: {"y": dist.Poisson(x.I)}, dt=0.1)
+
+    def filtered(data):
+        gamma = sample("gamma", dist.Uniform(0.1, 0.3))
+        ej.observe_filtered(process, {"gamma": gamma}, data, particles=50)
+
+    replicates = Replicates(filtered, ej.Observations([0, 1, 2], {"y": [3, 2, 1]}), 2, 0)
+    means = 5000 * np.exp(-replicates.truth(0)["gamma"] * np.arange(3))
+    np.testing.assert_allclose(replicates.data(0)["y"], means, atol=4 * np.sqrt(5000))
+    assert replicates.log_likelihood(0) is None
+
+
 def test_each_fault_is_named():
     z = np.random.default_rng(0).normal(size=(5, 200))
     errors = {"": z[0], "draws too low": z[1] + 0.5, "draws too high": z[2] - 0.5}
