@@ -66,7 +66,7 @@ class Backtest:
     def _title(self) -> str:
         converged = self.scores.groupby("origin")["converged"].all()
         failed = f"; {(~converged).sum()} fits failed their checks" * (not converged.all())
-        return f"Backtest from {len(converged)} origins{failed}"
+        return f"Backtest from {len(converged)} origin{'s' * (len(converged) > 1)}{failed}"
 
 
 def backtest(

@@ -106,7 +106,7 @@ class NextGeneration:
         reads = self._reads(drivers)
         self.drivers_read = set().union(*reads.values()) & drivers.keys()
         entries = {ends[name][1] for name in self.infections}
-        self.susceptible = {ends[name][0] for name in self.infections} - entries - {None}
+        self.susceptible: set[Any] = {ends[name][0] for name in self.infections} - entries - {None}
         # An inflow, such as shedding into water, comes from whatever its rate reads.
         moves = [
             (origin, target)
@@ -182,7 +182,8 @@ class NextGeneration:
 
     def disease_free(self, amounts: State) -> State:
         """The same people, with all who are not susceptible shared among those who are."""
-        compartments, free = self._compartments, dict.fromkeys(amounts, 0.0)
+        compartments = self._compartments
+        free: dict[str, Any] = dict.fromkeys(amounts, 0.0)
         for name in compartments._exclude:
             free[name] = 0.0 if name in self.infected else amounts[name]
         for name in self.susceptible:
@@ -232,7 +233,7 @@ class NextGeneration:
         empty = dict.fromkeys(amounts, ones) | dict.fromkeys(self.infected, _FEW * ones)
         infects = [move.flow in self.infections for move in self._compartments._transitions]
 
-        def incidence(state: State) -> Array:
+        def incidence(state: State) -> Any:
             moved = self._arriving(t, state, extras | {"N": ones})
             return sum(jnp.sum(amount) for amount, new in zip(moved, infects, strict=True) if new)
 
@@ -356,7 +357,7 @@ def spectral_radius(matrix: Array, *, differentiable: bool = True) -> Array:
     return jnp.where(finite, lax.cond(is_open(last), exact, lambda: last[2]), jnp.nan)
 
 
-def _realised(hazard: Array) -> Array:
+def _realised(hazard: Any) -> Array:
     """(1 − exp(−h)) / h: the share of its rates that a step realises."""
     safe = jnp.where(hazard > 1e-8, hazard, 1.0)
     return jnp.where(hazard > 1e-8, -jnp.expm1(-safe) / safe, 1 - hazard / 2)

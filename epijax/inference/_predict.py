@@ -127,6 +127,8 @@ def _predict(
     fitting = ModelRun(data=data, forward_mode=True)
     fitted = discover(model, fitting)
     extended = data._extended(horizon) if horizon else data
+    stored: dict[str, Any]
+    axes: dict[str, Any]
     if result is None:
         stored, axes = {}, {"chain": [0], "draw": np.arange(draws or _PRIOR_DRAWS)}
     else:
@@ -217,7 +219,7 @@ def _stored_draws(result: Any, sites: Sites, draws: int | None) -> tuple[Any, di
     """Evenly spaced draws of what the model needs, with chain and draw as one axis."""
     if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
         raise EpijaxError("`result` must be what `fit` or `load` returned.")
-    posterior = result["posterior"]
+    posterior: Any = result["posterior"]
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
     count = min(length, _MOST_DRAWS // chains) if draws is None else -(-draws // chains)
     rows = np.arange(count) * length // count

@@ -46,15 +46,15 @@ def spread(run: ModelRun, infections: Any) -> dict[str, Labelled]:
 
     flows = {name: compartments.flows[name] for name in generation.infections}
     first = flows[generation.infections[0]]
-    hosts = generation.population(first.source or first.target)
+    hosts = generation.population(str(first.source or first.target))
     counted = [name for name, flow in flows.items() if (flow.source or flow.target) in hosts]
-    new = sum(run.trajectories[name + suffix].values for name in counted)
+    new: Any = sum(run.trajectories[name + suffix].values for name in counted)
     if process in run.solved:
         earlier = sum(run.solved[process][name] for name in counted)
     else:
         earlier = _earlier(process, counted, start, path, new[0], t0, times)
     ever = earlier + jnp.cumsum(new, axis=0)
-    people = sum(start[name] for name in hosts)
+    people: Any = sum(start[name] for name in hosts)
     found = {
         "R0": Labelled(numbers[0], {}),
         "Rt": Labelled(numbers[1:], {}),

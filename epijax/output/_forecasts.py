@@ -26,7 +26,7 @@ def rt(prediction: xr.DataTree) -> Figure:
     bands(ax, times, numbers.values)
     ax.axhline(1.0, color=BLACK, linewidth=0.8)
     _finish(ax, prediction, times, "reproduction number, Rt")
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, max(ax.get_ylim()[1], 1.2))
     return figure
 
 
