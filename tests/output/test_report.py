@@ -43,7 +43,7 @@ def make_model(prior_sd=0.3):
 def sections(path):
     """The text of each section, by its id."""
     found = re.findall(r'<section id="([^"]*)"[^>]*>(.*?)</section>', path.read_text("utf-8"), re.S)
-    return {name: html.unescape(re.sub(r"<[^>]*>", " ", body)) for name, body in found}
+    return {name: html.unescape(re.sub(r"\s*(<[^>]*>\s*)+", " ", body)) for name, body in found}
 
 
 def written(result, folder, **options):

@@ -24,6 +24,7 @@ from epijax.output._report._subject import Subject
 
 _MOST_EXAMINED = 25  # parameters
 _FEW_PARTICLES = 10
+_UNEXAMINED = Finding(Level.SKIPPED, "Not checked: whether the data determine each parameter.")
 
 
 def identifiability(subject: Subject) -> Section | None:
@@ -33,11 +34,12 @@ def identifiability(subject: Subject) -> Section | None:
     count = sum(site.size for site in sites.latent.values())
     if run.noisy:
         text = "A particle filter's likelihood is too noisy to examine. Compare each posterior"
-        return Section([paragraph(f"{text} with its prior, above.")])
+        return Section([paragraph(f"{text} with its prior, above.")], [_UNEXAMINED])
     if count > _MOST_EXAMINED or "cumulative" in run.notes:
         reason = f"{count} parameters" if count > _MOST_EXAMINED else "running totals"
         text = f"With {reason} this check can outlast the fit, so it was not made."
-        return Section([paragraph(f"{text} Run `ej.identifiability` or `epijax identify`.")])
+        advice = "Run `ej.identifiability` or `epijax identify`."
+        return Section([paragraph(f"{text} {advice}")], [_UNEXAMINED])
     with silenced():
         found = examine(subject.model, subject.data, seed=subject.seed)
     if found.unidentified:

@@ -55,7 +55,7 @@ def against_data(subject: Subject) -> Section | None:
     if subject.traced.run.noisy:
         text += " The hidden paths follow the data, so a close match says little of the model."
     if "cumulative" in subject.traced.run.notes:
-        text += " A running total carries its errors forward: see the goodness of fit."
+        text += " Running totals are tied to the last report, so judge them by the goodness of fit."
     else:
         findings += misses({p.label: (p.data, p.draws) for p in panels if p.draws is not None})
     return Section([paragraph(text), *shown], findings)
@@ -108,6 +108,8 @@ def forecast(subject: Subject) -> Section | None:
         f"What the model expects up to {moment(panels[0].times[-1])}. The bands allow for the "
         "parameters and for chance, but not for any change that the model does not describe."
     )
+    if subject.result.attrs.get("problems"):
+        text += " This forecast rests on a fit that failed its checks."
     return Section(
         [
             paragraph(text),

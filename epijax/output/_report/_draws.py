@@ -32,7 +32,7 @@ _PRIOR_TAIL = 0.001
 
 class Element(NamedTuple):
     site: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
     label: str
     chains: np.ndarray
 
@@ -47,7 +47,9 @@ def parameters(subject: Subject) -> Section:
         text += ", and the prior is dashed. Where the two look alike, the data have added little"
     for site, index, label, chains in elements:
         draws = chains[np.isfinite(chains)]
-        prior = priors[site][:, *index].astype(float) if site in priors else np.zeros(0)
+        prior = (
+            np.moveaxis(priors[site], 0, -1)[index].astype(float) if site in priors else np.zeros(0)
+        )
         prior = prior[np.isfinite(prior)]
         heading = tag("figcaption", label) + tag("div", estimate(draws), "estimate")
         cards.append(tag("figure", heading + densities(label, draws, prior)))

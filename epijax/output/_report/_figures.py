@@ -31,9 +31,10 @@ def figure(caption: str, draw: Callable[[Axes], None]) -> Markup:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas = Figure(figsize=(4.8, 3.0))
         # Fixed margins take half the time of a layout engine.
-        ax = canvas.add_axes((0.16, 0.16, 0.81, 0.74))
+        ax = canvas.add_axes((0.18, 0.16, 0.79, 0.74))
         ax.yaxis.set_major_formatter(lambda value, _: _short(value))
         draw(ax)
+        ax.set_title("")  # the caption stands in for it
         ax.legend(loc="lower right", bbox_to_anchor=(1.02, 1), ncols=5, columnspacing=0.9,
                   handlelength=1.2, handletextpad=0.4, borderaxespad=0.1)  # fmt: skip
         text = io.StringIO()

@@ -13,6 +13,7 @@ _MOST_ROWS = 300
 
 
 class Level(IntEnum):
+    SKIPPED = -1
     PASSED = 0
     CAUTION = 1
     FAILED = 2
@@ -41,7 +42,12 @@ def joined(parts: Iterable[Any]) -> Markup:
 
 def marked(text: str) -> Markup:
     """Text in which backticks enclose code."""
-    return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", str(escape(text))))
+    return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", str(_whole_dates(text))))
+
+
+def _whole_dates(text: str) -> Markup:
+    """A line would otherwise break at a date's hyphens."""
+    return Markup(re.sub(r"\d{4}-\d\d-\d\d", r"<time>\g<0></time>", str(escape(text))))
 
 
 def paragraph(text: str, css: str = "") -> Markup:
@@ -64,7 +70,11 @@ def displayed(thing: Any) -> Markup:
 def table(frame: pd.DataFrame) -> Markup:
     head = joined(tag("th", name) for name in [frame.index.name or "", *frame.columns])
     rows = [
-        tag("tr", tag("th", cell(name)) + joined(tag("td", cell(value)) for value in values))
+        tag(
+            "tr",
+            tag("th", cell(name))
+            + joined(tag("td", _whole_dates(cell(value))) for value in values),
+        )
         for name, *values in frame.head(_MOST_ROWS).itertuples()
     ]
     whole = tag("table", tag("thead", tag("tr", head)) + tag("tbody", joined(rows)))
@@ -82,7 +92,7 @@ def cell(value: Any) -> str:
         return str(value)
     if np.isnan(value):
         return "–"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:,.0f}" if 100 <= abs(float(value)) < 1e12 else f"{value:.3g}"
 
 
 def estimate(draws: np.ndarray) -> str:

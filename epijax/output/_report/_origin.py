@@ -47,7 +47,7 @@ def reproducing(subject: Subject) -> Section:
         f"{phase} {attrs[f'{phase}_time']:.1f} s" for phase in _PHASES if f"{phase}_time" in attrs
     )
     facts["versions"] = ", ".join(
-        f"{name.removesuffix('_version')} {value}"
+        f"{str(name).removesuffix('_version')} {value}"
         for name, value in attrs.items()
         if str(name).endswith("_version")
     )

@@ -173,6 +173,9 @@ def _verdict(subject: Subject, findings: list[Finding]) -> Markup:
     worst = findings[0].level
     items = [tag("li", marked(text), level.name.lower()) for level, text in findings]
     parts = [tag("h2", _HEADLINES[worst]), tag("ul", joined(items))]
+    if worst == Level.FAILED:
+        text = "The estimates and forecasts below may be wrong. Mend this first, and fit again:"
+        parts.insert(1, paragraph(text))
     if subject.model is None:
         text = "Without the model, neither the fit to the data nor identifiability was checked."
         parts.append(paragraph(text, "note"))

@@ -166,7 +166,7 @@ class Subject:
 def _run_once(function: Callable[..., Any], *arguments: Any) -> Any:
     """Unoptimised: optimising a sampler of counts takes many times as long as these few draws."""
     traced = Traced(function, *arguments)
-    key = traced.fingerprint(), "report", jax.config.jax_default_device
+    key = traced.fingerprint(), "report", jax.config.values["jax_default_device"]
     return remembered(key, lambda: Program(traced.__call__, *arguments, quick=True))(*arguments)
 
 
