@@ -42,13 +42,13 @@ def timed(data, count, **options):
 
 def batch(truths, data):
     """Print times, memory and coverage, and give the seconds for all, compiling included."""
-    first, few = timed(data, 1)[0], min(100, len(data))
+    first, few, stored = timed(data, 1)[0], min(100, len(data)), min(30, len(data))
     rows = [["the first, with compiling", figure(first), "", ""]]
     with tempfile.TemporaryDirectory() as out:
         for label, count, options in (
             (f"{few}", few, {}),
-            (f"{few}, written to files", few, {"out": out}),
-            (f"{few} again, with none changed", few, {"out": out}),
+            (f"{stored}, written to files", stored, {"out": out}),
+            (f"{stored} again, with none changed", stored, {"out": out}),
             (f"{len(data):,}", len(data), {}),
         ):
             used = time.process_time()
@@ -126,7 +126,9 @@ def main():
         targets.append(target_row("against the NumPyro loop", plain / ours, 50))
         targets.append(["against it, less its compiling", figure(compiled / ours), "", ""])
     if "dask" in args.parts:
-        targets.append(target_row("two Dask workers against one", dask(data, 80), 1.6))
+        targets.append(
+            target_row("two Dask workers against one", dask(data, min(60, args.count)), 1.6)
+        )
     print(table(TARGET_HEADER, targets))
 
 
