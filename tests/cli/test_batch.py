@@ -38,7 +38,7 @@ def test_a_part_that_cannot_be_read_does_not_stop_the_others(capsys):
 def test_fit_goes_on_from_a_checkpoint_on_the_chosen_device(capsys):
     write({"01": ROWS})
     flags = "data.csv --sampler dram --warmup 200 --device cpu --checkpoint run.npz --out out"
-    assert main(["fit", MODEL, *flags.split(), "--draws", "30"]) == 3
-    assert main(["fit", MODEL, *flags.split(), "--ess", "400"]) == 0
+    assert main(["fit", MODEL, *flags.split(), "--no-report", "--draws", "30"]) == 3
+    assert main(["fit", MODEL, *flags.split(), "--no-report", "--ess", "400"]) == 0
     assert "Resuming from iteration 230" in capsys.readouterr().err
     assert ej.load("out/fit.nc").attrs["device"] == "cpu:0"
