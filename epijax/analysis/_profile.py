@@ -33,14 +33,14 @@ class Profiles:
         For each quantity, the highest log-likelihood at each of its values.
     log_likelihood
         The highest of all.
-    level
+    prob
         The confidence level of the intervals.
     """
 
     intervals: pd.DataFrame
     curves: dict[str, pd.Series]
     log_likelihood: float
-    level: float
+    prob: float
 
     def __repr__(self) -> str:
         table = self.intervals.to_string(float_format="{:.4g}".format, na_rep="flat")
@@ -52,7 +52,7 @@ class Profiles:
 
     def _title(self) -> str:
         return (
-            f"{100 * self.level:g}% profile intervals, from a highest log-likelihood of "
+            f"{100 * self.prob:g}% profile intervals, from a highest log-likelihood of "
             f"{self.log_likelihood:.2f}"
         )
 
@@ -62,7 +62,7 @@ def profile_likelihood(
     data: Any = None,
     *,
     names: Quantities = None,
-    level: float = 0.95,
+    prob: float = 0.95,
     seed: Any = 0,
 ) -> Profiles:
     """Find the highest likelihood at each value of a quantity, with all else free.
@@ -76,13 +76,13 @@ def profile_likelihood(
     names
         Parameters, deterministic sites or their elements, such as `"beta[young]"`. Or a dict of
         functions, such as `{"R0": lambda p: p.beta / p.gamma}`. The default is every parameter.
-    level
+    prob
         The confidence level of the intervals, by the chi-square rule.
     seed
         An integer or a JAX key.
     """
-    if not 0 < level < 1:
-        raise EpijaxError(f"`level` must lie between 0 and 1, as 0.95 does; got {level!r}.")
+    if not 0 < prob < 1:
+        raise EpijaxError(f"`prob` must lie between 0 and 1, as 0.95 does; got {prob!r}.")
     wanted = [names] if isinstance(names, str) else list(names or ())
     functions = names if isinstance(names, Mapping) else None
     for name in (name for name, function in (functions or {}).items() if not callable(function)):
@@ -94,16 +94,16 @@ def profile_likelihood(
     else:
         chosen = [index for name in wanted for index in _elements(surface, name)]
     with np.errstate(all="ignore"):
-        return profiles(surface, chosen or list(range(surface.parameters)), level)
+        return profiles(surface, chosen or list(range(surface.parameters)), prob)
 
 
-def cutoff(level: float) -> float:
+def cutoff(prob: float) -> float:
     """How far the log-likelihood has fallen at the ends of an interval."""
-    return float(stats.chi2.ppf(level, 1)) / 2
+    return float(stats.chi2.ppf(prob, 1)) / 2
 
 
-def profiles(surface: Surface, chosen: list[int], level: float) -> Profiles:
-    fits, drop = with_summit(surface, good_fits(surface)), cutoff(level)
+def profiles(surface: Surface, chosen: list[int], prob: float) -> Profiles:
+    fits, drop = with_summit(surface, good_fits(surface)), cutoff(prob)
     walks = {surface.names[i]: Walk(surface, i, fits, drop + _MARGIN, _STRIDE) for i in chosen}
     for walk in walks.values():
         best = walk.points[walk.heights.argmax()]
@@ -119,7 +119,7 @@ def profiles(surface: Surface, chosen: list[int], level: float) -> Profiles:
         curve = pd.Series(walk.heights, pd.Index(walk.values, name=name), name="log_likelihood")
         curves[name] = curve[np.isfinite(walk.heights)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
-    return Profiles(table, curves, top, level)
+    return Profiles(table, curves, top, prob)
 
 
 def _has_no_peak(walk: Walk) -> bool:

@@ -40,7 +40,13 @@ def check_sampler(sampler: Any) -> None:
 def choose(density: Density, sampler: str | Callable[..., Any], warmup: int | None) -> Choice:
     count = density.dimension
     if callable(sampler):
-        kernel = sampler(bound_model(density))
+        model = bound_model(density)
+        kernel = sampler(model)
+        if getattr(kernel, "model", model) is not model:
+            raise EpijaxError(
+                "`sampler` must build its kernel on the model that it is given, unchanged. Wrap "
+                "the model before you pass it to `fit`."
+            )
         if isinstance(getattr(kernel, "settings", None), DRAMSettings):
             runner = DRAMRunner(density, kernel.settings, warmup)
             return Choice(runner, f"DRAM with {kernel.settings}", covariance=kernel.covariance)

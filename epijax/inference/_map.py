@@ -11,8 +11,9 @@ from epijax._errors import ModelError, ModelWarning, warn
 from epijax.inference._cumulative import prepared
 from epijax.inference._density import Density
 from epijax.inference._result import element_names
-from epijax.inference._search import search
+from epijax.inference._search import search, value_and_grad
 from epijax.inference._seeds import Seeds
+from epijax.samplers._modes import sharpened, spread
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,14 @@ def find_map(model: Callable[..., Any], data: Any = None, *, seed: Any = 0) -> P
             "A particle filter's likelihood is noisy, so it has no mode to climb to. Use `ej.fit`, "
             "or `ej.iterated_filter` for maximum likelihood."
         )
-    modes = search(density, Seeds(seed), jacobian=False).modes
-    if not modes:
+    found = search(density, Seeds(seed), jacobian=False)
+    if not found.modes:
         raise ModelError(
             "The posterior has no mode: the density rises without limit, as in a centred "
             "hierarchical model, or up to where the data become impossible. `ej.fit` needs none."
         )
-    mode = max(modes, key=lambda mode: mode.log_density)
+    scales, highest = spread(found.candidates), max(found.modes, key=lambda m: m.log_density)
+    mode = sharpened(value_and_grad(density, scales, jacobian=False), highest, scales)
     if mode.flat:
         warn(
             "The density is flat in some direction at the mode, or the mode is at the edge of a "

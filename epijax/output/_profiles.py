@@ -18,7 +18,7 @@ def profiles(profiles: Profiles) -> Figure:
     if not isinstance(profiles, Profiles):
         raise EpijaxError("`profiles` plots what `ej.profile_likelihood(model, data)` returns.")
     figure, axes = panels(len(profiles.curves))
-    drop = cutoff(profiles.level)
+    drop = cutoff(profiles.prob)
     for ax, (name, curve) in zip(axes, profiles.curves.items(), strict=True):
         values = curve.index.to_numpy()
         ends = profiles.intervals.loc[name, ["lower", "upper"]].to_numpy(float)
@@ -34,5 +34,5 @@ def profiles(profiles: Profiles) -> Figure:
         words = ["open" if np.isinf(end) else f"{end:.3g}" for end in ends]
         title = "open at both ends" if np.isinf(ends).all() else " to ".join(words)
         ax.set_title(title, fontsize="medium")
-    figure.suptitle(f"Profile likelihoods, with {100 * profiles.level:g}% intervals")
+    figure.suptitle(f"Profile likelihoods, with {100 * profiles.prob:g}% intervals")
     return figure

@@ -53,6 +53,17 @@ def find_modes(
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
+def sharpened(value_and_grad: ValueAndGrad, mode: Mode, scales: np.ndarray) -> Mode:
+    """The mode with its curvature taken at the very top, and not averaged around it.
+
+    The two differ on a curved ridge. At a kink there is only the average.
+    """
+    with np.errstate(all="ignore"):
+        close = _polish(value_and_grad, mode.position, scales, step=_STEP / 250)
+    wider = close is not None and np.all(np.diag(close.covariance) > np.diag(mode.covariance) / 2)
+    return close if close is not None and wider else mode
+
+
 def highest_point(
     value_and_grad: ValueAndGrad, starts: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
@@ -102,20 +113,22 @@ def _climb(
     return best, -lowest
 
 
-def _polish(value_and_grad: ValueAndGrad, position: np.ndarray, scales: np.ndarray) -> Mode | None:
+def _polish(
+    value_and_grad: ValueAndGrad, position: np.ndarray, scales: np.ndarray, step: float = _STEP
+) -> Mode | None:
     """Newton steps, with each Hessian taken along the axes of the covariance before it."""
     height = value_and_grad(position)[0]
     axes = np.diag(scales) * 1e-2
     for attempt in range(16):
         ahead, behind = (
-            np.array([_slope(value_and_grad, position + sign * _STEP * axis) for axis in axes.T])
+            np.array([_slope(value_and_grad, position + sign * step * axis) for axis in axes.T])
             for sign in (1, -1)
         )
         blocked = ~np.isfinite(ahead + behind).all(axis=1)
         if blocked.any():
             axes = axes * np.where(blocked, 0.1, 1.0)
             continue
-        curvature = (behind - ahead) @ axes / (2 * _STEP)
+        curvature = (behind - ahead) @ axes / (2 * step)
         precisions, turn = np.linalg.eigh((curvature + curvature.T) / 2)
         sizes = np.maximum(np.abs(precisions), 1e-12)
         # Along a curved ridge the fall is quartic, and a full correction overshoots for ever.

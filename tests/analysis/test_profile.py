@@ -31,7 +31,7 @@ def product():
 @given(st.floats(-20, 20), st.floats(0.1, 10), st.sampled_from([0.8, 0.95, 0.99]))
 def test_a_normal_sample_has_its_closed_forms(shift, scale, level):
     y, count, limit = shift + scale * Y, len(Y), stats.chi2.ppf(level, 1)
-    profiles = ej.profile_likelihood(normal, y, level=level)
+    profiles = ej.profile_likelihood(normal, y, prob=level)
     half = y.std() * np.sqrt(np.expm1(limit / count))
     expected = y.mean() + np.array([0, -half, half])
     np.testing.assert_allclose(profiles.intervals.loc["mean"], expected, atol=3e-3 * half)
@@ -93,7 +93,7 @@ def test_a_ridge_that_meets_a_bound_closes_there():
         ({"names": "bothh"}, "Did you mean `both`"),
         ({"names": {"c": lambda p: p.aa}}, "Did you mean `a`"),
         ({"names": {"c": 2.0}}, "must be a function"),
-        ({"level": 95}, "between 0 and 1"),
+        ({"prob": 95}, "between 0 and 1"),
     ],
 )
 def test_mistakes_are_named(options, message):

@@ -139,6 +139,16 @@ def test_the_mode_has_no_jacobian_and_its_covariance_is_in_the_users_terms():
     assert mode.covariance.loc["rate", "rate"] == pytest.approx(216 / 4.6**2, rel=1e-3)
 
 
+def test_the_laplace_covariance_on_a_curved_ridge():
+    def model():
+        a, b = numpyro.sample("x", dist.Normal().expand([2]))
+        numpyro.sample("y", dist.Normal(a * b, 0.0016), obs=0.021)
+
+    # At the mode a = ±b, and the curvature is 2 along the ridge.
+    covariance = ej.find_map(model).covariance.values
+    assert np.linalg.eigvalsh(covariance)[-1] == pytest.approx(0.5, rel=0.05)
+
+
 def test_a_singular_hessian_gives_a_usable_covariance():
     def model():
         a, b = numpyro.sample("x", dist.Uniform(-5.0, 5.0).expand([2]))
@@ -196,6 +206,7 @@ def test_data_that_no_draw_can_produce_are_named():
     ("options", "message"),
     [
         ({"sampler": "nut"}, "Did you mean `nuts`"),
+        ({"sampler": lambda model: ej.DRAM(numpyro.handlers.scale(model, 2.0))}, "unchanged"),
         ({"chains": 0}, "`chains` must be"),
         ({"start": {"rat": 1}}, "Did you mean `rate`"),
         ({"start": {"rate": -1}}, "outside its prior"),
