@@ -2,11 +2,12 @@
 
 import lazy_loader
 
-from epijax import _settings
+from epijax import _imports, _settings
 
 __version__ = "0.1.0"
 
 _settings.apply()
 
 # The public names are listed in __init__.pyi, and imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = _imports.collector_paused()(_load)

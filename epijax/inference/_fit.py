@@ -9,6 +9,7 @@ import numpy as np
 
 from epijax._cores import usable_cores
 from epijax._errors import ConvergenceWarning, EpijaxError, warn
+from epijax._imports import collector_paused
 from epijax.inference._checkpoint import Checkpoint
 from epijax.inference._choice import choose, widened
 from epijax.inference._cumulative import prepared
@@ -165,7 +166,8 @@ def _survey(density: Density, seeds: Seeds, clock: Clock) -> tuple[Search, Mixtu
     with clock.timing("compile"):
         programs = search_programs(density)
     # XLA compiles in other threads, so these imports cost no time here.
-    importlib.import_module("arviz_stats.base")
+    with collector_paused():
+        importlib.import_module("arviz_stats.base")
     with clock.timing("compile"):
         for program in programs:
             program.ready()
