@@ -134,6 +134,8 @@ def _real_terms(terms: Mapping[str, np.ndarray], sites: Sites) -> "xr.Dataset":
     group = dataset(terms, sites.observed, sites.coords)
     for name, real in sites.real.items():
         key, dims = stored_name(name), [stored_name(dim) for dim in sites.observed[name].dims]
+        if name in sites.masked:
+            real = real & (terms[name] != 0).any(axis=(0, 1))
         if real.all():
             continue
         whole, group = group[key], group.drop_vars(key)

@@ -40,6 +40,7 @@ class Sites(NamedTuple):
     values: dict[str, np.ndarray]  # of the observed sites
     real: dict[str, np.ndarray]  # which terms of an observed site are observations
     coords: dict[str, Any]
+    masked: set[str]  # observed sites in which a term that is always 0 is no observation either
 
 
 def call(model: Callable[..., Any], run: ModelRun) -> None:
@@ -153,7 +154,7 @@ def _same_times(one: Observations, other: Observations) -> bool:
 
 
 def _describe(trace: Trace, run: ModelRun) -> Sites:
-    sites = Sites({}, {}, {}, {}, {}, {}, {}, coordinates(run))
+    sites = Sites({}, {}, {}, {}, {}, {}, {}, coordinates(run), set())
     for name, site in trace.items():
         if site["type"] == "deterministic":
             value = jnp.asarray(site["value"])
@@ -176,18 +177,25 @@ def _describe(trace: Trace, run: ModelRun) -> Sites:
 
 def _describe_observed(site: Mapping[str, Any], run: ModelRun, sites: Sites) -> None:
     name, distribution = site["name"], site["fn"]
-    value = run.series[name][name] if name in run.series else site["value"]
+    layers = [distribution]
+    while hasattr(layers[-1], "base_dist"):
+        layers.append(layers[-1].base_dist)
+    value = getattr(layers[-1], "series", site["value"])
     shape = jnp.shape(value)[: jnp.ndim(value) - distribution.event_dim]
     shape = jnp.broadcast_shapes(shape, distribution.batch_shape)
     real = np.ones(shape, bool)
-    if name in run.series:
+    if hasattr(layers[-1], "series"):
         shape = (
             jax.eval_shape(distribution.log_prob, site["value"]).shape if len(shape) > 1 else shape
         )
         if not is_traced(value):
-            real = ~np.isnan(value).reshape(*shape, -1).any(axis=-1)
-    elif isinstance(distribution, MaskedDistribution) and not is_traced(distribution._mask):
-        real = real & np.asarray(distribution._mask)
+            missing = np.isnan(value).reshape(*shape, -1)
+            real = ~missing.all(axis=-1)
+            if missing[real].any():
+                sites.masked.add(name)
+    # A mask is often computed by JAX, and so is not known yet.
+    if any(isinstance(layer, MaskedDistribution) for layer in layers):
+        sites.masked.add(name)
     sites.observed[name] = Site(shape, site_dims(site, shape, run))
     sites.real[name] = real
     if not is_traced(value):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, Independent
 
 from epijax._errors import EpijaxError, ModelError, check_count, unknown_name
 from epijax._jaxprs import is_traced
@@ -125,6 +125,8 @@ def log_weight(course: Course, particle: Particle, leg: Leg, values: State) -> A
     total = jnp.where(jnp.isnan(sum(x.sum() for x in particle.state.values())), jnp.nan, 0.0)
     for name, value in values.items():
         distribution, missing = course.distribution(name, particle, leg), jnp.isnan(value)
+        while isinstance(distribution, Independent):
+            distribution = distribution.base_dist
         stand_in = jnp.asarray(distribution.support.feasible_like(value), value.dtype)
         terms = weight_of(distribution, jnp.where(missing, stand_in, value))
         missing = missing.any(axis=tuple(range(-distribution.event_dim, 0)))

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Independent, constraints
 
-from epijax._errors import DataError, ModelError
+from epijax._errors import DataError, DataWarning, ModelError, warn
 from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
 
@@ -53,6 +53,20 @@ def check_values(name: str, distribution: Distribution, data: Observations) -> N
             refuse_any(values <= 0, name, data, f"{kind} gives only positive values. {advice}")
     if high is not None:
         refuse_any(values > high, name, data, f"{kind} gives nothing over {high:g}. {advice}")
+    _warn_of_partial_rows(name, distribution, data)
+
+
+def _warn_of_partial_rows(name: str, distribution: Distribution, data: Observations) -> None:
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    missing, axes = np.isnan(data[name]), tuple(range(-distribution.event_dim, 0))
+    for row, *_ in np.argwhere(missing & ~missing.all(axis=axes, keepdims=True))[:1]:
+        warn(
+            f"`{name}` is partly missing on {data._when(row)}. "
+            f"{type(distribution).__name__} needs all its entries, so the values seen beside a "
+            "missing one are skipped too. To use them, give each entry its own distribution.",
+            DataWarning,
+        )
 
 
 def check_empty_windows(name: str, empty: np.ndarray, data: Observations) -> None:

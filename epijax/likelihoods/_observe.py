@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array, lax
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Independent, constraints
 
 from epijax._errors import ModelError
 from epijax.data._observations import Observations
@@ -61,6 +61,9 @@ def frozen_where(mask: Array, values: Array) -> Array:
 
 def observed_log_prob(distribution: Distribution, values: Array) -> Array:
     """Each value's log probability: 0 where it is missing, and minus infinity for NaN."""
+    if isinstance(distribution, Independent):  # one missing entry does not cost the whole row
+        axes = tuple(range(-distribution.reinterpreted_batch_ndims, 0))
+        return observed_log_prob(distribution.base_dist, values).sum(axes)
     missing = jnp.isnan(values)
     stand_in = jnp.asarray(distribution.support.feasible_like(values), values.dtype)
     terms = log_prob(distribution, jnp.where(missing, lax.stop_gradient(stand_in), values))
@@ -76,8 +79,9 @@ def draw(distribution: Distribution, key: Array) -> Array:
     value = value.astype(float)
     # Integers have no NaN, so a failed solve would pass for a count.
     base = getattr(distribution, "base_dist", distribution)
-    valid = jnp.isfinite(log_prob(distribution if base.event_dim else base, value))
-    return jnp.where(valid.reshape(valid.shape + (1,) * distribution.event_dim), value, jnp.nan)
+    judge = distribution if base.event_dim else base
+    valid = jnp.isfinite(log_prob(judge, value))
+    return jnp.where(valid.reshape(valid.shape + (1,) * judge.event_dim), value, jnp.nan)
 
 
 def series_site(
@@ -91,7 +95,7 @@ def series_site(
     if run:
         run.series[name] = data
     observed = None if run and run.predicting else jnp.asarray(data[name])
-    return numpyro.sample(name, _Series(log_probs, sample, data[name].shape), obs=observed)
+    return numpyro.sample(name, _Series(log_probs, sample, data[name]), obs=observed)
 
 
 class _Series(Distribution):
@@ -100,10 +104,11 @@ class _Series(Distribution):
     support = constraints.real
 
     def __init__(
-        self, log_probs: Callable[..., Array], sample: Callable[..., Array], shape: tuple[int, ...]
+        self, log_probs: Callable[..., Array], sample: Callable[..., Array], series: Any
     ) -> None:
         self._log_probs, self._sample = log_probs, sample
-        super().__init__(batch_shape=shape, validate_args=False)
+        self.series = series  # a handler such as `scope` can give the site another name
+        super().__init__(batch_shape=series.shape, validate_args=False)
 
     def log_prob(self, value: Any) -> Array:
         return self._log_probs(value)
