@@ -82,7 +82,8 @@ def find_problems(
         problems.append(
             f"The ODE solve fails, or the density is NaN, at {share:.1%} of the points right "
             "beside the draws, so failures cut into the posterior. Raise `max_steps` or use "
-            '`ej.Solver("stiff")`, or give priors that rule out invalid values.'
+            '`ej.Solver("stiff")`, or give priors that rule out invalid values, such as a negative '
+            "initial value or a `t0` after the first row of the data."
         )
     if density.noisy:
         problems += filter_problems(density, rows, seeds)

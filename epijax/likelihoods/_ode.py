@@ -77,6 +77,8 @@ def observe_ode(
 
     parameters.check_all_read()
     if run:
+        # A late start or a negative initial value cuts into a posterior as a failed solve does.
+        run.failed_solves.append(~ok)
         run.processes.append((process, parameters))
         if predicting:
             first = np.searchsorted(grid, before[0])
