@@ -38,12 +38,14 @@ def log_rising(a: Any, n: Any) -> Array:
 
     It keeps its precision when `a` is huge, and costs a fraction of two calls of `gammaln`.
     """
-    ratio = 1.0
-    for k in range(0, 8, 2):
-        ratio *= (a + n + k) * (a + n + k + 1) / ((a + k) * (a + k + 1))
+    pairs = [(a + n + k) * (a + n + k + 1) / ((a + k) * (a + k + 1)) for k in range(0, 8, 2)]
+    if jnp.result_type(pairs[0]) == jnp.float64:
+        shift = jnp.log(pairs[0] * pairs[1] * pairs[2] * pairs[3])
+    else:  # the product overflows at counts of 250,000
+        shift = sum(map(jnp.log, pairs[1:]), jnp.log(pairs[0]))
     low, high = a + 8, a + n + 8
     leading = (low - 0.5) * jnp.log1p(n / low) + n * (jnp.log(high) - 1)
-    return leading + _stirling_tail(high) - _stirling_tail(low) - jnp.log(ratio)
+    return leading + _stirling_tail(high) - _stirling_tail(low) - shift
 
 
 def _stirling_tail(x: Any) -> Any:
