@@ -70,7 +70,7 @@ def solve_ode(
             for name in state
         }
 
-    path, ok = solve_states(field, state, start, times, parameters, solver or Solver())
+    path, ok = solve_states(field, state, start, times, parameters, solver or Solver(), signed=True)
     return finished(path, ok, times, {})
 
 
@@ -123,10 +123,12 @@ def solve_states(
     *,
     impulse: Callable[[Array, State], State] = lambda t, state: state,
     breaks: Sequence[Any] = (),
+    signed: bool = False,
 ) -> tuple[State, Array]:
     """The states at `times`, which mean nothing unless the solve succeeded, and whether it did.
 
     `impulse` changes the state at an instant that is among `breaks`, and at no other time.
+    `signed` says that a state may be negative by right.
     """
     y0, unravel = ravel_pytree(initial)
     t0, times = jnp.asarray(t0, float), jnp.asarray(times, float)
@@ -157,6 +159,8 @@ def solve_states(
         path, ok = integrate(solver, system, inputs)
         # A solver can dip just below zero, which count distributions refuse.
         dip = (path < 0) & (path > -100 * atol)
+        if signed:
+            dip &= (y0 >= 0) & jnp.all(path > -100 * atol, axis=0)
         return jax.vmap(unravel)(jnp.where(dip, 0.0, path)), ok & (t0 <= times[0])
 
     run = current_run()
@@ -214,5 +218,5 @@ def finished(path: State, ok: Array, times: Any, strata: dict[str, Any]) -> Stat
         rows = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
         if np.array_equal(times[rows], wanted):
             for name, values in path.items():
-                run.trajectories.setdefault(name, Labelled(values[rows], strata))
+                run.add_trajectory(name, Labelled(values[rows], strata))
     return path

@@ -42,6 +42,17 @@ class ModelRun:
     processes: list[tuple[Any, Any]] = field(default_factory=list)  # each with its `Parameters`
     solved: dict[Any, Any] = field(default_factory=dict)  # by ODE, its flows before the first row's
     notes: dict[str, Any] = field(default_factory=dict)  # from likelihoods to their own helpers
+    namesakes: dict[str, str] = field(default_factory=dict)  # a numbered trajectory's own name
+
+    def add_trajectory(self, name: str, labelled: Labelled) -> None:
+        """Keep a curve. A second of the same name gets the suffix `_2`, and so on."""
+        key, number = name, 1
+        while key in self.trajectories:
+            number += 1
+            key = f"{name}_{number}"
+        self.trajectories[key] = labelled
+        if key != name:
+            self.namesakes[key] = name
 
 
 _current: ContextVar[ModelRun | None] = ContextVar("epijax_model_run", default=None)

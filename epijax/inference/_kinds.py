@@ -28,6 +28,8 @@ def kinds_of(run: ModelRun, infections: Any) -> dict[str, str]:
             kinds |= dict.fromkeys(_counts(process, parameters), "count")
     for name in run.notes.get("cumulative", ()):
         kinds |= {name: "total", f"{name}_new": "count"}
+    flows = {flow for process, _ in processes_of(run) for flow in process._flows}
+    kinds |= {key: "flow" for key, name in run.namesakes.items() if name in flows}
     return {stored_name(name): kind for name, kind in kinds.items()}
 
 

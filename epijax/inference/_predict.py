@@ -1,5 +1,6 @@
 """Prior and posterior predictions of the observations and the trajectories behind them."""
 
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -41,10 +42,12 @@ from epijax.inference._sites import (
     time_dim,
     timed_data,
 )
-from epijax.inference._spread import spread, warn_if_undefined
+from epijax.inference._spread import processes_of, spread, warn_if_undefined
 
 _PRIOR_DRAWS = 1000
 _MOST_DRAWS = 4000
+_LEAST_DRAWS = 200
+_MOST_NUMBERS = 2**26
 
 
 def predict(
@@ -75,15 +78,17 @@ def predict(
         The flows that are new infections. They add `R0`, `Rt` and `attack_rate`.
     draws
         How many draws in all. The default is 1,000 from the prior, or the posterior's own,
-        evenly thinned to at most 4,000.
+        evenly thinned to at most 4,000. A large model gets as many as fill about 512 MB, but
+        at least 200.
     seed
         An integer or a JAX key.
 
     Returns
     -------
     The group `prior_predictive` or `posterior_predictive` holds each series, compartment and
-    flow. A trajectory that shares a series' name gets the suffix `_latent`. The group `prior` or
-    `posterior` holds the parameters of each draw.
+    flow. A trajectory that shares a series' name gets the suffix `_latent`, and one that shares
+    an earlier solve's gets `_2`. The group `prior` or `posterior` holds the parameters of each
+    draw.
     """
     return _predict(model, data, result, horizon, scenario, infections, draws, seed, call_compiled)
 
@@ -129,10 +134,11 @@ def _predict(
     extended = data._extended(horizon) if horizon else data
     stored: dict[str, Any]
     axes: dict[str, Any]
+    most = _most_draws(fitting, fitted, extended)
     if result is None:
-        stored, axes = {}, {"chain": [0], "draw": np.arange(draws or _PRIOR_DRAWS)}
+        stored, axes = {}, {"chain": [0], "draw": np.arange(draws or min(_PRIOR_DRAWS, most))}
     else:
-        stored, axes = _stored_draws(result, fitted, draws)
+        stored, axes = _stored_draws(result, fitted, draws, most)
     shape = len(axes["chain"]), len(axes["draw"])
     described: dict[str, dict[str, Site]] = {}
     coords, kinds = dict(axes), {}
@@ -215,13 +221,28 @@ class _Redraw(Messenger):
                 )
 
 
-def _stored_draws(result: Any, sites: Sites, draws: int | None) -> tuple[Any, dict[str, Any]]:
+def _most_draws(fitting: ModelRun, sites: Sites, extended: Any) -> int:
+    """How many draws fit in memory. It ignores any scenario, so that predictions stay paired."""
+    recorded = (sites.latent, sites.deterministic, sites.observed, sites.kept)
+    numbers = sum(site.size for kind in recorded for site in kind.values())
+    numbers += sum(labelled.values.size for labelled in fitting.trajectories.values())
+    if (data := timed_data(fitting)) is not None:
+        for process, _ in processes_of(fitting):
+            numbers += len(data) * len(process._flows) * math.prod(process.compartments._shape)
+        if isinstance(extended, Observations):
+            numbers = numbers * len(extended) // len(data)
+    return int(np.clip(_MOST_NUMBERS // max(numbers, 1), _LEAST_DRAWS, _MOST_DRAWS))
+
+
+def _stored_draws(
+    result: Any, sites: Sites, draws: int | None, most: int
+) -> tuple[Any, dict[str, Any]]:
     """Evenly spaced draws of what the model needs, with chain and draw as one axis."""
     if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
         raise EpijaxError("`result` must be what `fit` or `load` returned.")
     posterior: Any = result["posterior"]
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
-    count = min(length, _MOST_DRAWS // chains) if draws is None else -(-draws // chains)
+    count = min(length, max(most // chains, 1)) if draws is None else -(-draws // chains)
     rows = np.arange(count) * length // count
     stored: dict[str, dict[str, np.ndarray]] = {"latent": {}, "kept": {}}
     for kind, group in (("latent", "posterior"), ("kept", "states")):

@@ -112,7 +112,7 @@ def _predict(
     for name, values in series.items():
         series_site(name, data, jnp.zeros_like, lambda key, values=values: values)  # type: ignore[misc]
     for name, labelled in _labelled(course, shown | flows).items():
-        run.trajectories.setdefault(name + suffix, labelled)
+        run.add_trajectory(name + suffix, labelled)
 
 
 def _continued(
