@@ -22,6 +22,7 @@ _settings.apply_to(jax.config)
 T = TypeVar("T")
 
 _MOST_KEPT = 128
+_FEW_RESULTS = 3_000_000
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 
 
@@ -51,6 +52,17 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
     if is_traced(arguments):
         return function(*arguments)
     return jitted(Traced(function, *arguments))(*arguments)
+
+
+def call_once(function: Callable[..., T], *arguments: Any) -> T:
+    """As `call_compiled`, on the host, and unoptimised where the results are few.
+
+    Optimising a sampler of counts takes many times as long as a few thousand draws from it.
+    """
+    traced = Traced(function, *arguments)
+    quick = sum(shape.size for shape in jax.tree.leaves(traced.shapes)) < _FEW_RESULTS
+    key = traced.fingerprint(), "once", jax.config.values["jax_default_device"]
+    return remembered(key, lambda: Program(traced.__call__, *arguments, quick=quick))(*arguments)
 
 
 class Program:

@@ -12,7 +12,7 @@ import xarray as xr
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from epijax._compile import call_compiled
+from epijax._compile import call_once
 from epijax._errors import (
     ConvergenceWarning,
     EpijaxError,
@@ -90,7 +90,7 @@ def predict(
     an earlier solve's gets `_2`. The group `prior` or `posterior` holds the parameters of each
     draw.
     """
-    return _predict(model, data, result, horizon, scenario, infections, draws, seed, call_compiled)
+    return _predict(model, data, result, horizon, scenario, infections, draws, seed, call_once)
 
 
 def rehearse(

@@ -11,11 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpyro import handlers
-from numpyro.distributions import MaskedDistribution
 
-from epijax._compile import Program, remembered
+from epijax._compile import call_once
 from epijax._errors import EpijaxError, ModelError, listing, silenced
-from epijax._jaxprs import Traced
 from epijax.analysis._draws import predicted
 from epijax.data._observations import Observations
 from epijax.dynamics._run import ModelRun
@@ -102,7 +100,7 @@ class Subject:
         horizon, infections = choice
         options = horizon, None, infections, _DRAWS, self.seed
         with silenced() as warnings:
-            prediction = _predict(self.model, self.data, self.result, *options, _run_once)
+            prediction = _predict(self.model, self.data, self.result, *options, call_once)
         told = [*self.traced.warnings, self.result.attrs.get("problems") or "\0"]
         return Forecast(
             prediction,
@@ -132,7 +130,7 @@ class Subject:
 
         keys = Seeds(self.seed).keys("report prior", _PRIOR_DRAWS)
         with silenced():
-            return _run_once(lambda every: jax.lax.map(one, every), keys)
+            return call_once(lambda every: jax.lax.map(one, every), keys)
 
     def check_model(self) -> None:
         """Refuse a model or data other than those of the fit, as far as the result can tell."""
@@ -161,26 +159,3 @@ class Subject:
                 f"Its log density at the last draw is {now:.2f}, and the fit's was {then:.2f}, so "
                 "a prior, a setting or the data differ."
             )
-
-
-def _run_once(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Unoptimised: optimising a sampler of counts takes many times as long as these few draws."""
-    traced = Traced(function, *arguments)
-    key = traced.fingerprint(), "report", jax.config.values["jax_default_device"]
-    return remembered(key, lambda: Program(traced.__call__, *arguments, quick=True))(*arguments)
-
-
-def _can_be_drawn(distribution: Any) -> bool:
-    try:
-        jax.eval_shape(distribution.sample, jax.random.key(0))
-    except NotImplementedError:
-        return False
-    return not isinstance(distribution, MaskedDistribution)
-
-
-def _usual_horizon(data: Any) -> float:
-    """Half the span of the data, but at most 28 units of time or four reports."""
-    if not isinstance(data, Observations):
-        return 0.0
-    step = min(schedule.step for schedule in data._schedules.values())
-    return float(step * np.ceil(np.clip(np.ptp(data.times) / 2 / step, 1, max(4, 28 / step))))
