@@ -159,3 +159,19 @@ class Subject:
                 f"Its log density at the last draw is {now:.2f}, and the fit's was {then:.2f}, so "
                 "a prior, a setting or the data differ."
             )
+
+
+def _can_be_drawn(distribution: Any) -> bool:
+    try:
+        jax.eval_shape(distribution.sample, jax.random.key(0))
+    except NotImplementedError:
+        return False
+    return not isinstance(distribution, MaskedDistribution)
+
+
+def _usual_horizon(data: Any) -> float:
+    """Half the span of the data, but at most 28 units of time or four reports."""
+    if not isinstance(data, Observations):
+        return 0.0
+    step = min(schedule.step for schedule in data._schedules.values())
+    return float(step * np.ceil(np.clip(np.ptp(data.times) / 2 / step, 1, max(4, 28 / step))))
