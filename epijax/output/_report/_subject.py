@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpyro import handlers
+from numpyro.distributions import MaskedDistribution
 
 from epijax._compile import call_once
 from epijax._errors import EpijaxError, ModelError, listing, silenced
