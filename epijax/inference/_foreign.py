@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from epijax._errors import silenced
+from epijax._errors import ModelError, silenced
 from epijax._jaxprs import Traced
 from epijax.inference._density import Density
 from epijax.inference._runners import Runner, require_gradient
@@ -51,6 +51,9 @@ class ForeignRunner(Runner):
         walkers = 2 * density.dimension + 2 if kernel.is_ensemble_kernel else 0
 
         self._structure: Any = None
+        if hasattr(kernel, "init_inner_state"):
+            # Ensemble moves keep tables made here, which must outlive the trace of `init`.
+            kernel.init_inner_state = jax.ensure_compile_time_eval()(kernel.init_inner_state)
 
         def init(start: Start, raw: Array, arguments: Any) -> Any:
             key, position = wrap(raw), start.position
@@ -86,6 +89,11 @@ class ForeignRunner(Runner):
         blank = [np.zeros(leaf.shape, leaf.dtype) for leaf in first.shapes]
         zero = np.zeros((), density.origin.dtype)
         later = _traced(step, zero, blank, np.int32(0), density.arguments)
+        if later.captured:
+            raise ModelError(
+                f"{self.name} keeps arrays from `init` outside its state, so `fit` cannot compile "
+                "it. Run it with NumPyro's own `MCMC`."
+            )
         self.programs = [
             self._loop(later.fingerprint(), blank, lambda key: zero, later.__call__),
             density.program(first.fingerprint(), first.__call__, *given),

@@ -112,3 +112,14 @@ def test_a_joint_distribution_warns_that_it_skips_a_partly_missing_row():
     with pytest.warns(ej.DataWarning, match="`y` is partly missing"):
         terms = pointwise(model, ej.Observations(np.arange(4.0), {"y": ROWS}))
     np.testing.assert_allclose(terms["y"][0, 0], stats.norm.logpdf(ROWS[[0, 3]]).sum(axis=1))
+
+
+def test_an_ensemble_kernel_finds_a_conjugate_posterior_from_one_observation():
+    def model(data):
+        ej.observe("y", dist.Poisson(numpyro.sample("mean", dist.Gamma(2, 1))), data)
+
+    data = ej.Observations([3.0], {"y": [7]})
+    result = ej.fit(model, data, sampler=numpyro.infer.AIES, chains=2)
+    mean = result["posterior"]["mean"].values  # Gamma(9, 2), with an ESS of 1,000
+    assert mean.mean() == pytest.approx(4.5, abs=0.19)
+    assert mean.std() == pytest.approx(1.5, abs=0.16)
