@@ -66,7 +66,10 @@ def run(args: argparse.Namespace) -> int:
         result = _stored_fit(args.from_fit, data)
     else:
         result = ej.fit(model, data, **fit_options(args))
+        result.attrs["command"] = args.command_line
         ej.save(result, args.out / "fit.nc")
+        if result.attrs["interrupted"]:
+            return status_of(result)
 
     import matplotlib
 

@@ -65,3 +65,13 @@ def test_mistakes_are_met_before_any_fit(folder, capsys, flags, message):
     assert main([*COMMAND, *flags]) == 1
     assert message in capsys.readouterr().err
     assert not (folder / "out").exists()
+
+
+def test_ctrl_c_in_the_fit_keeps_the_draws_and_ends_the_command(folder, monkeypatch):
+    steady_fit()
+    part = ej.load("fit.nc")
+    part.attrs |= {"converged": 0, "interrupted": 1}
+    monkeypatch.setattr(ej, "fit", lambda *args, **options: part)
+    assert main([*COMMAND, "--horizon", "7"]) == 130
+    assert [path.name for path in folder.glob("out/*")] == ["fit.nc"]
+    assert ej.load("out/fit.nc").attrs["command"].startswith("epijax forecast random_walk_seir")
