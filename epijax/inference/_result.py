@@ -65,7 +65,10 @@ def data_groups(sites: Sites, data: Observations | None) -> dict[str, "xr.Datase
         elif name in sites.observed and values.shape[: len(dims)] != sites.observed[name].shape:
             dims = []
         described[name] = _site(name, values, dims)
-    groups = {"observed_data": dataset(sites.values, described, sites.coords, ())}
+    # JAX sorts the names in a dict. Plots and tables follow the order of the data.
+    names = () if data is None else data.names
+    ordered = {name: sites.values[name] for name in names if name in described}
+    groups = {"observed_data": dataset(ordered | sites.values, described, sites.coords, ())}
     if data is not None:
         described = {name: _site(name, values, []) for name, values in data.constants.items()}
         described |= {n: _site(n, x, [time_dim(data)]) for n, x in data.covariates.items()}

@@ -52,7 +52,7 @@ def predictive(
     observed = prediction["observed_data"].to_dataset() if "observed_data" in children else {}
     plottable = [str(name) for name, values in draws.items() if values.ndim > 2]
     if names is None:
-        names = [name for name in plottable if name in observed] or plottable
+        names = [str(name) for name in observed if name in plottable] or plottable
     names = [names] if isinstance(names, str) else names
     for name in {*names, *(truth or {})} - set(plottable):
         raise unknown_name("The prediction has no curve", name, "curves", plottable)
