@@ -134,11 +134,19 @@ class Observations:
             return f"Observations({listing(self.names)})"
         lines = [f"Observations: {len(self)} rows, {self._when(0)} to {self._when(-1)}"]
         for name, values in self._series.items():
-            step = self._schedules[name].step
-            spacing = "irregular" if self._schedules[name].lengths is None else f"every {step:g}"
-            present = int(np.sum(~np.isnan(values)))
+            present, spacing = int(np.sum(~np.isnan(values))), self._spacing(name)
             lines.append(f"  {name}: {present} values, {self._skipped(name)} missing, {spacing}")
         return "\n".join(lines)
+
+    def _spacing(self, name: str) -> str:
+        schedule = self._schedules[name]
+        if schedule.lengths is None:
+            return "irregular"
+        if self._first_day is None:
+            return f"every {schedule.step:g}"
+        if schedule.monthly:
+            return "every month"
+        return "every day" if schedule.step == 1 else f"every {schedule.step:g} days"
 
     def _repr_html_(self) -> str | None:
         return None if self._traced() else as_html(self)

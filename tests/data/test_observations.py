@@ -92,3 +92,9 @@ def test_bad_tables_are_refused(times, values, message):
 def test_a_wrong_series_name_suggests_the_right_one():
     with pytest.raises(KeyError, match="Did you mean `in_bed`"):
         ej.datasets.boarding_school()["inbed"]
+
+
+@pytest.mark.parametrize("freq, spacing", [("D", "day"), ("7D", "7 days"), ("ME", "month")])
+def test_the_summary_gives_the_spacing_of_dates_with_its_unit(freq, spacing):
+    data = ej.Observations(pd.date_range("2020-01-31", periods=4, freq=freq), {"y": [3, 1, 4, 1]})
+    assert repr(data).endswith(f"every {spacing}")
