@@ -174,10 +174,12 @@ def test_a_weak_filter_a_misfit_and_the_evidence_are_shown(tmp_path):
         {"series": ["cases"], "statistic": ["Q"]},
     )
     attrs = {"sampler": "smc", "log_evidence": -12.5, "log_evidence_error": 0.04}
+    attrs["sampler_description"] = "adaptive tempered SMC"
     text = written(made_up(attrs, states=states, goodness_of_fit=goodness), tmp_path)
     assert "weakest on 2020-03-02" in text["verdict"]
     assert "cases: Q, p = 0.125" in text["goodness-of-fit"]
     assert "-12.50 ± 0.04" in text["diagnostics"]
+    assert "adaptive tempered SMC" in text["reproducing"]
     assert "I" in text["epidemic"].split()
 
 

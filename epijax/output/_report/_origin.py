@@ -42,6 +42,9 @@ def model(subject: Subject) -> Section | None:
 def reproducing(subject: Subject) -> Section:
     attrs, sizes = subject.result.attrs, subject.result["posterior"].sizes
     facts = {name: attrs[name] for name in _SETTINGS if name in attrs}
+    # "dram" alone would pass for sampler="dram", which is not what "auto" runs.
+    if description := attrs.get("sampler_description"):
+        facts["sampler"] = description
     facts |= {"chains": sizes["chain"], "draws": sizes["draw"]}
     facts["time"] = ", ".join(
         f"{phase} {attrs[f'{phase}_time']:.1f} s" for phase in _PHASES if f"{phase}_time" in attrs
