@@ -1,10 +1,13 @@
 import os
 from pathlib import Path
 
-import pytest
-from hypothesis import settings
+# Idle BLAS threads spin, and take the cores from the other test processes.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import epijax  # noqa: F401  (its settings must come before JAX starts)
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+import epijax  # noqa: E402, F401  (its settings must come before JAX starts)
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["EPIJAX_CACHE"] = "0"

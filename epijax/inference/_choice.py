@@ -42,12 +42,13 @@ def choose(density: Density, sampler: str | Callable[..., Any], warmup: int | No
     if callable(sampler):
         model = bound_model(density)
         kernel = sampler(model)
-        if getattr(kernel, "model", model) is not model:
-            raise EpijaxError(
-                "`sampler` must build its kernel on the model that it is given, unchanged. Wrap "
-                "the model before you pass it to `fit`."
-            )
         if isinstance(getattr(kernel, "settings", None), DRAMSettings):
+            # Our own loop takes only the settings.
+            if kernel.model is not model:
+                raise EpijaxError(
+                    "`sampler` must build DRAM on the model that it is given, unchanged. Wrap the "
+                    "model before you pass it to `fit`."
+                )
             runner = DRAMRunner(density, kernel.settings, warmup)
             return Choice(runner, f"DRAM with {kernel.settings}", covariance=kernel.covariance)
         if not isinstance(kernel, MCMCKernel):
