@@ -40,6 +40,10 @@ class Traced:
     def __call__(self, *arguments: Any) -> Any:
         return self.given(self.captured, *arguments)
 
+    @property
+    def operations(self) -> int:
+        return len(self._closed.jaxpr.eqns)
+
     def given(self, captured: list[Any], *arguments: Any) -> Any:
         """Call it with other captured values."""
         others = iter(captured)

@@ -22,6 +22,7 @@ from epijax.dynamics._solver import Solver, integrate
 from epijax.dynamics._tsit5 import Inputs, System, time_margin
 
 State = dict[str, Array]
+_SMALL_STATE, _SMALL_FIELD = 8, 60  # numbers, and operations
 
 
 def solve_ode(
@@ -145,6 +146,7 @@ def solve_states(
         lambda captured, t, y: jump.given(captured[split:], t, y),
         solver.rtol,
         solver.max_steps,
+        unrolled=y0.size <= _SMALL_STATE and slope.operations <= _SMALL_FIELD,
     )
     jumps = solver.jumps(parameters.at(None, "`jumps`")) if callable(solver.jumps) else solver.jumps
     jumps = jumps if isinstance(jumps, list | tuple) else [jumps]

@@ -29,6 +29,7 @@ class System(NamedTuple):
     impulse: Callable[..., Array]  # the state just after time t, from the state just before
     rtol: float
     max_steps: int
+    unrolled: bool  # a copy of the field for each stage: faster to run, and slower to compile
 
 
 class Inputs(NamedTuple):
@@ -98,21 +99,30 @@ def _slopes(system: System, inputs: Inputs, t: Array, h: Array, y: Array, known:
     margin = time_margin(inputs.edges)
     a, c = jnp.asarray(_A, y.dtype), jnp.asarray(_C, t.dtype)
 
-    def stage(i: Array, slopes: Array) -> Array:
+    @jax.jit  # so that it is traced once
+    def slope(fraction: Any, change: Array) -> Array:
         # A stage on an edge must see the rates of its own side.
-        time = inside(t + c[i] * h, low + margin, high - margin)
-        return slopes.at[i].set(system.field(inputs.captured, time, y + h * _mix(a[i], slopes)))
+        time = inside(t + fraction * h, low + margin, high - margin)
+        return system.field(inputs.captured, time, y + h * change)
+
+    def stage(i: Array, slopes: Array) -> Array:
+        return slopes.at[i].set(slope(c[i], _mix(a[i], slopes)))
 
     slopes = jnp.zeros((_STAGES, *y.shape), y.dtype)
     if known is None:
         return lax.fori_loop(0, _STAGES, stage, slopes)
     first, holds = known
+    if system.unrolled:
+        found = [lax.cond(holds, lambda: first, lambda: slope(_C[0], jnp.zeros_like(y)))]
+        for i in range(1, _STAGES):
+            found.append(slope(_C[i], _mix(_A[i], found)))
+        return jnp.stack(found)
     return lax.fori_loop(holds.astype(int), _STAGES, stage, slopes.at[0].set(first))
 
 
-def _mix(weights: Any, slopes: Array) -> Array:
+def _mix(weights: Any, slopes: Any) -> Array:
     # A matrix product would become a library call, which splits the loop.
-    return sum((weights[i] * slopes[i] for i in range(1, _STAGES)), weights[0] * slopes[0])
+    return sum((weights[i] * slopes[i] for i in range(1, len(slopes))), weights[0] * slopes[0])
 
 
 def _interpolate(t: Array, end: Array, y: Array, slopes: Array, time: Array) -> Array:
