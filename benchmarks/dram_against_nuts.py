@@ -95,9 +95,9 @@ def sized(family, dimension):
     return structured_problems.regional_seir, data
 
 
-def by_dimension(dimensions=(3, 10, 20, 40, 100)):
+def by_dimension():
     rows = []
-    for family in ("weeks", "regions"):
+    for family, dimensions in {"weeks": (3, 10, 20, 40, 100), "regions": (3, 10, 20)}.items():
         for dimension in dimensions:
             model, data = sized(family, dimension)
             row = {"a rate for each of the": family, "parameters": dimension}

@@ -15,7 +15,7 @@ from epijax.samplers._dram import DRAMSettings
 from epijax.samplers._mixture import Mixture
 
 NAMES = ("auto", "dram", "nuts", "smc")
-# Beyond this many parameters NUTS is the faster: see docs/performance.md.
+# Beyond this many parameters NUTS is the faster: see docs/dram-against-nuts.md.
 MOST_FOR_DRAM = 20
 
 
