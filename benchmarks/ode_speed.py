@@ -15,12 +15,13 @@ from pathlib import Path
 import numpy as np
 import problems
 from arviz_stats.base import array_stats
-from peers.environments import peer_variables, python_of
+from peers.environments import HOME, peer_variables, python_of
 from tables import TARGET_HEADER, spread, table, target_row
 
 import epijax as ej
 
 HERE = Path(__file__).resolve().parent
+BUILT = HOME / "stan-models"
 OURS = {"epijax": "auto", "epijax DRAM": "dram", "epijax NUTS": "nuts", "epijax, cached": "auto"}
 # Each peer's script, environment, warm-up and draws for each of its two chains.
 PEERS = {
@@ -31,10 +32,10 @@ PEERS = {
 }
 CONTESTS = {
     "study": [*OURS, *PEERS],
-    "product": ["epijax", "Stan", "NumPyro", "pymcmcstat"],
-    "boarding_school": ["epijax", "Stan"],
-    "lynx_hare": ["epijax", "Stan"],
-    "age": ["epijax", "Stan"],
+    "product": ["epijax", "Stan, cached", "NumPyro", "pymcmcstat"],
+    "boarding_school": ["epijax", "Stan, cached"],
+    "lynx_hare": ["epijax", "Stan, cached"],
+    "age": ["epijax", "Stan, cached"],
 }
 AXES = {"chain_axis": 0, "draw_axis": 1}
 
@@ -97,12 +98,15 @@ def contest(problem, runs):
     with tempfile.TemporaryDirectory() as kept:
         if "epijax, cached" in CONTESTS[problem]:
             run("epijax, cached", problem, given, 0, kept)
+        source = "study" if problem == "product" else problem
+        if "Stan, cached" in CONTESTS[problem] and not (BUILT / source).exists():
+            BUILT.mkdir(parents=True, exist_ok=True)
+            run("Stan, cached", problem, given, 0, str(BUILT))
         for seed in range(1, runs + 1):
             for name in CONTESTS[problem]:
-                # Stan compiles anew only on the study, where the cold start is compared.
                 with tempfile.TemporaryDirectory() as fresh:
-                    anew = name == "Stan" and problem == "study" and seed > 1
-                    outcome = run(name, problem, given, seed, fresh if anew else kept)
+                    cache = {"Stan": fresh, "Stan, cached": str(BUILT)}.get(name, kept)
+                    outcome = run(name, problem, given, seed, cache)
                 found[name] += [outcome] if outcome else []
                 print(problem, name, outcome and round(outcome["cold"], 1), file=sys.stderr)
     return found
@@ -114,10 +118,9 @@ def report(results):
         for name, runs in found.items():
             reference = found["epijax"][0]["draws"]
             gaps = [largest_gap(run["draws"], reference) for run in runs]
-            compiled = runs[:1] if name == "Stan" and problem != "study" else runs
             rows.append(
                 [problem.replace("_", " "), name, spread([run["rate"] for run in runs])]
-                + [spread([run[column] for run in compiled]) for column in ("compile", "cold")]
+                + [spread([run[column] for run in runs]) for column in ("compile", "cold")]
                 + [f"{max(gaps):.1f}" if gaps else ""]
             )
     header = ["problem", "tool", "ESS a second", "compiling, s", "cold to 1,000 ESS, s", "gap"]
@@ -139,9 +142,13 @@ def report(results):
         ("SIR study: NUTS, Stan and NumPyro", ("study", "epijax NUTS", every[:2], "rate"), 10),
         ("SIR study, cold: fastest peer", ("study", "epijax", every, "cold"), 2),
         ("the same, with our cache warm", ("study", "epijax, cached", every, "cold"), 3),
-        ("product model, cold: fastest peer", ("product", "epijax", every, "cold"), 20),
+        (
+            "product model, cold: fastest peer",
+            ("product", "epijax", [*every, "Stan, cached"], "cold"),
+            20,
+        ),
         *(
-            (f"{name.replace('_', ' ')}: Stan", (name, "epijax", ["Stan"], "rate"), 10)
+            (f"{name.replace('_', ' ')}: Stan", (name, "epijax", ["Stan, cached"], "rate"), 10)
             for name in ("boarding_school", "lynx_hare", "age")
         ),
     ]
@@ -159,4 +166,9 @@ if __name__ == "__main__":
     args = parser.parse_args()
     for names in CONTESTS.values():
         names[:] = [name for name in names if name not in args.without]
-    report({name: contest(name, 1 if name == "product" else args.runs) for name in args.problems})
+    report(
+        {
+            name: contest(name, 1 if name in ("product", "age") else args.runs)
+            for name in args.problems
+        }
+    )
