@@ -98,3 +98,8 @@ def test_a_wrong_series_name_suggests_the_right_one():
 def test_the_summary_gives_the_spacing_of_dates_with_its_unit(freq, spacing):
     data = ej.Observations(pd.date_range("2020-01-31", periods=4, freq=freq), {"y": [3, 1, 4, 1]})
     assert repr(data).endswith(f"every {spacing}")
+
+
+def test_one_gap_between_two_reports_is_a_missing_value():
+    data = ej.Observations([0, 1, 2], {"cases": [4, NAN, 7]})
+    np.testing.assert_array_equal(data._window_starts("cases"), [-1, 0, 1])
