@@ -262,6 +262,9 @@ class Observations:
     def _schedule(self, name: str, period: Any, order: np.ndarray) -> Schedule:
         reported = ~np.isnan(self._series[name]).reshape(len(self), -1).all(axis=1)
         if period is None:
+            # With no other series to explain it, a row between only two reports is a missing value.
+            if len(self._series) == 1 and np.diff(np.flatnonzero(reported)).tolist() == [2]:
+                reported = np.ones_like(reported)
             return infer_schedule(self.times, reported, self._first_day)
         if np.shape(period) == order.shape:
             period = np.asarray(period)[order]

@@ -28,10 +28,7 @@ class Schedule(NamedTuple):
 
 def infer_schedule(times: np.ndarray, reported: np.ndarray, first_day: int | None) -> Schedule:
     """The schedule that the reported rows imply."""
-    at = np.flatnonzero(reported)
-    # One gap between only two reports is a missing value, not a period of two rows.
-    too_few = len(at) < 2 or (len(at) == 2 and at[1] - at[0] == 2)
-    rows = times if too_few else times[reported]
+    rows = times[reported] if reported.sum() > 1 else times
     gaps = np.diff(rows)
     if not gaps.size:
         return Schedule(None, 1.0)
