@@ -60,3 +60,17 @@ def time_filter(build):
         began = time.perf_counter()
         log_likelihood = float(run(int(line)))
         print(json.dumps([time.perf_counter() - began, log_likelihood]), flush=True)
+
+
+def compile_times():
+    """A list to which JAX adds the seconds of each lowering and compilation from now on."""
+    import jax
+
+    compiling = []
+
+    def note(event, seconds, **_):
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    return compiling

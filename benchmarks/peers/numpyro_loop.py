@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import ATOL, CHAINS, RTOL, read_job
+from common import ATOL, CHAINS, RTOL, compile_times, read_job
 
 
 def make_model(population, infected, priors):
@@ -40,13 +40,7 @@ def make_model(population, infected, priors):
 
 def main(job):
     numpyro.enable_x64()
-    compiling = []
-
-    def note(event, seconds, **_):
-        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-            compiling.append(seconds)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
+    compiling = compile_times()
     model = make_model(job["population"], job["infected"], job["priors"])
     mcmc = numpyro.infer.MCMC(
         numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median),

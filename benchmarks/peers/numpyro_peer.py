@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import ATOL, CHAINS, RTOL, find_start, finish, read_job
+from common import ATOL, CHAINS, RTOL, compile_times, find_start, finish, read_job
 from numpyro.infer.util import log_density
 
 NAMES = {"study": ("beta", "r", "delta"), "product": ("gamma", "kappa", "r", "delta")}
@@ -49,13 +49,7 @@ def model(times, infected, names=NAMES["study"]):
 
 def main(job):
     numpyro.enable_x64()
-    compiling = []
-
-    def note(event, seconds, **_):
-        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-            compiling.append(seconds)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
+    compiling = compile_times()
     names = NAMES[job["problem"]]
     given = jnp.array(job["data"]["times"]), jnp.array(job["data"]["infected"]), names
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epijax._errors import DataError, listing, unknown_name
+from epijax._jaxprs import is_traced
 from epijax.data._display import as_html
 from epijax.data._schedule import Schedule, future_reports, infer_schedule, stated_schedule
 from epijax.data._times import (
@@ -167,7 +168,7 @@ class Observations:
     # The methods below serve the rest of the package.
 
     def _traced(self) -> bool:
-        return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        return is_traced(self)
 
     def _when(self, row: int | np.integer) -> str:
         """A row's date or time, for messages."""
