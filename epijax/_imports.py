@@ -13,5 +13,9 @@ def collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():
+            # This moves them to the oldest generation unseen, which saves two passes over them.
+            gc.freeze()
+            gc.unfreeze()
         if was_running:
             gc.enable()

@@ -3,19 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from types import ModuleType
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from epijax._errors import ModelError, unknown_name
 from epijax.dynamics import _tsit5
 from epijax.dynamics._run import current_run
-from epijax.dynamics._tsit5 import Inputs, System, inside, time_margin
+from epijax.dynamics._tsit5 import Inputs, System
 
 # Up to this many inputs, forward mode gives a gradient sooner than reverse mode.
 MOST_FORWARD_INPUTS = 10
@@ -51,11 +51,18 @@ class Solver:
     gradient: str = "auto"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, diffrax.AbstractAdaptiveSolver):
+        if isinstance(self.method, str) or not _diffrax().is_solver(self.method):
             _check_choice("method", self.method, ("tsit5", "stiff"))
         _check_choice("gradient", self.gradient, ("auto", "forward", "reverse"))
         if not (self.rtol > 0 and self.max_steps > 0 and (self.atol is None or self.atol > 0)):
             raise ModelError("A solver's `rtol`, `atol` and `max_steps` must be positive.")
+
+
+def _diffrax() -> ModuleType:
+    """Imported late, since the default method does without it."""
+    from epijax.dynamics import _diffrax
+
+    return _diffrax
 
 
 def _check_choice(argument: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -69,9 +76,7 @@ def integrate(solver: Solver, system: System, inputs: Inputs) -> tuple[Array, Ar
         forward = partial(_tsit5.solve, system)
         reverse = partial(_tsit5.solve_for_reverse_mode, system)
     else:
-        method = diffrax.Kvaerno5() if solver.method == "stiff" else solver.method
-        forward = partial(_diffeqsolve, method, diffrax.ForwardMode(), system)
-        reverse = partial(_diffeqsolve, method, diffrax.RecursiveCheckpointAdjoint(), system)
+        forward, reverse = _diffrax().solves(solver.method, system)
     run = current_run()
     if run and run.forward_mode:
         return forward(inputs)
@@ -110,39 +115,3 @@ def _either_mode(forward: Callable[..., Any], reverse: Callable[..., Any], gradi
     solve = jax.custom_jvp(lambda inputs: forward(inputs))
     solve.defjvp(derivative, symbolic_zeros=True)
     return solve
-
-
-def _diffeqsolve(method: Any, adjoint: Any, system: System, inputs: Inputs) -> tuple[Array, Array]:
-    """One Diffrax solve from each edge to the next."""
-    captured, times, margin = inputs.captured, inputs.times, time_margin(inputs.edges)
-
-    def segment(state: Any, edges: Any) -> tuple[Any, None]:
-        y, path, ok = state
-        low, high = edges
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(
-                lambda t, y, args: system.field(args, inside(t, low + margin, high - margin), y)
-            ),
-            method,
-            low,
-            high,
-            None,
-            y,
-            captured,
-            saveat=diffrax.SaveAt(
-                ts=jnp.where(times < low, low, jnp.minimum(times, high)), t1=True
-            ),
-            stepsize_controller=diffrax.PIDController(rtol=system.rtol, atol=inputs.atol),
-            adjoint=adjoint,
-            max_steps=system.max_steps,
-            throw=False,
-        )
-        path = jnp.where(((low <= times) & (times < high))[:, None], solution.ys[:-1], path)
-        solved = ok & (solution.result == diffrax.RESULTS.successful)
-        moved = system.impulse(captured, high, solution.ys[-1])
-        return (jnp.where(solved & (high > low), moved, y), path, solved), None
-
-    y0 = system.impulse(captured, inputs.edges[0], inputs.y0)
-    start = (y0, jnp.zeros((len(times), *y0.shape), y0.dtype), jnp.array(True))
-    _, path, ok = lax.scan(segment, start, (inputs.edges[:-1], inputs.edges[1:]))[0]
-    return path, ok

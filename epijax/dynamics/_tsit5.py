@@ -1,4 +1,4 @@
-"""Diffrax's Tsit5 method (Tsitouras 2011) in a loop small enough for XLA to compile whole.
+"""The Tsit5 method in a loop small enough for XLA to compile whole.
 
 `diffrax.diffeqsolve` gives the same answers, but takes twice as long to run and several times
 as long to compile. The state is one flat vector. Step sizes are constants to differentiation,
@@ -8,18 +8,11 @@ except that a step which ends on an edge moves with that edge.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-_TABLEAU = diffrax.Tsit5.tableau
-_STAGES = 7
-_A = np.array(
-    [np.r_[row, np.zeros(_STAGES - len(row))] for row in (np.zeros(0), *_TABLEAU.a_lower)]
-)
-_C = np.r_[0.0, _TABLEAU.c]
+from epijax.dynamics._tableau import DENSE, ERROR, SOLUTION, STAGES, A, C
 
 
 class System(NamedTuple):
@@ -97,7 +90,7 @@ def _slopes(system: System, inputs: Inputs, t: Array, h: Array, y: Array, known:
     """The slope at each stage. `known` is the first slope and whether it holds, or None."""
     low, high = _segment(inputs.edges, t)
     margin = time_margin(inputs.edges)
-    a, c = jnp.asarray(_A, y.dtype), jnp.asarray(_C, t.dtype)
+    a, c = jnp.asarray(A, y.dtype), jnp.asarray(C, t.dtype)
 
     @jax.jit  # so that it is traced once
     def slope(fraction: Any, change: Array) -> Array:
@@ -108,16 +101,16 @@ def _slopes(system: System, inputs: Inputs, t: Array, h: Array, y: Array, known:
     def stage(i: Array, slopes: Array) -> Array:
         return slopes.at[i].set(slope(c[i], _mix(a[i], slopes)))
 
-    slopes = jnp.zeros((_STAGES, *y.shape), y.dtype)
+    slopes = jnp.zeros((STAGES, *y.shape), y.dtype)
     if known is None:
-        return lax.fori_loop(0, _STAGES, stage, slopes)
+        return lax.fori_loop(0, STAGES, stage, slopes)
     first, holds = known
     if system.unrolled:
-        found = [lax.cond(holds, lambda: first, lambda: slope(_C[0], jnp.zeros_like(y)))]
-        for i in range(1, _STAGES):
-            found.append(slope(_C[i], _mix(_A[i], found)))
+        found = [lax.cond(holds, lambda: first, lambda: slope(C[0], jnp.zeros_like(y)))]
+        for i in range(1, STAGES):
+            found.append(slope(C[i], _mix(A[i], found)))
         return jnp.stack(found)
-    return lax.fori_loop(holds.astype(int), _STAGES, stage, slopes.at[0].set(first))
+    return lax.fori_loop(holds.astype(int), STAGES, stage, slopes.at[0].set(first))
 
 
 def _mix(weights: Any, slopes: Any) -> Array:
@@ -126,8 +119,8 @@ def _mix(weights: Any, slopes: Any) -> Array:
 
 
 def _interpolate(t: Array, end: Array, y: Array, slopes: Array, time: Array) -> Array:
-    curve = diffrax.Tsit5.interpolation_cls(t0=t, t1=end, y0=y, y1=None, k=(end - t) * slopes)
-    return curve.evaluate(time)
+    x, (a, b, c, d) = (time - t) / (end - t), jnp.asarray(DENSE.T, y.dtype)
+    return y + (time - t) * _mix(a + x * (b + x * (c + x * d)), slopes)
 
 
 def _integrate(system: System, inputs: Inputs, taping: bool) -> tuple[tuple[Array, Array], _Loop]:
@@ -144,10 +137,10 @@ def _integrate(system: System, inputs: Inputs, taping: bool) -> tuple[tuple[Arra
         end = jnp.where(reaches_edge, edge, lax.stop_gradient(t + loop.size))
         h = end - t
         slopes = _slopes(system, inputs, t, h, y, (loop.slope, loop.slope_known))
-        y_end = y + h * _mix(_TABLEAU.b_sol, slopes)
+        y_end = y + h * _mix(SOLUTION, slopes)
 
         allowed = inputs.atol + system.rtol * jnp.maximum(jnp.abs(y), jnp.abs(y_end))
-        error = lax.stop_gradient(jnp.mean((h * _mix(_TABLEAU.b_error, slopes) / allowed) ** 2))
+        error = lax.stop_gradient(jnp.mean((h * _mix(ERROR, slopes) / allowed) ** 2))
         accepted = error <= 1
         factor = jnp.where(jnp.isnan(error), 0.2, jnp.clip(0.9 * error**-0.1, 0.2, 10.0))
         size = lax.stop_gradient(h) * factor
@@ -214,7 +207,7 @@ def _adjoint(system: System, inputs: Inputs, tape: Any, steps: Array, path_bar: 
             nearest = [given.edges[jnp.sum(given.edges[:-1] < time)] for time in (t, end)]
             t_, end_ = (jnp.where(e == at, e, at) for e, at in zip(nearest, (t, end), strict=True))
             slopes = _slopes(system, given, t_, end_ - t_, y, None)
-            y_end = y + (end_ - t_) * _mix(_TABLEAU.b_sol, slopes)
+            y_end = y + (end_ - t_) * _mix(SOLUTION, slopes)
             return system.impulse(given.captured, end_, y_end), (t_, end_, y, slopes)
 
         (_, curve), pull_step = jax.vjp(advance, y, (floats, inputs.edges))
