@@ -24,6 +24,7 @@ _LOG = (
     0.1989856505, -0.1724701331, 0.1623418979, -0.1013405673,
 )  # fmt: skip
 _SINE = (1.57079632, -0.6459637604, 0.0796899226, -0.004674150669, 0.0001516751178)
+_ATANH = [1 / odd for odd in range(1, 29, 2)]  # atanh(x) / x, in x²
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
@@ -77,7 +78,9 @@ def expansion(w: Array, mean: Array, p: Array) -> Array:
 
 def summed(u: Array, mean: Array, p: Array) -> Array:
     """The count at the quantile `u`, by adding up exact probabilities."""
-    term = jnp.exp(mean * jnp.where(p > 0, jnp.log1p(-p) / p, -1.0))
+    # log(1 − p) / p as a series, for p ≤ ½. XLA's own logarithm calls the C library for each one.
+    scale = 1 / (2 - p)
+    term = jnp.exp(-2 * mean * scale * polynomial(_ATANH, (p * scale) ** 2))
     start, slope = mean / (1 - p), p / (1 - p)
     count = jnp.zeros_like(term)
     for k in range(TERMS):

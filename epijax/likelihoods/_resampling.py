@@ -41,8 +41,8 @@ def _ancestors(ends: Array) -> Array:
 
 def _cumsum(values: Array) -> Array:
     def in_turn(values: Array) -> Array:
-        zero = jnp.zeros((), values.dtype)
-        return lax.scan(lambda total, value: (total + value,) * 2, zero, values, unroll=4)[1]
+        zero, unroll = jnp.zeros((), values.dtype), 16 if values.dtype.kind == "f" else 4
+        return lax.scan(lambda total, value: (total + value,) * 2, zero, values, unroll=unroll)[1]
 
     # On a CPU a plain loop takes half the time of XLA's tree of partial sums.
     return lax.platform_dependent(values, cpu=in_turn, default=jnp.cumsum)
