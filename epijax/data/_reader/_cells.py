@@ -14,6 +14,7 @@ _MARKER = re.compile(
     r"|[-–—−.…*?:/_]+|#(n/a|nv|[a-z/0]+[!?])"
     r"|(<=?|≤)\s?\d+"  # a small count, hidden for privacy
 )
+_FOOTNOTED = re.compile(r"(.*\d)\s?[*†‡]{1,4}\s*")
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt|insgesamt"
     r"|all|alle|overall|合计|合計|总计|합계|итого|всего)\b"
@@ -55,6 +56,17 @@ def words(name: str) -> list[str]:
 def is_marker(label: str) -> bool:
     """Whether this is a usual way to write that a value is missing."""
     return _MARKER.fullmatch(folded(label)) is not None
+
+
+def is_formula_error(label: str) -> bool:
+    """Whether a marker, such as #DIV/0!, tells of a slip rather than of a value not reported."""
+    return label.startswith("#") and label.endswith(("!", "?"))
+
+
+def without_footnote(cell: Any) -> Any:
+    """A cell less the stars or daggers that point to a note, as in `120*`."""
+    found = isinstance(cell, str) and _FOOTNOTED.fullmatch(cell)
+    return found[1] if found else cell
 
 
 def is_total(label: str) -> bool:

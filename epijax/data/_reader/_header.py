@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import DataError
-from epijax.data._reader._cells import text
+from epijax.data._reader._cells import text, without_footnote
 from epijax.data._reader._kinds import BLANKS, VALUES, Kind, kind, time_unit, usual_kind
 from epijax.data._reader._numbers import readings
 
@@ -89,7 +89,7 @@ def _merit(row: Sequence[Any]) -> int:
 
 def are_successive_times(row: Sequence[Any]) -> bool:
     """Whether a row's numbers are years, or a spreadsheet's days or weeks, one after another."""
-    numbers = np.array([readings(cell)[0] for cell in row])
+    numbers = np.array([readings(without_footnote(cell))[0] for cell in row])
     numbers = numbers[~np.isnan(numbers)]
     steps = set(np.diff(numbers))
     if len(numbers) < 3 or steps not in ({1}, {7}):

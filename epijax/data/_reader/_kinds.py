@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from epijax.data._reader._cells import is_marker, text, words
+from epijax.data._reader._cells import is_marker, text, without_footnote, words
 from epijax.data._reader._dates import is_date
 from epijax.data._reader._numbers import is_number
 
@@ -35,7 +35,7 @@ BLANKS = (Kind.EMPTY, Kind.MARKER)
 
 
 def kind(cell: Any) -> Kind:
-    if is_number(cell):
+    if is_number(without_footnote(cell)):
         return Kind.NUMBER
     label = text(cell)
     if not label:

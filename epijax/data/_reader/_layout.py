@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from epijax._errors import DataError, listing
-from epijax.data._reader._cells import folded, text, words
+from epijax.data._reader._cells import folded, text, without_footnote, words
 from epijax.data._reader._dates import formatted, is_date, stamp
 from epijax.data._reader._header import are_successive_times, is_unnamed
 from epijax.data._reader._kinds import Kind, kind, mentions, time_unit, usual_kind
@@ -87,8 +87,8 @@ def _dated_columns(source: Source, options: Options) -> list[str]:
 
 
 def date_of_column(name: str) -> str:
-    """Without the X that R puts before a digit, or the number that tells twin names apart."""
-    return re.sub(r"^X(?=\d)| \(\d+\)$", "", name)
+    """Without R's X before a digit, the number that tells twin names apart, or a footnote."""
+    return without_footnote(re.sub(r"^X(?=\d)| \(\d+\)$", "", name))
 
 
 def _time_columns(source: Source, options: Options) -> list[str]:

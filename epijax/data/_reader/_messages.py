@@ -42,9 +42,9 @@ class Notes:
         self._first: dict[str, str] = {}
         self._counts: Counter[str] = Counter()
 
-    def add(self, kind: str, message: str) -> None:
+    def add(self, kind: str, message: str, count: int = 1) -> None:
         self._first.setdefault(kind, self.prefix + message)
-        self._counts[kind] += 1
+        self._counts[kind] += count
 
     def messages(self) -> list[str]:
         return [

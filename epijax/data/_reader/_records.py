@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from epijax._errors import DataError, listing
-from epijax.data._reader._cells import is_marker, loose, natural_order, text
+from epijax.data._reader._cells import (
+    is_formula_error,
+    is_marker,
+    loose,
+    natural_order,
+    text,
+    without_footnote,
+)
 from epijax.data._reader._layout import Layout, date_of_column
 from epijax.data._reader._messages import Notes, argument, counted, quoted
 from epijax.data._reader._numbers import is_number, read_numbers, shown_mark
@@ -176,13 +183,32 @@ class _RecordReader:
             values[[text(cell) in self.options.missing for cell in column.cells]] = np.nan
         markers: Counter[str] = Counter()
         rows = np.bincount(column.codes)
+        noted = [i for i, cell in enumerate(column.cells) if without_footnote(cell) is not cell]
+        if noted := [code for code in noted if not np.isnan(values[code])]:
+            label = text(column.cells[noted[0]])
+            self.notes.add(
+                "footnote",
+                f"{self._place(name, noted[0])} has {quoted(label)}, which was read as "
+                f"{values[noted[0]]:.15g}. See the file's note on it; "
+                f"{argument('missing', label)} leaves it out.",
+                int(rows[noted].sum()),
+            )
         for code in np.flatnonzero(np.isnan(values)).tolist():
             label = text(column.cells[code])
             if not label or label in self.options.missing:
                 continue
             if not is_marker(label):
                 raise DataError(self._no_number(name, code))
-            markers[label] += int(rows[code])
+            if is_formula_error(label):
+                self.notes.add(
+                    "formula",
+                    f"{self._place(name, code)} has {quoted(label)}, left by a formula that "
+                    f"failed, and was read as missing. Mend the formula, or give "
+                    f"{argument('missing', label)} to confirm that.",
+                    int(rows[code]),
+                )
+            else:
+                markers[label] += int(rows[code])
         if markers:
             self.notes.add(
                 "markers",
@@ -197,7 +223,7 @@ class _RecordReader:
     def _no_number(self, name: str, code: int) -> str:
         cell = self.table.columns[name].cells[code]
         problem = f"{self._place(name, code)} has {quoted(text(cell))}, which is no number"
-        if is_number(cell):
+        if is_number(without_footnote(cell)):
             problem += " with the decimal mark of the other cells"
         chosen = self.options.columns or name == _CELLS
         return (
@@ -207,7 +233,7 @@ class _RecordReader:
 
     def _cell_values(self, name: str) -> np.ndarray:
         return read_numbers(
-            self.table.columns[name].cells,
+            list(map(without_footnote, self.table.columns[name].cells)),
             lambda code: self._place(name, code),
             stated=self.options.decimal,
             elsewhere=self._decimal_mark,
@@ -230,7 +256,7 @@ class _RecordReader:
 
 
 def _vote(cell: Any) -> int:
-    if is_number(cell):
+    if is_number(without_footnote(cell)):
         return 1
     return -1 if (label := text(cell)) and not is_marker(label) else 0
 
@@ -248,7 +274,8 @@ def _melted(table: Table, dated: list[str]) -> Table:
     """A wide table with a row for each cell, less the notes above and below its numbers."""
     cells = table.columns[dated[0]].cells
     codes = np.stack([table.columns[name].codes for name in dated])
-    has_number = np.array([is_number(cell) for cell in cells], bool)[codes].any(axis=0)
+    numeric = np.array([is_number(without_footnote(cell)) for cell in cells], bool)
+    has_number = numeric[codes].any(axis=0)
     if not has_number.any():
         raise DataError("The chosen rows hold no numbers.")
     keep = between_first_and_last(has_number) & (table.filled > 0)

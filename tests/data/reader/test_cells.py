@@ -221,7 +221,7 @@ def test_another_column_can_show_the_mark(read):
 
 
 @pytest.mark.parametrize(
-    "cell", ["about 7", "12*", "12²", "(9)", "9-", "inf", "1e999", "5%", ">50"]
+    "cell", ["about 7", "1*2", "12²", "(9)", "9-", "inf", "1e999", "5%", ">50"]
 )
 def test_a_cell_that_is_no_number(read, cell):
     content = counts(["1", cell, "3"])
@@ -231,12 +231,25 @@ def test_a_cell_that_is_no_number(read, cell):
     assert_array_equal(read(content, missing=cell)["cases"], [1, nan, 3])
 
 
+def test_a_number_with_a_footnote_is_read_and_pointed_out(read):
+    content = "date;cases\n2020-03-01;304\n2020-03-02;2.050*\n2020-03-03;12 †\n* provisional;\n"
+    with pytest.warns(ej.DataWarning, match=r"Row 3 of `cases` has `2.050\*`.* 2050.*1 more"):
+        assert_array_equal(read(content)["cases"], [304, 2050, 12])
+    assert_array_equal(read(content, missing=["2.050*", "12 †"])["cases"], [304, nan, nan])
+
+
+@pytest.mark.parametrize("header", ["2019,2020,2021*", "2020-03-01,2020-03-02,2020-03-03 †"])
+def test_a_date_with_a_footnote_keeps_its_column(read, header):
+    data = read(f"region,{header}\nNorth,1,2,3\nSouth,4,5,6\n", where={"region": "North"})
+    assert_array_equal(data["value"], [1, 2, 3])
+
+
 def test_markers_are_missing_and_counted(read):
-    content = counts(["7", "<5", "NA", "<5", "X", "", "#DIV/0!", "-99", "0"])
+    content = counts(["7", "<5", "NA", "<5", "X", "", "#N/A", "-99", "0"])
     with pytest.warns(ej.DataWarning, match=r"5 values marked as missing: `<5` \(2\), `NA` \(1\)"):
         data = read(content, missing=-99)
     assert_array_equal(data["cases"], [7, *[nan] * 7, 0])
-    read(content, missing=["<5", "NA", "X", "#DIV/0!", "-99"])  # and now without a warning
+    read(content, missing=["<5", "NA", "X", "#N/A", "-99"])  # and now without a warning
 
 
 def test_labels_stay_as_written(read):

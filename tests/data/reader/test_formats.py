@@ -187,6 +187,35 @@ def test_a_workbook_has_its_own_row_numbers(read):
         read(workbook({"Data": rows}))
 
 
+@pytest.mark.parametrize("as_text", [False, True])
+def test_a_failed_formula_is_missing_and_pointed_out(read, as_text):
+    values = [4, "#DIV/0!", "#REF!", "#DIV/0!", 9]
+    rows = [[None, f"2020-03-0{day}", value] for day, value in enumerate(values, 1)]
+    # The last formula was filled down past the data.
+    rows = [[], [None, "date", "cases"], *rows, [None, None, "#DIV/0!"]]
+    content = workbook({"Cover": [["#REF!"]], "Data": rows})
+    if as_text:
+        content = "\n".join(",".join(str(cell or "") for cell in row) for row in rows)
+    with pytest.warns(ej.DataWarning, match="Row 4 of `cases` has `#DIV/0!`.*2 more"):
+        assert_array_equal(read(content)["cases"], [4, np.nan, np.nan, np.nan, 9])
+    read(content, missing=["#DIV/0!", "#REF!"])
+
+
+def test_error_cells_as_excel_writes_them(read):
+    rows = [*ROWS, ["2020-03-16", "#N/A"], ["2020-03-17", "#REF!"]]
+    with zipfile.ZipFile(io.BytesIO(workbook({"Data": rows}))) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    for formula in (b"<f>A1/#REF!</f>", b'<f t="shared" si="0"/>'):
+        changed = {
+            name: part.replace(b"<v>#", formula + b"<v>#").replace(
+                b'"/xl/worksheets', b'"worksheets'
+            )
+            for name, part in files.items()
+        }
+        with pytest.warns(ej.DataWarning, match="Row 6 of `cases` has `#REF!`.*that.$"):
+            read(zipped(changed))
+
+
 def test_dates_that_a_spreadsheet_half_swapped_are_refused(read):
     rows = [ROWS[0], [datetime.date(2020, 11, 3), 1], [datetime.date(2020, 12, 3), 2]]
     with pytest.raises(ej.DataError, match="Row 4 .*13/03/2020.* swapped"):
