@@ -39,13 +39,14 @@ def stockholm(
     particles
         As in `observe_filtered`.
     priors
-        A distribution or a fixed number for any of `rho` (uniform from 0.1 to 0.9), `walk_sd`
-        (0.1 a day), `reported` (the share of I that is counted each day: 0.001), and the means
-        `initial_exposed` (5,000) and `initial_infected` (1,000).
+        A distribution or a fixed number for any of `rho` (uniform from 0.1 to 0.9), `volatility`
+        (the standard deviation of z's change over a day: 0.1), `reported` (the share of I that is
+        counted each day: 0.001), and the means `initial_exposed` (5,000) and `initial_infected`
+        (1,000).
     """
     defaults = {
         "rho": dist.Uniform(0.1, 0.9),
-        "walk_sd": 0.1,
+        "volatility": 0.1,
         "reported": 0.001,
         "initial_exposed": 5000.0,
         "initial_infected": 1000.0,
@@ -58,7 +59,7 @@ def stockholm(
         process = _SEIR.process(
             _initial,
             observe=lambda t, x, p: {series: dist.Binomial(x.I, p.reported)},
-            drivers=lambda t, x, p: {"z": dist.Normal(x.z, p.walk_sd)},
+            drivers=lambda t, x, p: {"z": dist.Normal(x.z, p.volatility)},
         )
         params = {**sample_all(chosen), "population": size}
         ej.observe_filtered(process, params, data, particles=particles)
