@@ -1,6 +1,6 @@
 """Plots of Rt, of scenarios and of backtests."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,18 +27,21 @@ def rt(prediction: xr.DataTree) -> Figure:
     ax.axhline(1.0, color=BLACK, linewidth=0.8)
     _finish(ax, prediction, times, "reproduction number, Rt")
     ax.set_ylim(0, max(ax.get_ylim()[1], 1.2))
+    _annotate(figure, [prediction])
     return figure
 
 
-def scenarios(predictions: Mapping[str, xr.DataTree], name: str | None = None) -> Figure:
-    """Plot one curve under several scenarios, each with its median and 90% band.
+def scenarios(
+    predictions: Mapping[str, xr.DataTree], names: str | Sequence[str] | None = None
+) -> Figure:
+    """Plot curves under several scenarios, each with its median and 90% band.
 
     Parameters
     ----------
     predictions
         What `predict` returned, by the label to show.
-    name
-        A series, compartment or flow, summed over its strata, or "Rt". The default is the first
+    names
+        Series, compartments or flows, summed over their strata, or "Rt". The default is the
         observed series.
     """
     if not isinstance(predictions, Mapping) or not 0 < len(predictions) <= len(COLOURS):
@@ -48,20 +51,26 @@ def scenarios(predictions: Mapping[str, xr.DataTree], name: str | None = None) -
     groups = {label: predicted(each, "scenarios") for label, each in predictions.items()}
     first = next(iter(predictions.values()))
     observed: Any = first["observed_data"] if "observed_data" in first.children else {}
-    name = name or next(iter(observed), "")
-    curves = {label: curve(draws, name) for label, draws in groups.items()}
-    figure, (ax,) = panels(1)
-    for (label, values), colour in zip(curves.items(), COLOURS, strict=False):
-        times = values[values.dims[1]].values
-        totals = values.values.reshape(*values.shape[:2], -1).sum(axis=2)
-        due = ~np.isnan(totals).all(axis=0)
-        median, lower, upper = interval(totals[:, due], 0.9)
-        ax.fill_between(times[due], lower, upper, color=colour, alpha=0.2, linewidth=0)
-        ax.plot(times[due], median, color=colour, label=plain(label))
-    if name in observed:
-        seen = observed[name].values.reshape(len(observed[name]), -1).sum(axis=1)
-        ax.plot(times[: len(seen)], seen, "o", color=BLACK, markersize=3, label="data")
-    _finish(ax, first, times, name)
+    if names is None:
+        names = [name for name in observed if observed[name].ndim][:_MOST_PANELS]
+    names = [names] if isinstance(names, str) else list(names)
+    if not 0 < len(names) <= _MOST_PANELS:
+        raise EpijaxError(f"Give 1 to {_MOST_PANELS} `names` to plot, not {len(names)}.")
+    curves = [{label: curve(draws, name) for label, draws in groups.items()} for name in names]
+    figure, axes = panels(len(names))
+    for ax, name, by_label in zip(axes, names, curves, strict=True):
+        for (label, values), colour in zip(by_label.items(), COLOURS, strict=False):
+            times = values[values.dims[1]].values
+            totals = values.values.reshape(*values.shape[:2], -1).sum(axis=2)
+            due = ~np.isnan(totals).all(axis=0)
+            median, lower, upper = interval(totals[:, due], 0.9)
+            ax.fill_between(times[due], lower, upper, color=colour, alpha=0.2, linewidth=0)
+            ax.plot(times[due], median, color=colour, label=plain(label))
+        if name in observed:
+            seen = observed[name].values.reshape(len(observed[name]), -1).sum(axis=1)
+            ax.plot(times[: len(seen)], seen, "o", color=BLACK, markersize=3, label="data")
+        _finish(ax, first, times, name)
+    _annotate(figure, predictions.values())
     return figure
 
 
@@ -99,6 +108,9 @@ def _finish(ax: Any, prediction: xr.DataTree, times: np.ndarray, label: str) -> 
         ax.axvline(times[fitted - 1], color=GREY, linestyle=":", label="end of data")
     time_axis(ax, times)
     ax.set_ylabel(plain(label))
-    ax.legend(frameon=False, fontsize="small")
-    if prediction.attrs.get("problems"):
-        ax.set_title("The fit failed its checks")
+
+
+def _annotate(figure: Figure, predictions: Iterable[xr.DataTree]) -> None:
+    max(figure.axes, key=lambda ax: len(ax.lines)).legend(frameon=False, fontsize="small")
+    if any(prediction.attrs.get("problems") for prediction in predictions):
+        figure.suptitle("The fit failed its checks")

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax._errors import EpijaxError, unknown_name
+from epijax._errors import EpijaxError, check_count, unknown_name
 from epijax.output._style import (
     BLACK,
     BLUE,
@@ -44,6 +44,7 @@ def predictive(
     truth
         True curves by name, starting at the first time.
     """
+    check_count("paths", paths, least=0)
     children = getattr(prediction, "children", {})
     kind = next((k for k in ("posterior", "prior") if f"{k}_predictive" in children), None)
     if kind is None:

@@ -52,5 +52,5 @@ def bands(ax: Axes, times: Any, draws: np.ndarray, colour: str = BLUE) -> None:
 
 
 def plain(text: object) -> str:
-    """Users' text, which Matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Users' text, which Matplotlib must not read as mathematics, nor hide for a leading `_`."""
+    return " " * str(text).startswith("_") + str(text).replace("$", r"\$")

@@ -16,5 +16,7 @@ def test_series_are_plotted_in_the_order_of_the_data():
 
     prediction = rehearse(model, data)
     assert [ax.get_ylabel() for ax in ej.plot.predictive(prediction).axes] == [*data.names]
-    assert ej.plot.scenarios({"as is": prediction}).axes[0].get_ylabel() == "cases"
+    axes = ej.plot.scenarios({"_as is": prediction}).axes
+    assert [ax.get_ylabel() for ax in axes] == [*data.names]
+    assert axes[0].get_legend().get_texts()[0].get_text().strip() == "_as is"
     plt.close("all")
