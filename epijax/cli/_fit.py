@@ -11,6 +11,7 @@ from epijax.cli._fitting import (
     add_output_arguments,
     add_run_arguments,
     claim_output,
+    clear_output,
     fit_options,
     status_of,
 )
@@ -43,9 +44,7 @@ def run(args: argparse.Namespace) -> int:
     result.attrs["command"] = args.command_line
     stored, summary, report = (args.out / name for name in _FILES)
     ej.save(result, stored)
-    # An earlier fit's files must not pass for this one's.
-    summary.unlink(missing_ok=True)
-    report.unlink(missing_ok=True)
+    clear_output(args, [summary.name, report.name])
 
     from epijax.output._summary import summary_table, write_table
 

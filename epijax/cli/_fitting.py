@@ -73,6 +73,12 @@ def claim_output(args: argparse.Namespace, names: Sequence[str]) -> None:
         raise EpijaxError(f"{existing} is not a folder that can be written. Choose another --out.")
 
 
+def clear_output(args: argparse.Namespace, names: Sequence[str]) -> None:
+    """Remove claimed files, so that an earlier run's cannot pass for this one's."""
+    for name in names:
+        (args.out / name).unlink(missing_ok=True)
+
+
 def status_of(result: Any) -> int:
     """The exit status for a fit, after saying what the model assumed."""
     if assumption := result.attrs.get("assumption"):

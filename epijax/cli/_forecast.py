@@ -14,11 +14,12 @@ from epijax.cli._fitting import (
     add_fit_arguments,
     add_output_arguments,
     claim_output,
+    clear_output,
     fit_options,
     status_of,
 )
-from epijax.cli._hub import add_hub_arguments, hub_file, hub_options
-from epijax.cli._model import add_model_arguments, load_model
+from epijax.cli._hub import add_hub_arguments, hub_file, hub_options, with_hub_flags
+from epijax.cli._model import add_model_arguments, check_fitted_model, load_model
 from epijax.cli._scenario import add_scenario_arguments, load_scenario
 
 SUMMARY = "fit a model and forecast from it"
@@ -30,6 +31,11 @@ epijax forecast model.py:model cases.csv --horizon 28 --backtest 8 --out forecas
 epijax forecast model.py flu.csv --horizon 28 --hub-target 'wk inc flu hosp' --hub-location 06 \\
     --hub-tasks tasks.json --hub-model team-model --out forecast
 """
+_FILES = (
+    *("forecast.nc", "forecast.csv", "forecast.png", "outcomes.csv", "rt.png"),
+    *("scenario.nc", "scenario.png", "averted.csv"),
+    *("backtest.csv", "backtest_scores.csv", "backtest.png"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,18 +64,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     hub = hub_options(args)
-    claim_output(args, _files(args))
+    claim_output(args, _FILES if args.from_fit else (*_FILES, "fit.nc"))
     model, data = load_model(args), load_data(args)
     scenario = load_scenario(args, data)
     infections = _rehearse(args, model, data, scenario, hub)
     if args.from_fit:
-        result = _stored_fit(args.from_fit, data)
+        result = _stored_fit(args, model, data)
     else:
         result = ej.fit(model, data, **fit_options(args))
         result.attrs["command"] = args.command_line
         ej.save(result, args.out / "fit.nc")
-        if result.attrs["interrupted"]:
-            return status_of(result)
+    clear_output(args, _FILES)
+    if not args.from_fit and result.attrs["interrupted"]:
+        return status_of(result)
 
     import matplotlib
 
@@ -119,7 +126,11 @@ def _rehearse(args: argparse.Namespace, model: Any, data: Any, scenario: Any, hu
     options = {"horizon": args.horizon, "scenario": scenario, "infections": args.infections}
     rehearsal = rehearse(model, data, **options, draws=max(hub.get("paths", 1), 1))
     if hub:
-        claim_output(args, [hub_file(args, ej.to_hub(rehearsal, **hub))])
+        try:
+            table = ej.to_hub(rehearsal, **hub)
+        except EpijaxError as error:
+            raise EpijaxError(with_hub_flags(str(error))) from None
+        claim_output(args, [hub_file(args, table)])
     if args.peak:
         ej.outcomes(rehearsal, peak=args.peak)
     if args.infections:
@@ -142,16 +153,12 @@ def _backtest(args: argparse.Namespace, model: Any, data: Any) -> None:
     _save_figure(ej.plot.backtest(tested), args.out / "backtest.png")
 
 
-def _files(args: argparse.Namespace) -> list[str]:
-    names = ["forecast.nc", "forecast.csv", "forecast.png", "outcomes.csv", "rt.png"]
-    names += ["fit.nc"] * (not args.from_fit)
-    names += ["scenario.nc", "scenario.png", "averted.csv"] * bool(args.change or args.scale)
-    return names + ["backtest.csv", "backtest_scores.csv", "backtest.png"] * bool(args.backtest)
-
-
-def _stored_fit(path: Path, data: Any) -> Any:
+def _stored_fit(args: argparse.Namespace, model: Any, data: Any) -> Any:
     import numpy as np
 
+    from epijax.output._report._subject import Subject
+
+    path = args.from_fit
     result = ej.load(path)
     if "converged" not in result.attrs or "observed_data" not in result.children:
         raise EpijaxError(f"{path} is not a fit. Give the fit.nc that `epijax fit` wrote.")
@@ -165,6 +172,7 @@ def _stored_fit(path: Path, data: Any) -> Any:
                 f"{path} was fitted to other values of `{name}`. Read the data with the same "
                 "flags, or leave out --from-fit to fit afresh."
             )
+    check_fitted_model(args, Subject(result, model, data))
     return result
 
 

@@ -21,7 +21,7 @@ _HUB: dict[str, dict[str, Any]] = {
 def add_hub_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("a forecast hub's file")
     for name, options in _HUB.items():
-        group.add_argument(f"--hub-{name.replace('_', '-')}", **options)
+        group.add_argument(_flag(name), **options)
     group.add_argument("--hub-model", metavar="TEAM-MODEL", help="name the file as hubs do")
 
 
@@ -32,6 +32,19 @@ def hub_options(args: argparse.Namespace) -> dict[str, Any]:
     if args.hub_model and not re.fullmatch(r"[\w+]+-[\w+]+", args.hub_model, re.ASCII):
         raise EpijaxError("Write --hub-model as TEAM-MODEL, each in letters, digits and `_`.")
     return options
+
+
+def with_hub_flags(message: str) -> str:
+    """A message with flags in place of the arguments of `to_hub` that it names."""
+    for name in _HUB:
+        message = message.replace(f"`{name}`", _flag(name))
+    return message.replace("`read_data` has weekly=True", "add --weekly").replace(
+        'weeks="mmwr"', "--weeks mmwr"
+    )
+
+
+def _flag(argument: str) -> str:
+    return f"--hub-{argument.replace('_', '-')}"
 
 
 def hub_file(args: argparse.Namespace, table: Any) -> str:

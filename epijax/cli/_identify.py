@@ -5,7 +5,7 @@ import argparse
 import epijax as ej
 from epijax.cli import _status
 from epijax.cli._data import add_data_arguments, load_data
-from epijax.cli._fitting import add_output_arguments, claim_output
+from epijax.cli._fitting import add_output_arguments, claim_output, clear_output
 from epijax.cli._model import add_model_arguments, load_model
 
 SUMMARY = "say which parameters the data determine, and what to fix"
@@ -14,6 +14,7 @@ epijax identify seir boarding_school
 epijax identify sir cases.csv --set population=250000 --fix gamma=0.2
 epijax identify model.py:model cases.csv --profile R0 --out results
 """
+_FILES = ("identifiability.txt", "identifiability.csv", "profiles.csv", "profiles.png")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,8 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     if args.out:
-        profiled = ["profiles.csv", "profiles.png"] if args.profile else []
-        claim_output(args, ["identifiability.txt", "identifiability.csv", *profiled])
+        claim_output(args, _FILES)
     model, data = load_model(args), load_data(args)
     # First, so that a wrong name is refused early.
     profiles = args.profile and ej.profile_likelihood(
@@ -47,6 +47,7 @@ def run(args: argparse.Namespace) -> int:
         from epijax._files import replacing
         from epijax.output._summary import write_table
 
+        clear_output(args, _FILES)
         write_table(report.table, args.out / "identifiability.csv")
         with replacing(args.out / "identifiability.txt") as temporary:
             temporary.write_text(f"{report}\n", encoding="utf-8")

@@ -7,6 +7,7 @@ import inspect
 import re
 import runpy
 import sys
+from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -34,11 +35,12 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, required: bool = Tru
 
 
 def load_model(args: argparse.Namespace) -> Callable[..., Any]:
+    for flags, pairs in (("--prior and --fix", args.prior + args.fix), ("--set", args.set)):
+        for name, count in Counter(name for name, _ in pairs).items():
+            if count > 1:
+                raise ModelError(f"`{name}` is given twice by {flags}. Keep one.")
     priors = {name: _distribution(name, text) for name, text in args.prior}
-    for name, text in args.fix:
-        if name in priors:
-            raise ModelError(f"`{name}` is given twice by --prior and --fix. Keep one.")
-        priors[name] = _number(name, text)
+    priors |= {name: _number(name, text) for name, text in args.fix}
     settings = {name: _literal(text) for name, text in args.set}
     if model_file(args.model):
         if settings:
@@ -55,6 +57,18 @@ def load_model(args: argparse.Namespace) -> Callable[..., Any]:
     if "priors" in offered:
         return make(**settings, priors=priors)
     return _with_priors(make(**settings), priors)
+
+
+def check_fitted_model(args: argparse.Namespace, subject: Any) -> None:
+    """Refuse a model that is not that of a stored fit, as far as the fit can tell."""
+    try:
+        subject.check_model()
+    except ModelError as error:
+        command = subject.result.attrs.get("command")
+        raise ModelError(
+            f"{args.model} does not match this fit. {error} Give the model with the same "
+            "--set, --prior and --fix" + (f" as in: {command}" if command else ".")
+        ) from None
 
 
 def ready_made(name: str) -> Callable[..., Any]:

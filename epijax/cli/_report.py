@@ -5,10 +5,10 @@ import math
 from pathlib import Path
 
 import epijax as ej
-from epijax._errors import EpijaxError, ModelError
+from epijax._errors import EpijaxError
 from epijax.cli import _status
 from epijax.cli._fitting import add_output_arguments, claim_output
-from epijax.cli._model import add_model_arguments, load_model
+from epijax.cli._model import add_model_arguments, check_fitted_model, load_model
 
 SUMMARY = "write the report of a stored fit"
 EXAMPLES = """
@@ -60,14 +60,7 @@ def run(args: argparse.Namespace) -> int:
     if args.model:
         model, data = load_model(args), fitted_data(result)
         subject = Subject(result, model, data, args.horizon, args.infections)
-        try:
-            subject.check_model()
-        except ModelError as error:
-            command = result.attrs.get("command")
-            raise ModelError(
-                f"{args.model} does not match this fit. {error} Give the model with the same "
-                "--set, --prior and --fix" + (f" as in: {command}" if command else ".")
-            ) from None
+        check_fitted_model(args, subject)
         write_report(subject, path, args.title)
     else:
         ej.report(result, path, title=args.title)

@@ -54,6 +54,8 @@ def test_a_users_model_with_a_fixed_value_and_its_output_is_kept(own, capsys):
         (["--prior", "sd=Halfnormal(2)"], "Did you mean `HalfNormal`"),
         (["--prior", "sd=HalfNormal(-2)"], "invalid"),
         (["--fix", "sd=wide"], "needs a number"),
+        (["--prior", "sd=HalfNormal(2)", "--prior", "sd=HalfNormal(3)"], "`sd` is given twice"),
+        (["--set", "every=7", "--set", "every=14"], "`every` is given twice by --set"),
     ],
 )
 def test_mistakes_get_one_message(own, flags, message, capsys):

@@ -34,8 +34,12 @@ def steady_fit(cases=700.0):
 
 def test_a_steady_epidemic_is_forecast_stopped_and_exported(folder):
     steady_fit()
+    (folder / "out").mkdir()
+    (folder / "out/backtest.png").write_text("from an earlier run")
     flags = ["--from-fit", "fit.nc", "--horizon", "28", "--scale", "beta=0", "--hub-target", "flu"]
-    assert main([*COMMAND, *flags, "--hub-location", "01", "--hub-model", "a-b"]) == 0
+    assert (
+        main([*COMMAND, *flags, "--hub-location", "01", "--hub-model", "a-b", "--overwrite"]) == 0
+    )
     forecast = pd.read_csv("out/forecast.csv")
     assert forecast["date"].tolist() == ["2026-01-03", "2026-01-10", "2026-01-17", "2026-01-24"]
     assert forecast["median"].values == pytest.approx(700, abs=4 * 1.25 * (700 / 400) ** 0.5)
@@ -56,6 +60,7 @@ def test_a_steady_epidemic_is_forecast_stopped_and_exported(folder):
         (["--horizon", "7", "--change", "gama=1"], "Did you mean `gamma`"),
         (["--horizon", "7", "--scale", "beta=half"], "needs a number"),
         (["--horizon", "7", "--hub-location", "01"], "needs --hub-target"),
+        (["--horizon", "7", "--hub-target", "flu", "--hub-paths", "-1"], "--hub-paths must"),
         (["--horizon", "7", "--backtest", "5"], "fewer `origins`"),
         (["--horizon", "7", "--from-fit", "fit.nc"], "other values of `cases`"),
     ],
@@ -65,6 +70,12 @@ def test_mistakes_are_met_before_any_fit(folder, capsys, flags, message):
     assert main([*COMMAND, *flags]) == 1
     assert message in capsys.readouterr().err
     assert not (folder / "out").exists()
+
+
+def test_a_stored_fit_of_another_model_is_refused(folder, capsys):
+    steady_fit()
+    assert main([*COMMAND, "--horizon", "7", "--from-fit", "fit.nc", "--set", "every=1"]) == 1
+    assert "does not match this fit" in capsys.readouterr().err
 
 
 def test_ctrl_c_in_the_fit_keeps_the_draws_and_ends_the_command(folder, monkeypatch):

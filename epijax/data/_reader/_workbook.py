@@ -103,13 +103,13 @@ def _column_number(letters: bytes) -> int:
 
 def _check_extent(start: bytes) -> None:
     """A sheet is loaded as a full rectangle, so one stray cell can take all the memory."""
-    if corner := re.search(rb'dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,9})"', start):
-        if _column_number(corner[1]) * int(corner[2]) > _limits.SHEET_CELLS:
-            raise DataError(
-                f"A sheet reaches to cell {(corner[1] + corner[2]).decode()}, which is over the "
-                f"limit of {_limits.SHEET_CELLS:,} cells. Delete the rows and columns beyond the "
-                "table, or save it as CSV."
-            )
+    corner = re.search(rb'dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,9})"', start)
+    if corner and _column_number(corner[1]) * int(corner[2]) > _limits.SHEET_CELLS:
+        raise DataError(
+            f"A sheet reaches to cell {(corner[1] + corner[2]).decode()}, which is over the "
+            f"limit of {_limits.SHEET_CELLS:,} cells. Delete the rows and columns beyond the "
+            "table, or save it as CSV."
+        )
 
 
 def _rows(sheet: Any, errors: Errors) -> Iterator[Row]:
