@@ -20,7 +20,7 @@ import numpy as np
 import simulated_outbreaks as outbreaks
 from arviz_stats.base import array_stats
 from peers.environments import peer_variables
-from tables import TARGET_HEADER, figure, table, target_row
+from tables import figure, table, target_row
 
 import epijax as ej
 from epijax._cores import usable_cores
@@ -129,7 +129,7 @@ def main():
         targets.append(
             target_row("two Dask workers against one", dask(data, min(60, args.count)), 1.6)
         )
-    print(table(TARGET_HEADER, targets))
+    print(target_table(targets))
 
 
 if __name__ == "__main__":

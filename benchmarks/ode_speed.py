@@ -5,6 +5,8 @@ Every run is a new process with all the cores, and the contestants take turns.
 
 import argparse
 import json
+import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -15,27 +17,33 @@ from pathlib import Path
 import numpy as np
 import problems
 from arviz_stats.base import array_stats
-from peers.environments import HOME, peer_variables, python_of
-from tables import TARGET_HEADER, spread, table, target_row
+from peers.environments import HOME, peer_variables, python_of, pythons
+from tables import spread, table, target_row, target_table
 
 import epijax as ej
 
 HERE = Path(__file__).resolve().parent
 BUILT = HOME / "stan-models"
-OURS = {"epijax": "auto", "epijax DRAM": "dram", "epijax NUTS": "nuts", "epijax, cached": "auto"}
+SAMPLERS = {"epijax": "auto", "epijax DRAM": "dram", "epijax NUTS": "nuts", "epijax cached": "auto"}
+OURS = {f"{name} on {python}": (name, python) for python in pythons() for name in SAMPLERS}
+DEFAULT = [name for name, (kind, _) in OURS.items() if kind == "epijax"]
+# A process that only imports what a fit cannot do without.
+IMPORTS = {f"imports alone on {python}": python for python in pythons()}
+LIBRARIES = "import jax, numpyro, pandas, xarray, arviz_stats; import time; print(time.time())"
+TIME_LIMIT = 240
 # Each peer's script, environment, warm-up and draws for each of its two chains.
 PEERS = {
     "Stan": ("stan", 500, 1000),
-    "Stan, cached": ("stan", 500, 1000),
+    "Stan cached": ("stan", 500, 1000),
     "NumPyro": ("numpyro", 500, 2000),
     "pymcmcstat": ("pymcmcstat", 1000, 5000),
 }
 CONTESTS = {
-    "study": [*OURS, *PEERS],
-    "product": ["epijax", "Stan, cached", "NumPyro", "pymcmcstat"],
-    "boarding_school": ["epijax", "Stan, cached"],
-    "lynx_hare": ["epijax", "Stan, cached"],
-    "age": ["epijax", "Stan, cached"],
+    "study": [*OURS, *IMPORTS, *PEERS],
+    "product": [*DEFAULT, "Stan cached", "NumPyro", "pymcmcstat"],
+    "boarding_school": [*DEFAULT, "Stan cached"],
+    "lynx_hare": [*DEFAULT, "Stan cached"],
+    "age": [*DEFAULT, "Stan cached"],
 }
 AXES = {"chain_axis": 0, "draw_axis": 1}
 
@@ -51,13 +59,40 @@ def inputs(problem):
     return {"data": plain, "start": {n: np.asarray(x).tolist() for n, x in start.items()}}
 
 
+def finishes(command, environment):
+    """Whether the command ends within the limit. If not, it is stopped with its children."""
+    process = subprocess.Popen(
+        command, env=environment, stdout=subprocess.DEVNULL, start_new_session=True
+    )
+    try:
+        if process.wait(TIME_LIMIT):
+            raise subprocess.CalledProcessError(process.returncode, command)
+    except subprocess.TimeoutExpired:
+        return False
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+    return True
+
+
+def importing(version):
+    if not (python := python_of(version)):
+        return None
+    began = time.time()
+    return {"cold": float(subprocess.check_output([python, "-c", LIBRARIES])) - began}
+
+
 def run(contestant, problem, given, seed, cache):
     """One process's draws and times, or None if the contestant is absent."""
+    if contestant in IMPORTS:
+        return importing(IMPORTS[contestant])
     job = {"problem": problem, "seed": seed, "cache": cache, "out": f"{cache}/out.npz", **given}
     environment = peer_variables()
     if contestant in OURS:
-        script, python, job["sampler"] = "epijax_run.py", sys.executable, OURS[contestant]
-        if contestant.endswith("cached"):
+        kind, version = OURS[contestant]
+        script, python, job["sampler"] = "epijax_run.py", python_of(version), SAMPLERS[kind]
+        if kind.endswith("cached"):
             environment["JAX_COMPILATION_CACHE_DIR"] = cache
             environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     else:
@@ -67,12 +102,13 @@ def run(contestant, problem, given, seed, cache):
             job["warmup"] = job["draws"] = 200
         if problem == "age":
             job["warmup"] = job["draws"] = 300
-        if python is None:
-            return None
+    if python is None:
+        return None
     Path(cache, "job.json").write_text(json.dumps(job))
     began = time.time()
     command = [python, HERE / "peers" / script, f"{cache}/job.json"]
-    subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
+    if not finishes(command, environment):
+        return {"cold": TIME_LIMIT, "stopped": True}
     draws = dict(np.load(job["out"]))
     times = json.loads(str(draws.pop("times")))
     if problem == "product":  # which spares the peers from having to cross between the branches
@@ -96,79 +132,79 @@ def largest_gap(one, other):
 def contest(problem, runs):
     given, found = inputs(problem), defaultdict(list)
     with tempfile.TemporaryDirectory() as kept:
-        if "epijax, cached" in CONTESTS[problem]:
-            run("epijax, cached", problem, given, 0, kept)
+        for name in CONTESTS[problem]:
+            if name.startswith("epijax cached"):
+                run(name, problem, given, 0, kept)
         source = "study" if problem == "product" else problem
-        if "Stan, cached" in CONTESTS[problem] and not (BUILT / source).exists():
+        if "Stan cached" in CONTESTS[problem] and not (BUILT / source).exists():
             BUILT.mkdir(parents=True, exist_ok=True)
-            run("Stan, cached", problem, given, 0, str(BUILT))
+            run("Stan cached", problem, given, 0, str(BUILT))
         for seed in range(1, runs + 1):
             for name in CONTESTS[problem]:
                 with tempfile.TemporaryDirectory() as fresh:
-                    cache = {"Stan": fresh, "Stan, cached": str(BUILT)}.get(name, kept)
+                    cache = {"Stan": fresh, "Stan cached": str(BUILT)}.get(name, kept)
                     outcome = run(name, problem, given, seed, cache)
                 found[name] += [outcome] if outcome else []
                 print(problem, name, outcome and round(outcome["cold"], 1), file=sys.stderr)
     return found
 
 
+def column(runs, name):
+    if any(run.get("stopped") for run in runs) and name == "cold":
+        return f"over {TIME_LIMIT}"
+    values = [run[name] for run in runs if name in run]
+    return spread(values) if values or not runs else "–"
+
+
 def report(results):
     rows = []
     for problem, found in results.items():
+        reference = found[DEFAULT[0]][0]["draws"]
         for name, runs in found.items():
-            reference = found["epijax"][0]["draws"]
-            gaps = [largest_gap(run["draws"], reference) for run in runs]
-            rows.append(
-                [problem.replace("_", " "), name, spread([run["rate"] for run in runs])]
-                + [spread([run[column] for run in runs]) for column in ("compile", "cold")]
-                + [f"{max(gaps):.1f}" if gaps else ""]
-            )
+            gaps = [largest_gap(run["draws"], reference) for run in runs if "draws" in run]
+            figures = [column(runs, measure) for measure in ("rate", "compile", "cold")]
+            gap = f"{max(gaps):.1f}" if gaps else "–"
+            rows.append([problem.replace("_", " "), name, *figures, gap])
     header = ["problem", "tool", "ESS a second", "compiling, s", "cold to 1,000 ESS, s", "gap"]
     print(table(header, rows))
 
-    def faster(problem, ours, peers, column):
+    def faster(problem, ours, peers, measure):
         def median(name):
-            runs = results.get(problem, {}).get(name)
-            return np.median([run[column] for run in runs]) if runs else np.nan
+            values = [run[measure] for run in results[problem].get(name, []) if measure in run]
+            return np.median(values) if values else np.nan
 
         ratios = np.array([median(ours) / median(peer) for peer in peers])
-        ratios = ratios[np.isfinite(ratios)] ** (1 if column == "rate" else -1)
+        ratios = ratios[np.isfinite(ratios)] ** (1 if measure == "rate" else -1)
         return ratios.min() if ratios.size else np.nan
 
-    every = ["Stan", "NumPyro", "pymcmcstat"]
+    every = list(PEERS)
+    gradient, uncached = every[:3], [peer for peer in every if peer != "Stan cached"]
     targets = [
-        ("SIR study: default fit, best peer", ("study", "epijax", every, "rate"), 50),
-        ("SIR study: DRAM, pymcmcstat", ("study", "epijax DRAM", every[2:], "rate"), 30),
-        ("SIR study: NUTS, Stan and NumPyro", ("study", "epijax NUTS", every[:2], "rate"), 10),
-        ("SIR study, cold: fastest peer", ("study", "epijax", every, "cold"), 2),
-        ("the same, with our cache warm", ("study", "epijax, cached", every, "cold"), 3),
-        (
-            "product model, cold: fastest peer",
-            ("product", "epijax", [*every, "Stan, cached"], "cold"),
-            20,
-        ),
+        ("default fit against the best peer", "study", "epijax", every, "rate", 50),
+        ("DRAM against pymcmcstat", "study", "epijax DRAM", ["pymcmcstat"], "rate", 30),
+        ("NUTS against Stan and NumPyro", "study", "epijax NUTS", gradient, "rate", 10),
+        ("cold, against the fastest peer", "study", "epijax", uncached, "cold", 2),
+        ("the same with caches warm", "study", "epijax cached", every, "cold", 3),
+        ("cold, against the fastest peer", "product", "epijax", every, "cold", 20),
         *(
-            (f"{name.replace('_', ' ')}: Stan", (name, "epijax", ["Stan, cached"], "rate"), 10)
+            (f"{name.replace('_', ' ')}, against Stan", name, "epijax", every, "rate", 10)
             for name in ("boarding_school", "lynx_hare", "age")
         ),
     ]
     rows = [
-        target_row(work, faster(*how), goal) for work, how, goal in targets if how[0] in results
+        target_row(work, [faster(problem, f"{ours} on {v}", *how) for v in pythons()], goal)
+        for work, problem, ours, *how, goal in targets
+        if problem in results
     ]
-    print(table(TARGET_HEADER, rows))
+    print(target_table(rows, pythons()))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--problems", nargs="+", default=list(CONTESTS), choices=list(CONTESTS))
-    parser.add_argument("--without", nargs="+", default=[], choices=[*OURS, *PEERS])
+    parser.add_argument("--without", nargs="+", default=[], choices=list(PEERS))
     args = parser.parse_args()
     for names in CONTESTS.values():
         names[:] = [name for name in names if name not in args.without]
-    report(
-        {
-            name: contest(name, 1 if name in ("product", "age") else args.runs)
-            for name in args.problems
-        }
-    )
+    report({name: contest(name, args.runs) for name in args.problems})

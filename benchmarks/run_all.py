@@ -1,5 +1,6 @@
-"""Run the speed benchmarks, and write their tables into the docs: python run_all.py [NAME ...]
+"""Run the speed benchmarks, and write their tables and figures into the docs.
 
+`python run_all.py NAME ...` runs only the commands that hold one of these words.
 A page marks a table's place with `<!-- script arguments -->` and `<!-- end -->`.
 """
 
@@ -28,6 +29,7 @@ def main(chosen):
             command = [sys.executable, HERE / script, *arguments]
             output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
             page.write_text(page.read_text().replace(place[0], filled(place[1], output)))
+    subprocess.run([sys.executable, HERE / "figures.py"], check=True)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,12 @@
 """On the SIR study, a DRAM step against its density evaluations, and those against C."""
 
-import ctypes
 import platform
-import shutil
-import subprocess
-import tempfile
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
 import problems
+from peers.environments import compiled_c
 from scipy.integrate import RK45
 from tables import spread, table
 
@@ -28,20 +24,15 @@ def seconds(function):
 
 def in_c(points, data):
     """A function that evaluates the log-likelihood at each point, or None without a compiler."""
-    if not shutil.which("cc"):
+    if not (library := compiled_c("study.c", "-O3")):
         return None
-    with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).parent / "peers" / "study.c", f"{folder}/study.so"
-        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
-        subprocess.run(["cc", *flags, source, "-o", built, "-lm"], check=True)
-        many = ctypes.CDLL(built).many
     a, out = np.zeros((7, 7)), np.zeros(len(points))
     a[:6, :5], a[6, :6] = RK45.A, RK45.B
     given = [points, len(points), a, RK45.E, RK45.P, data.times, data["infected"], len(data), out]
     given = [x if isinstance(x, int) else np.ascontiguousarray(x).ctypes for x in given]
 
     def evaluate():
-        many(*given)
+        library.many(*given)
         return out
 
     return evaluate

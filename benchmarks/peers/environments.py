@@ -1,12 +1,17 @@
 """Each peer's own Python environment, installed on first use."""
 
+import ctypes
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
-HOME = Path(os.environ.get("EPIJAX_PEERS", Path(__file__).resolve().parents[1] / ".peers"))
+ROOT = Path(__file__).resolve().parents[2]
+HOME = Path(os.environ.get("EPIJAX_PEERS", ROOT / "benchmarks" / ".peers"))
+# epijax runs on this Python too, beside the one that runs the benchmark.
+NEWEST = "3.15"
 
 # From conda-forge, and then from PyPI.
 PACKAGES = {
@@ -15,11 +20,14 @@ PACKAGES = {
     "particles": (["python=3.12", "pip"], ["particles"]),
     "pypmca": ([], ["pypmca"]),
     "pypomp": (["python=3.12", "pip"], ["pypomp"]),
+    NEWEST: ([f"python={NEWEST}", "pip"], ["--editable", ROOT]),
 }
 
 
 def python_of(peer):
     """The peer's interpreter, or None if it cannot be installed."""
+    if peer == "C" and not shutil.which("cc"):
+        return None
     if peer not in PACKAGES:
         return sys.executable
     prefix = HOME / peer
@@ -38,6 +46,25 @@ def python_of(peer):
         return None
     stamp.touch()
     return python
+
+
+def pythons():
+    """The versions of Python that epijax is timed on."""
+    return list(dict.fromkeys(["{}.{}".format(*sys.version_info), NEWEST]))
+
+
+def compiled_c(name, *flags):
+    """One of the C files here as a loaded library, or None without a compiler."""
+    if not shutil.which("cc"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        source, code, library = Path(__file__).with_name(name), f"{folder}/a.o", f"{folder}/a.so"
+        # Linking apart keeps fast maths from changing the rounding of the whole process.
+        subprocess.run(
+            ["cc", "-march=native", *flags, "-fPIC", "-c", source, "-o", code], check=True
+        )
+        subprocess.run(["cc", "-shared", code, "-o", library, "-lm"], check=True)
+        return ctypes.CDLL(library)
 
 
 def peer_variables():

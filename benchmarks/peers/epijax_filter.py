@@ -1,6 +1,7 @@
-"""The Stockholm filter in epijax, or with the argument `numpy` in vectorised NumPy."""
+"""The Stockholm filter in epijax, run in the way that the argument names, or in NumPy."""
 
 import sys
+import warnings
 from pathlib import Path
 
 from common import time_filter
@@ -14,18 +15,25 @@ def build(counts, particles):
 
     import epijax as ej
 
-    if sys.argv[-1] == "numpy":
-        return lambda seed: numpy_stockholm(counts, particles, seed)[0]
+    warnings.simplefilter("ignore", ej.ConvergenceWarning)
     data = ej.Observations(range(len(counts)), {"ICU": counts})
+    given, model = (stockholm, STOCKHOLM_PARAMS, data), ej.models.stockholm(particles=particles)
 
-    @jax.jit
-    def run(seed):
-        found = ej.particle_filter(
-            stockholm, STOCKHOLM_PARAMS, data, particles=particles, seed=seed
-        )
-        return found.log_likelihood
+    def call(seed):
+        return ej.particle_filter(*given, particles=particles, seed=seed).log_likelihood
 
-    return run
+    def replicates(seed):
+        return ej.filter_replicates(*given, particles=particles, runs=20, seed=seed).log_likelihood
+
+    def chains(seed):
+        result = ej.fit(model, data, warmup=50, draws=100, seed=seed, progress=False)
+        return result["sample_stats"]["lp"].mean()
+
+    def numpy(seed):
+        return numpy_stockholm(counts, particles, seed)[0]
+
+    ways = {way.__name__: way for way in (call, replicates, chains, numpy)}
+    return (ways | {"jit": jax.jit(call)})[sys.argv[1]]
 
 
 if __name__ == "__main__":
