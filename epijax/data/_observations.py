@@ -142,7 +142,7 @@ class Observations:
     def _spacing(self, name: str) -> str:
         schedule = self._schedules[name]
         if schedule.lengths is None:
-            return "irregular"
+            return "no clear period"
         if self._first_day is None:
             return f"every {schedule.step:g}"
         if schedule.monthly:
@@ -205,9 +205,9 @@ class Observations:
         lengths = self._schedules[name].lengths
         if lengths is None:
             raise DataError(
-                f"The reports of `{name}` are not evenly spaced, so the window that each count "
-                f'covers cannot be told. Build the data with periods={{"{name}": 7}} (the length '
-                f'of a window), or periods={{"{name}": "previous"}} (since the last report).'
+                f"The reports of `{name}` are too few or too uneven to tell the window that each "
+                f'count covers. Build the data with periods={{"{name}": 7}} (the length of a '
+                f'window), or periods={{"{name}": "previous"}} (since the last report).'
             )
         times = self.times
         starts = times - np.array(lengths)
@@ -263,9 +263,6 @@ class Observations:
     def _schedule(self, name: str, period: Any, order: np.ndarray) -> Schedule:
         reported = ~np.isnan(self._series[name]).reshape(len(self), -1).all(axis=1)
         if period is None:
-            # With no other series to explain it, a row between only two reports is a missing value.
-            if len(self._series) == 1 and np.diff(np.flatnonzero(reported)).tolist() == [2]:
-                reported = np.ones_like(reported)
             return infer_schedule(self.times, reported, self._first_day)
         if np.shape(period) == order.shape:
             period = np.asarray(period)[order]

@@ -27,8 +27,12 @@ class Schedule(NamedTuple):
 
 
 def infer_schedule(times: np.ndarray, reported: np.ndarray, first_day: int | None) -> Schedule:
-    """The schedule that the reported rows imply."""
-    rows = times[reported] if reported.sum() > 1 else times
+    """The schedule that the reported rows imply. A series with no report follows the rows."""
+    at = np.flatnonzero(reported)
+    # With under three reports, the empty rows may be missing values or lie in a longer window.
+    if len(at) == 1 or len(at) == 2 and at[1] - at[0] > 1:
+        return Schedule(None, float(np.median(np.diff(times))) if len(times) > 1 else 1.0)
+    rows = times[reported] if len(at) else times
     gaps = np.diff(rows)
     if not gaps.size:
         return Schedule(None, 1.0)

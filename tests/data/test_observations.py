@@ -24,9 +24,9 @@ def test_an_absent_week_is_a_gap():
 
 
 def test_weekly_deaths_stand_beside_daily_cases_in_forecasts_too():
-    deaths = np.full(16, NAN)
-    deaths[[6, 13]] = 1
-    data = ej.Observations(np.arange(1, 17), {"cases": np.ones(16), "deaths": deaths})._extended(12)
+    deaths = np.full(23, NAN)
+    deaths[[6, 13, 20]] = 1
+    data = ej.Observations(np.arange(1, 24), {"cases": np.ones(23), "deaths": deaths})._extended(5)
     np.testing.assert_array_equal(data.times, np.arange(1, 29))
     due = data._due("deaths")
     np.testing.assert_array_equal(data.times[due], [7, 14, 21, 28])
@@ -100,6 +100,25 @@ def test_the_summary_gives_the_spacing_of_dates_with_its_unit(freq, spacing):
     assert repr(data).endswith(f"every {spacing}")
 
 
-def test_one_gap_between_two_reports_is_a_missing_value():
-    data = ej.Observations([0, 1, 2], {"cases": [4, NAN, 7]})
-    np.testing.assert_array_equal(data._window_starts("cases"), [-1, 0, 1])
+@pytest.mark.parametrize("alone", [True, False])
+@pytest.mark.parametrize(
+    "values, period",
+    [
+        ([4, NAN, 7], None),
+        ([NAN, 4, NAN, NAN, 7], None),
+        ([NAN, NAN, 4, NAN], None),
+        ([NAN, 4, 7, NAN], 1),
+        ([4, NAN, 7, 9], 1),
+        ([4, NAN, 7, NAN, 9], 2),
+        ([NAN, NAN, NAN], 1),
+    ],
+)
+def test_few_reports_tell_their_period_plainly_or_not_at_all(values, period, alone):
+    times = np.arange(len(values))
+    series = {"cases": values} | ({} if alone else {"other": times})
+    data = ej.Observations(times, series)
+    if period is None:
+        with pytest.raises(ej.DataError, match="`cases` are too few .* periods="):
+            data._window_starts("cases")
+        period, data = 1, ej.Observations(times, series, periods={"cases": 1})
+    assert set((times - data._window_starts("cases"))[data._due("cases")]) == {period}

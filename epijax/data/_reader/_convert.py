@@ -176,6 +176,13 @@ def _weekly(grid: Grid, weeks: str, notes: Notes) -> Grid:
         np.add.at(sums, week, np.nan_to_num(values))
         np.add.at(covered, week, (~np.isnan(values).T * within).T)
         series[name] = np.where(covered == 7, sums, np.nan)
+        if _reported(values).any() and not _reported(series[name]).any():
+            notes.add(
+                "no weeks",
+                f"`{name}` covers no week in full, so all its values were left out. If each is "
+                f"for a week, give {argument('periods', {name: 7})}, and the `weeks` that end on "
+                "its dates.",
+            )
     whole = np.flatnonzero(np.any([_reported(values) for values in series.values()], axis=0))
     if not whole.size:
         raise DataError(

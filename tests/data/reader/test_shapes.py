@@ -317,3 +317,11 @@ def test_a_fit_asks_what_to_do_with_a_negative_count():
 def test_mistaken_arguments(read, options, message):
     with pytest.raises(ej.DataError, match=message):
         read("date,cases\n2020-03-01,1\n2020-03-02,2\n", **options)
+
+
+def test_a_series_that_weekly_sums_would_lose_is_pointed_out():
+    table = pd.DataFrame({"date": pd.date_range("2020-03-02", periods=14), "cases": 1})
+    table.loc[[6, 13], "deaths"] = [2, 3]
+    with pytest.warns(ej.DataWarning, match="`deaths` covers no week in full.*periods="):
+        ej.read_data(table, weekly=True)
+    assert list(ej.read_data(table, weekly=True, periods={"deaths": 7})["deaths"]) == [2, 3]
