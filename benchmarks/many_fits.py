@@ -20,7 +20,7 @@ import numpy as np
 import simulated_outbreaks as outbreaks
 from arviz_stats.base import array_stats
 from peers.environments import peer_variables
-from tables import figure, table, target_row
+from tables import figure, table, target_row, target_table
 
 import epijax as ej
 from epijax._cores import usable_cores

@@ -15,6 +15,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from epijax._compile import Program, remembered
+from epijax._cores import across_cores
 from epijax._errors import EpijaxError, ModelError, silenced
 from epijax._jaxprs import Traced
 from epijax.dynamics._run import ModelRun
@@ -23,6 +24,7 @@ from epijax.inference._seeds import NO_KEY, wrap
 from epijax.inference._sites import Site, Sites, call, discover, is_latent, log_terms
 
 PRIOR_DRAWS = 200
+_FILTERS_A_JOB = 2
 _BATCH_NUMBERS = 2**15  # in the buffer that `Density.evaluate` fills at each call
 
 
@@ -139,16 +141,20 @@ class Density:
     def evaluate(self, positions: np.ndarray, keys: np.ndarray | None = None) -> Terms:
         """The terms at each row of `positions`. A noisy density needs a raw key for each."""
         program, rows, arguments = self._evaluator, self._batch_rows, self.arguments
-        tables = []
-        for first in range(0, len(positions), rows):
-            count = min(rows, len(positions) - first)
+        # Only filters take long enough to repay threads.
+        size = min(rows, _FILTERS_A_JOB) if self.noisy else rows
+
+        def table_from(first: int) -> np.ndarray:
+            count = min(size, len(positions) - first)
             batch = np.zeros((rows, self.dimension), self.origin.dtype)
             batch_keys = np.zeros((rows, 2), np.uint32)
             batch[:count] = positions[first : first + count]
             if keys is not None:
                 batch_keys[:count] = keys[first : first + count]
-            tables.append(program(batch, batch_keys, np.int32(count), arguments)[:count])
-        table = np.concatenate(tables)
+            return program(batch, batch_keys, np.int32(count), arguments)[:count]
+
+        each: Any = across_cores if self.noisy else map
+        table = np.concatenate(list(each(table_from, range(0, len(positions), size))))
         return Terms(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])
 
     def prior_sampler(self) -> Program:
