@@ -24,6 +24,7 @@ _PARTNER = 0.1  # see `Information.follows`
 class Verdict(NamedTuple):
     status: str
     note: str = ""
+    peaked: bool = False  # its own profile has a top, so it lies on no ridge
 
 
 def identifiability(
@@ -59,7 +60,7 @@ def diagnose(surface: Surface, fits: list[GoodFit]) -> Identifiability:
     for index in [i for i, v in verdicts.items() if v.status == UNIDENTIFIED and i < count]:
         follows = np.median([each.follows(index) for each in informations], axis=0)
         for other in (other for other in varying if follows[other] > _PARTNER):
-            if other < count:
+            if other < count and not verdicts[other].peaked:
                 verdicts[other] = verdicts[other]._replace(status=UNIDENTIFIED)
     for index, share in _hyperparameters(surface, fits, informations).items():
         narrowing[index] = share
@@ -99,7 +100,7 @@ def _verdict(
     shares = errors / [each.prior_sd[index] for each in informations]
     dimension = len(surface.scales)
     if dimension > _ALL_PROFILED and shares.max() < _CLEAR:
-        return Verdict(DETERMINED)
+        return Verdict(DETERMINED, peaked=True)
     if dimension > _MOST_PROFILED:
         if np.median(errors / [each.long_move[index] for each in informations]) > 10:
             return Verdict(UNIDENTIFIED)
@@ -119,7 +120,10 @@ def _verdict(
         narrow = bool(np.isfinite([low, high]).all())
     else:
         narrow = _narrower_than_prior(low, high, walk.values, prior[np.isfinite(prior)])
-    return Verdict(DETERMINED) if narrow else Verdict(WEAK, note)
+    # Near its top, a parabola is a quarter as wide as the interval. A ridge is nearly as wide.
+    top = np.ptp(walk.interval(walk.highest, drop / 16))
+    peaked = bool(np.isfinite(high - low) and top < 0.4 * (high - low))
+    return Verdict(DETERMINED, "", peaked) if narrow else Verdict(WEAK, note, peaked)
 
 
 def _narrower_than_prior(low: float, high: float, reached: np.ndarray, prior: np.ndarray) -> bool:

@@ -119,7 +119,7 @@ def profiles(surface: Surface, chosen: list[int], prob: float) -> Profiles:
         curve = pd.Series(walk.heights, pd.Index(walk.values, name=name), name="log_likelihood")
         curves[name] = curve[np.isfinite(walk.heights)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
-    return Profiles(table, curves, top, prob)
+    return Profiles(table.rename_axis("quantity"), curves, top, prob)
 
 
 def _has_no_peak(walk: Walk) -> bool:

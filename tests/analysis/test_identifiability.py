@@ -200,3 +200,11 @@ def test_a_particle_filter_is_refused_with_the_reason():
 def test_too_many_parameters_are_refused():
     with pytest.raises(ej.ModelError, match="at most 300"):
         regression(jnp.sum, X, v=NORMAL.expand([301]))
+
+
+def test_a_parameter_that_levels_off_leaves_its_partners_determined():
+    """The slope 1 / stay is 0 at best, so any long stay fits. The level stays pinned."""
+    priors = {"level": NORMAL, "stay": dist.LogNormal(2.0, 1.0)}
+    report = regression(lambda level, stay: level + X / stay, 0.5 - 0.05 * X, **priors)
+    assert report.determined == ["level"]
+    assert "only that it is over" in report.table.loc["stay", "note"]
