@@ -124,7 +124,7 @@ def _rehearse(args: argparse.Namespace, model: Any, data: Any, scenario: Any, hu
         check_count("--backtest", args.backtest)
         origin_lengths(data, args.backtest, args.horizon)
     options = {"horizon": args.horizon, "scenario": scenario, "infections": args.infections}
-    rehearsal = rehearse(model, data, **options, draws=max(hub.get("paths", 1), 1))
+    rehearsal = rehearse(model, data, **options, draws=max(hub.get("samples", 1), 1))
     if hub:
         try:
             table = ej.to_hub(rehearsal, **hub)

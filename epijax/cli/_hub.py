@@ -13,7 +13,7 @@ _HUB: dict[str, dict[str, Any]] = {
     "location": {"metavar": "CODE", "help": "the hub's code for the place"},
     "series": {"metavar": "NAME", "help": "the series to export, if there are several"},
     "reference_date": {"metavar": "DATE", "help": "horizon 0 (the first report after the data)"},
-    "paths": {"metavar": "N", "type": int, "help": "add this many whole paths, as samples"},
+    "samples": {"metavar": "N", "type": int, "help": "add this many whole paths"},
     "tasks": {"metavar": "FILE", "type": Path, "help": "check against the hub's tasks.json"},
 }
 

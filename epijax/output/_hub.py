@@ -31,7 +31,7 @@ def to_hub(
     reference_date: Any = None,
     horizons: Sequence[int] | None = None,
     quantiles: Sequence[float] | None = None,
-    paths: int = 0,
+    samples: int = 0,
     task_ids: Mapping[str, Any] | None = None,
     tasks: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
@@ -56,7 +56,7 @@ def to_hub(
         Reporting periods after the reference date. The default is all that are predicted.
     quantiles
         The levels of the quantiles. The default is the hub's, or else the usual 23.
-    paths
+    samples
         How many whole paths to add, as the output type `sample`.
     task_ids
         More columns, such as `{"age_group": "all"}`.
@@ -65,12 +65,12 @@ def to_hub(
         and anything that the hub does not allow is refused.
     """
     draws = predicted(prediction, "to_hub")
-    check_count("paths", paths, least=0)
+    check_count("samples", samples, least=0)
     if "date" not in draws.coords:
         raise EpijaxError("A hub needs dates, and this prediction has only times.")
     forecast = curve(draws, _only_series(prediction) if series is None else series)
     forecast = forecast.dropna("date", how="all").dropna("sample")
-    if not forecast.size or paths > len(forecast):
+    if not forecast.size or samples > len(forecast):
         raise EpijaxError(f"The prediction has only {len(forecast)} whole draws. Make more.")
     given = _constant_columns(target, location, task_ids or {}, forecast.dims[2:])
     dates = forecast["date"].values.astype("datetime64[D]")
@@ -81,7 +81,7 @@ def to_hub(
     chances = _levels((task.levels if task else HUB_LEVELS) if quantiles is None else quantiles)
     pass_on_problems(prediction)
 
-    tables, chosen = [], np.arange(paths) * len(forecast) // max(paths, 1)
+    tables, chosen = [], np.arange(samples) * len(forecast) // max(samples, 1)
     for labels, values in cells(forecast, 2):
         for horizon, row in rows.items():
             ids = given | dict(zip(map(str, forecast.dims[2:]), labels, strict=True))
@@ -89,14 +89,14 @@ def to_hub(
             # Quantiles that are draws themselves keep counts whole.
             at_levels = np.quantile(values[:, row], chances, method="inverted_cdf")
             output = {
-                "output_type": ["quantile"] * len(chances) + ["sample"] * paths,
-                "output_type_id": [*map(_exactly, chances), *map(str, range(1, paths + 1))],
+                "output_type": ["quantile"] * len(chances) + ["sample"] * samples,
+                "output_type_id": [*map(_exactly, chances), *map(str, range(1, samples + 1))],
                 "value": np.r_[at_levels, values[chosen, row]],
             }
             tables.append(pd.DataFrame({"reference_date": str(reference), **ids, **output}))
     table = pd.concat(tables, ignore_index=True)
     if table.empty:
-        raise EpijaxError("There are neither `quantiles` nor `paths` to export.")
+        raise EpijaxError("There are neither `quantiles` nor `samples` to export.")
     if (table["value"] % 1 == 0).all():
         table["value"] = table["value"].astype("int64")
     if task:

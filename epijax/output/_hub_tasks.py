@@ -87,7 +87,7 @@ class HubTask:
             if rules.get("is_required", self._samples.get("is_required") and kind == "sample"):
                 raise EpijaxError(
                     f"The hub requires the output type `{kind}` for `{self._target}`."
-                    + (" Give `paths`." if kind == "sample" else "")
+                    + (" Give `samples`." if kind == "sample" else "")
                 )
             return
         given = set(map(float, rows["output_type_id"]))
@@ -98,7 +98,7 @@ class HubTask:
         else:
             least, most = (self._samples.get(f"{end}_samples_per_task") for end in ("min", "max"))
             if not (least or 0) <= len(given) <= (most or np.inf):
-                raise EpijaxError(f"The hub takes {least} to {most} `paths`, not {len(given)}.")
+                raise EpijaxError(f"The hub takes {least} to {most} `samples`, not {len(given)}.")
         limits, values = rules.get("value", {}), rows["value"]
         low, high = limits.get("minimum", -np.inf), limits.get("maximum", np.inf)
         if not values.between(low, high).all():

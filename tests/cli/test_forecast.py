@@ -60,7 +60,7 @@ def test_a_steady_epidemic_is_forecast_stopped_and_exported(folder):
         (["--horizon", "7", "--change", "gama=1"], "Did you mean `gamma`"),
         (["--horizon", "7", "--scale", "beta=half"], "needs a number"),
         (["--horizon", "7", "--hub-location", "01"], "needs --hub-target"),
-        (["--horizon", "7", "--hub-target", "flu", "--hub-paths", "-1"], "--hub-paths must"),
+        (["--horizon", "7", "--hub-target", "flu", "--hub-samples", "-1"], "--hub-samples must"),
         (["--horizon", "7", "--backtest", "5"], "fewer `origins`"),
         (["--horizon", "7", "--from-fit", "fit.nc"], "other values of `cases`"),
     ],

@@ -45,7 +45,7 @@ def test_values_never_fall_with_the_level(levels):
 
 
 def test_samples_are_whole_paths_with_ids_of_their_own():
-    table = ej.to_hub(prediction(locations=["01", "US"]), target=FLU, quantiles=[], paths=50)
+    table = ej.to_hub(prediction(locations=["01", "US"]), target=FLU, quantiles=[], samples=50)
     paths = table.groupby("output_type_id")
     assert len(paths) == 100 and (paths["location"].nunique() == 1).all()
     assert (paths["value"].diff().dropna() == 1000).all() and table["value"].is_unique
@@ -57,7 +57,7 @@ def test_the_rows_are_those_of_a_published_submission(shared_data, tmp_path):
     published = published[published["target"] == FLU].drop(columns="value")
     forecast = prediction("2025-01-11", sorted(set(published["location"])))
     tasks = shared_data / "raw" / "flusight_tasks.json"
-    ej.to_hub(forecast, tmp_path / "hub.csv", target=FLU, paths=100, tasks=tasks)
+    ej.to_hub(forecast, tmp_path / "hub.csv", target=FLU, samples=100, tasks=tasks)
     ours = pd.read_csv(tmp_path / "hub.csv", dtype=str)
     samples, quantiles = (ours[ours["output_type"] == kind] for kind in ("sample", "quantile"))
     assert set(ours) == {*published, "value"}
@@ -74,12 +74,12 @@ def test_the_rows_are_those_of_a_published_submission(shared_data, tmp_path):
         ({}, {"location": None}, "needs `location`"),
         ({}, {"horizons": [4]}, "does not take `4` as `horizon`"),
         ({}, {"quantiles": [0.5]}, "takes the levels"),
-        ({}, {"paths": 50}, "100 to 100 `paths`"),
-        ({}, {"paths": 100, "quantiles": []}, "requires the output type `quantile`"),
+        ({}, {"samples": 50}, "100 to 100 `samples`"),
+        ({}, {"samples": 100, "quantiles": []}, "requires the output type `quantile`"),
         ({}, {"target": "wk inc flu prop ed visits"}, "values from 0 to 1"),
         ({}, {"target": "peak inc flu hosp"}, "no horizons"),
         ({}, {"task_ids": {"age": "all"}}, "no column `age`"),
-        ({"scale": 0.5}, {"paths": 100}, "whole numbers"),
+        ({"scale": 0.5}, {"samples": 100}, "whole numbers"),
         ({"first": "2026-01-04"}, {}, "no round on 2026-01-04"),
         ({"days": 1}, {}, "by the week, but the series by the day"),
     ],
@@ -100,7 +100,7 @@ def test_another_hubs_columns_and_sample_numbers(tmp_path):
     }
     tasks = tmp_path / "tasks.json"
     tasks.write_text(json.dumps({"rounds": [{"round_id": "origin_date", "model_tasks": [task]}]}))
-    table = ej.to_hub(prediction(), target="ili", reference_date="2025-12-27", paths=1, tasks=tasks)
+    table = ej.to_hub(prediction(), target="ili", reference_date="2025-12-27", samples=1, tasks=tasks)
     assert table.values.tolist() == [
         ["2025-12-27", 1, "all", "sample", "1", 3001],
         ["2025-12-27", 2, "all", "sample", "1", 4001],
