@@ -4,7 +4,6 @@ The record only grows: a test fails when a name, an argument or a flag in it sto
 """
 
 import argparse
-import dataclasses
 import inspect
 import json
 import re
@@ -13,12 +12,13 @@ import textwrap
 from pathlib import Path
 
 import epijax as ej
+from epijax.analysis._combinations import Combination
 from epijax.cli._main import build_parser
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGE, RECORD = ROOT / "docs" / "reference.md", ROOT / "tests" / "samples" / "public_api.json"
 # Users only pass these on, so nothing in them is public.
-OPAQUE = ("Process", "TimeVarying")
+OPAQUE = ("Process", "TimeVarying", "KernelState")
 
 
 def public_objects():
@@ -37,7 +37,7 @@ def public_objects():
         returned = _returned_class(value)
         if returned and returned.__name__ not in OPAQUE and returned not in objects.values():
             objects |= _with_members(returned.__name__, returned)
-    return objects
+    return objects | _with_members("Combination", Combination)
 
 
 def _returned_class(function):
@@ -62,13 +62,11 @@ def _with_members(name, value):
 
 
 def arguments(name, value):
-    """Each argument's name, kind and default. A returned class has its attributes instead."""
+    """Each argument's name, kind and default. Users do not call a class that is only returned."""
     if isinstance(value, property) or (inspect.isclass(value) and issubclass(value, Exception)):
         return []
     if inspect.isclass(value) and not name.startswith("ej."):
-        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-        names = [field.name for field in fields] or getattr(value, "_fields", ())
-        return [[field, "attribute", None] for field in names if field[0] != "_"]
+        return []
     return [
         [p.name, p.kind.name.lower(), None if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(value).parameters.values()
@@ -76,8 +74,21 @@ def arguments(name, value):
     ]
 
 
+def attributes(value):
+    """Those that a class's docstring lists and that its code does define."""
+    if not inspect.isclass(value):
+        return []
+    section = (inspect.getdoc(value) or "").partition("Attributes\n----------\n")[2]
+    listed = ", ".join(re.findall(r"^\w[\w, ]*(?=\n    )", section, re.MULTILINE)).split(", ")
+    defined = {*dir(value), *inspect.get_annotations(value)}
+    defined |= set(re.findall(r"\bself\.(\w+)", inspect.getsource(value)))
+    return [[f".{name}", "attribute", None] for name in listed if name in defined]
+
+
 def surface():
-    found = {name: arguments(name, value) for name, value in public_objects().items()}
+    found = {
+        name: arguments(name, value) + attributes(value) for name, value in public_objects().items()
+    }
     [commands] = [a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction)]
     for command, parser in commands.choices.items():
         found[f"epijax {command}"] = [
@@ -130,8 +141,8 @@ def _call(name, entries):
         if kind == "keyword_only" and "*" not in words:
             words.append("*")
         words.append(argument if default is None else f"{argument}={default}")
-    if not entries or entries[0][1] == "attribute":
-        return ", ".join(f".{word}" for word in words)
+    if not entries:
+        return ""
     return textwrap.fill(f"{name}({', '.join(words)})", 96, subsequent_indent="    ")
 
 

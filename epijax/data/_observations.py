@@ -27,8 +27,9 @@ from epijax.data._times import (
 class Observations:
     """Series of counts or measurements at shared times.
 
-    It is a pytree: values, constants, covariates and the first date are leaves, so new data of
-    the same shape and time steps reuse compiled code.
+    `data["cases"]` is a series, `"cases" in data` tells whether there is one, and `len(data)` is
+    the number of times. It is a pytree: values, constants, covariates and the first date are
+    leaves, so new data of the same shape and time steps reuse compiled code.
 
     Parameters
     ----------
@@ -45,6 +46,11 @@ class Observations:
         Numbers or arrays by name, such as a population.
     covariates
         By name, arrays with one row for each time.
+
+    Attributes
+    ----------
+    constants, covariates
+        As given, each as a dict of arrays.
     """
 
     def __init__(
