@@ -75,6 +75,28 @@ def test_the_likelihood_is_unbiased_with_five_particles(resampling, threshold):
     assert logs.mean() < -0.2
 
 
+@pytest.mark.parametrize("threshold", [1.0, 0.0])
+def test_two_particles_weigh_a_coin_that_never_changes_without_bias(threshold):
+    coin = ej.StateSpaceModel(
+        {"heads": dist.Binomial(1, 0.5)},
+        lambda t, x, p: {"heads": x.heads},
+        lambda t, x, p: {"y": dist.Binomial(1, 0.4 + 0.2 * x.heads)},
+    )
+    data = ej.Observations(np.arange(8), {"y": np.ones(8)})
+
+    def estimates(seed):
+        out = ej.particle_filter(
+            coin, {}, data, particles=2, paths=1, threshold=threshold, seed=seed
+        )
+        return out.log_likelihood, out.paths["heads"][0, 0]
+
+    logs, heads = jax.jit(jax.vmap(estimates))(np.arange(20_000))
+    # Weighted by its filter's likelihood, a path is a draw from the posterior.
+    for side, exact in enumerate([0.4**8 / 2, 0.6**8 / 2]):
+        joint = np.exp(logs) * (heads == side)
+        assert abs(joint.mean() - exact) < 4 * stats.sem(joint)
+
+
 def test_a_filter_does_not_know_the_simulation_that_had_its_seed():
     runs = ej.simulate(autoregression, PARAMS, DATA.times, seed=0)
     out = ej.particle_filter(autoregression, PARAMS, runs.data(), particles=1, seed=0)
