@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from numpyro.primitives import _PYRO_STACK
 
 from epijax._compile import call_compiled
-from epijax._errors import DataError, ModelError, listing, unknown_name
+from epijax._errors import DataError, ModelError, ModelWarning, listing, unknown_name, warn
 from epijax._jaxprs import Traced, is_traced
 from epijax.data._observations import Observations
 from epijax.data._times import as_times
+from epijax.dynamics._jumps import find_jumps
 from epijax.dynamics._names import Names
 from epijax.dynamics._parameters import Parameters
 from epijax.dynamics._run import Labelled, current_run
@@ -150,7 +151,16 @@ def solve_states(
     )
     jumps = solver.jumps(parameters.at(None, "`jumps`")) if callable(solver.jumps) else solver.jumps
     jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
-    stops = [*breaks, *(value.breaks for value in varying.values()), *slope.thresholds(t0, y0)]
+    found = find_jumps(slope)
+    if found.unknown and not jumps and not callable(solver.jumps):
+        warn(
+            f"A rate may jump at times that depend on a parameter, at {found.unknown[0]}. The "
+            "solver cannot find them, so gradients in that parameter would be wrong. Compare `t` "
+            "itself, as in `t < p.day`, or list the times, as in `ej.Solver(jumps=lambda p: "
+            "[p.day])`. If the rate does not jump, let that list be empty.",
+            ModelWarning,
+        )
+    stops = [*breaks, *(value.breaks for value in varying.values()), *found.times]
     stops += [parameters.time(when, "`jumps`") for when in jumps]
 
     def solve(captured: Any, y0: Array, t0: Array, times: Array, stops: Any) -> tuple[Any, Array]:

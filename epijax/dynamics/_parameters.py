@@ -13,6 +13,7 @@ import numpy as np
 from epijax._errors import DataError, ModelError, ModelWarning, listing, nearest, warn
 from epijax.data._observations import Observations
 from epijax.data._times import is_date
+from epijax.dynamics._jumps import declared
 from epijax.dynamics._labels import (
     Axis,
     Strata,
@@ -82,7 +83,7 @@ class Parameters:
             )
         run = current_run()
         values = run.scenario(dict(params)) if run and run.scenario else params
-        self.data = data
+        self.data, self.given = data, dict(params)
         self.values: dict[str, Any] = {}
         self._axes: dict[str, tuple[Axis, ...]] = {}
         for name, value in values.items():
@@ -123,7 +124,8 @@ class Parameters:
             if t is None:
                 raise ModelError(f"{place} reads `p.{name}`, which varies in time.")
             self._watched[name] = value
-            return value(t) if span is None else value.average(t, span)
+            with declared():
+                return value(t) if span is None else value.average(t, span)
 
         return Names(self.values, place, "p", look_up)
 

@@ -143,7 +143,6 @@ class Piecewise(TimeVarying):
     changes: Array
 
     def __call__(self, t: Any) -> Any:
-        # A difference, since a comparison of `t` itself would be found as each break once more.
         past = t - lax.stop_gradient(self.changes) >= 0
         if len(self.changes) > _MOST_SELECTED:
             return lax.dynamic_index_in_dim(self.levels, jnp.sum(past), keepdims=False)

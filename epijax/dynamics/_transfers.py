@@ -12,6 +12,7 @@ from jax import Array
 from epijax._errors import ModelWarning, warn
 from epijax._jaxprs import is_traced
 from epijax.dynamics._flows import Event, Flow
+from epijax.dynamics._jumps import declared
 from epijax.dynamics._names import Names
 from epijax.dynamics._ode import State
 from epijax.dynamics._parameters import Parameters
@@ -108,7 +109,8 @@ class Transfers:
             number = number(t, x, self._parameters.at(t, place, span))
         amount = compartments._leaving(name, number, place)
         # A number read off a compartment may be below zero by a solver's error.
-        return jnp.where(amount >= 0, amount, jnp.where(amount > -1e-6, 0.0, jnp.nan))
+        with declared():
+            return jnp.where(amount >= 0, amount, jnp.where(amount > -1e-6, 0.0, jnp.nan))
 
     def _events(
         self, low: Any, high: Any, slots: State, drivers: State, draws: Any

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -79,6 +81,78 @@ def test_gradient_through_an_estimated_jump_matches_the_closed_form(solver):
     value, gradient = jax.jit(jax.value_and_grad(switching_decay), static_argnums=1)(theta, solver)
     np.testing.assert_allclose(value, exact(theta), rtol=1e-5)
     np.testing.assert_allclose(gradient, jax.grad(exact)(theta), rtol=2e-4)
+
+
+def decay_until(factor, day, solver=None):
+    """The log of what is left at time 30, after a decay at a tenth of `factor`."""
+
+    def slope(t, x, p):
+        return {"u": -0.1 * factor(t, p) * x.u}
+
+    return jnp.log(ej.solve_ode(slope, {"u": 1.0}, [0, 30], {"day": day}, solver=solver)["u"][-1])
+
+
+# Each with the time for which it is 1, and the slope of that time in `day`.
+SWITCHES = [
+    (lambda t, p: t - p.day > 0, 17.7, -1),
+    (lambda t, p: t / 7 > p.day / 14, 23.85, -0.5),
+    (lambda t, p: p.day * (2 - t) >= -123, 12, -123 / 12.3**2),
+    (lambda t, p: jnp.heaviside(p.day - t, 0.5), 12.3, 1),
+    (lambda t, p: (1 + jnp.sign(t - p.day)) / 2, 17.7, -1),
+    (lambda t, p: jnp.abs(t - 20) < p.day / 100, 0.246, 0.02),
+    (lambda t, p: jnp.clip(t - p.day, 0, 5) > 2, 15.7, -1),
+    (lambda t, p: (t - p.day * jnp.array([1, 2]))[1] > 0, 5.4, -2),
+    (lambda t, p: t < sum([p.day] * 400) / 400, 12.3, 1),
+    (jax.jit(lambda t, day: t < day), 12.3, 1),
+]
+
+
+def test_a_jump_is_found_however_its_straight_line_is_written():
+    def logs(days):
+        def slope(t, x, p):
+            pairs = zip(SWITCHES[:-1], p.days, strict=False)
+            on = [f(t, SimpleNamespace(day=day)) for (f, *_), day in pairs]
+            return {"u": -0.1 * jnp.array([*on, SWITCHES[-1][0](t, p.days[-1])], float)}
+
+        start, solver = {"u": np.zeros(len(days))}, ej.Solver(gradient="forward")
+        return ej.solve_ode(slope, start, [0, 30], {"days": days}, solver=solver)["u"][-1]
+
+    lengths, slopes = np.array([switch[1:] for switch in SWITCHES]).T
+    # Each day differs a little, so that no switch profits from another's stop.
+    shifts = 1e-7 * np.arange(len(SWITCHES))
+    values, changes = jax.jit(lambda days: jax.jvp(logs, (days,), (days * 0 + 1,)))(12.3 + shifts)
+    np.testing.assert_allclose(values, -0.1 * lengths, rtol=1e-6)
+    np.testing.assert_allclose(changes, -0.1 * slopes, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        lambda t, p: t % 7 < p.day,
+        lambda t, p: t**2 > p.day,
+        lambda t, p: jnp.floor(t - p.day),
+        lambda t, p: jnp.arange(40.0)[(t - p.day).astype(int)],
+        lambda t, p: jnp.searchsorted(p.day * jnp.arange(3), t),
+    ],
+)
+def test_an_estimated_jump_that_cannot_be_found_gets_a_warning(factor):
+    with pytest.warns(ej.ModelWarning, match=r"test_ode.py:\d+.*jumps="):
+        jax.eval_shape(lambda day: decay_until(factor, day), 3.0)
+    jax.eval_shape(lambda day: decay_until(factor, day, ej.Solver(jumps=lambda p: p.day)), 3.0)
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        lambda t, p: p.day * (t % 7 < 2),
+        lambda t, p: jnp.interp(t - p.day, jnp.arange(3.0), jnp.ones(3)),
+        lambda t, p: jax.scipy.stats.norm.cdf(t, p.day),
+        lambda t, p: jax.nn.softplus(t - p.day) + jax.nn.sigmoid(t - p.day),
+        lambda t, p: jnp.maximum(jnp.cos(t - p.day), 0),
+    ],
+)
+def test_a_smooth_rate_or_a_fixed_jump_gets_no_warning(factor):
+    jax.eval_shape(lambda day: decay_until(factor, day), 3.0)
 
 
 def test_a_declared_half_day_pulse_is_not_stepped_over():
