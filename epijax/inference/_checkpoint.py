@@ -12,11 +12,11 @@ import numpy as np
 
 from epijax._errors import EpijaxError, EpijaxWarning, warn
 from epijax._files import replacing, sweep_partials
-from epijax.inference import _identity
+from epijax.inference import _cumulative_stored as _totals
 from epijax.inference._chains import Chains, Progress
 from epijax.inference._density import Density
+from epijax.inference._identity import Identity
 from epijax.inference._options import Options
-from epijax.inference._result import versions
 
 FORMAT_VERSION = 1
 _LEAST_SECONDS = 5.0  # between two writes
@@ -32,34 +32,25 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], density: Density, options: Options) -> None:
         self.path = Path(path).expanduser()
+        self._identity = Identity(density, options)
         self._header: dict[str, Any] = {
             "epijax_checkpoint": FORMAT_VERSION,
-            "data": _identity.data_parts(density.data),
-            "settings": _identity.settings(density, options),
-            "parameters": list(density.sites.latent),
-            "model": _identity.model_trace(density),
-            "versions": versions(),
             "length": [options.draws and int(options.draws), options.target_ess],
+            "record": record_layout(density),
         }
         self._stored, self._arrays = read(self.path) if self.path.exists() else ({}, {})
         self.stage: int = self._stored.get("stage", 0)
-        self._probes: dict[str, np.ndarray] = {}
         self._due, self._written, self._warned = 0.0, (-1, -1), False
         if self._stored:
-            self._check_header()
+            self._refuse_for(self._identity.outline_difference(self._stored["identity"]))
 
     def check_values(self, density: Density) -> None:
-        """Compare the prepared model with the stored one by its values, which a trace can miss."""
-        positions = self._arrays["probes"] if self._stored else _identity.probes(density)
-        if positions.shape[1] != density.dimension:
-            self._refuse("the model has changed: a parameter has another shape")
-        self._probes = {"probes": positions, "heights": _identity.heights(density, positions)}
-        # On another kind of processor, rounding can change a filter's random draws.
-        if not self._stored or (density.noisy and self._stored["model"] == self._header["model"]):
-            return
-        pair = self._probes["heights"], self._arrays["heights"]
-        if not np.allclose(*pair, rtol=1e-6, atol=1e-6, equal_nan=True):
-            self._refuse("the model has changed: its log density is not what it was")
+        """Compare the model with the stored one by its values, and take up its simulations."""
+        self._header["identity"] = self._identity.whole
+        if self._stored:
+            self._refuse_for(self._identity.value_difference(self._stored["identity"]))
+            fresh = _totals.likelihoods(density)
+            _totals.adopt(density, self._filled(fresh, self._group("likelihood/")))
 
     def attach(self, chains: Chains, stage: int) -> None:
         """Put the stored progress into fresh chains, and keep theirs from now on."""
@@ -103,11 +94,13 @@ class Checkpoint:
         counters = ("done", "thin", "goal", "warmup_counts", "seconds")
         header = self._header | {name: getattr(at, name) for name in counters}
         header["stage"] = self.stage
-        leaves = zip(*map(jax.tree.leaves, at.states), strict=True)
+        header["sampler"] = _sampler(chains)
+        states = jax.tree.map(lambda *leaves: np.stack(leaves), *at.states)
+        likelihoods = _totals.likelihoods(chains.runner.density)
         arrays: dict[str, Any] = {
             "header": np.frombuffer(json.dumps(header, default=int).encode(), np.uint8),
-            **self._probes,
-            **{f"state/{index}": np.stack(leaf) for index, leaf in enumerate(leaves)},
+            **{f"state/{name}": x for name, x in _by_name(states).items()},
+            **{f"likelihood/{name}": x for name, x in _by_name(likelihoods).items()},
             **{f"rows/{name}": x for piece in at.pieces for name, x in piece.items()},
             **{f"totals/{name}": x for name, x in at.totals.items()},
         }
@@ -118,51 +111,69 @@ class Checkpoint:
         self._written = self.stage, at.done
 
     def _restored(self, chains: Chains) -> Progress:
-        def group(prefix: str) -> dict[str, np.ndarray]:
-            items = self._arrays.items()
-            return {name.removeprefix(prefix): x for name, x in items if name.startswith(prefix)}
-
-        stored, leaves, rows = self._stored, list(group("state/").values()), group("rows/")
-        fresh, structure = jax.tree.flatten(chains.at.states[0])
-        same = [(x.shape[1:], x.dtype) for x in leaves] == [(x.shape, x.dtype) for x in fresh]
-        if not same or (rows and rows["record"].shape[2] != chains.runner.density.record_size):
-            self._refuse("its sampler kept other arrays, under another model or another release")
+        stored, rows, states = self._stored, self._group("rows/"), self._group("state/")
+        if stored["sampler"] != _sampler(chains) or stored["record"] != self._header["record"]:
+            self._cannot_resume()
         return Progress(
             states=[
-                jax.tree.unflatten(structure, map(np.asarray, own))
-                for own in zip(*leaves, strict=True)
+                self._filled(fresh, {name: x[chain, ...] for name, x in states.items()})
+                for chain, fresh in enumerate(chains.at.states)
             ],
             done=stored["done"],
             thin=stored["thin"],
             goal=stored["goal"] if stored["length"] == self._header["length"] else 0,
             pieces=(rows,) if rows else (),
-            totals=group("totals/"),
+            totals=self._group("totals/"),
             warmup_counts=stored["warmup_counts"],
             seconds=stored["seconds"],
         )
 
-    def _check_header(self) -> None:
-        old, new = self._stored, self._header
-        names = dict.fromkeys([*old["data"], *new["data"]])
-        if parts := [name for name in names if old["data"].get(name) != new["data"].get(name)]:
-            self._refuse(f"the data have changed, in {' and '.join(parts[:5])}")
-        if changes := [
-            f"`{name}` was {was!r} and is now {new['settings'].get(name)!r}"
-            for name, was in old["settings"].items()
-            if was != new["settings"].get(name)
-        ]:
-            self._refuse(", and ".join(changes))
-        if old["parameters"] != new["parameters"]:
-            self._refuse(f"the model has changed: its parameters were {old['parameters']}")
-        # Other libraries trace the same model in other ways, so only its values can tell then.
-        if old["model"] != new["model"] and old["versions"] == new["versions"]:
-            self._refuse("the model has changed, in a prior, a rate or a setting")
+    def _group(self, prefix: str) -> dict[str, np.ndarray]:
+        items = self._arrays.items()
+        return {name.removeprefix(prefix): x for name, x in items if name.startswith(prefix)}
 
-    def _refuse(self, reason: str) -> NoReturn:
+    def _filled(self, fresh: Any, arrays: dict[str, np.ndarray]) -> Any:
+        """A tree like `fresh`, with the stored array of the same name for each leaf."""
+        leaves = _by_name(fresh)
+        old, new = ({n: (x.shape, x.dtype) for n, x in each.items()} for each in (arrays, leaves))
+        if old != new:
+            self._cannot_resume()
+        return jax.tree.unflatten(jax.tree.structure(fresh), [arrays[name] for name in leaves])
+
+    def _refuse_for(self, reason: str) -> None:
+        if reason:
+            raise EpijaxError(
+                f"The checkpoint {self.path} is of another fit: {reason}. Undo that to resume it. "
+                "To start afresh, delete the file or give another path."
+            )
+
+    def _cannot_resume(self) -> NoReturn:
+        versions = self._stored["identity"]["versions"].items()
+        written = ", ".join(f"{name.removesuffix('_version')} {x}" for name, x in versions)
         raise EpijaxError(
-            f"The checkpoint {self.path} is of another fit: {reason}. Undo that to resume it. To "
-            "start afresh, delete the file or give another path."
+            f"The checkpoint {self.path} is of this model, but its sampler was set up in another "
+            f"way. It is left as it is. Finish it where it was written ({written}), or delete it "
+            "to start afresh."
         )
+
+
+def record_layout(density: Density) -> list[Any]:
+    """What each part of a draw's flat record is."""
+    kinds = density._recorded.values()
+    return [[name, list(site.shape)] for sites in kinds for name, site in sites.items()]
+
+
+def _sampler(chains: Chains) -> dict[str, Any]:
+    """What defaults came to, since a later release may have others."""
+    return {"name": chains.runner.name, "warmup": int(chains.runner.warmup)}
+
+
+def _by_name(tree: Any) -> dict[str, np.ndarray]:
+    """Leaves by their paths, so that a new order of fields cannot swap two."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): np.asarray(leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,6 +1,7 @@
 """What is done for running totals before sampling: a point fit, simulations and a check."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from epijax._compile import Program, remembered
-from epijax._errors import ModelWarning, silenced, warn
+from epijax._errors import ModelWarning, listing, silenced, warn
 from epijax._jaxprs import Traced
 from epijax.dynamics._draws import random_draws
 from epijax.inference._density import Density, Findings
@@ -33,6 +34,7 @@ from epijax.samplers._modes import highest_point, spread
 if TYPE_CHECKING:
     import xarray as xr
 
+SIMULATIONS = "simulations"  # the note that holds the trace of each series' simulator
 _BATCH = 250  # simulations for each call of the compiled code
 _MOST_REBUILDS = 3
 _CLIMBS = 8  # where the search finds no proper mode
@@ -65,7 +67,7 @@ class Reference(NamedTuple):
         """At the nearest peak, once these fields of each series' preparations have changed."""
         if not changes:
             return self
-        density = _changed(self.density, changes)
+        density = changed(self.density, changes)
         slope = value_and_grad(density, self.scales)
         position = highest_point(slope, self.position[None], self.scales)
         return self._replace(density=density, position=position)
@@ -78,6 +80,7 @@ class Calibration(NamedTuple):
     covariances: dict[str, Covariance]
     mode: Reference
     rebuilds: int
+    settled: bool  # whether the mode is near the reference
 
 
 class Verdict(NamedTuple):
@@ -107,7 +110,10 @@ def find_reference(density: Density, seeds: Seeds) -> Reference:
     for series in every.values():
         check_fittable(series)
     search_programs(density)
-    simulators = {name: _simulator(density, name) for name in every}
+    examples = density.origin, NO_KEY, density.arguments
+    traces = {name: Traced(partial(_simulate, density, name), *examples) for name in every}
+    density.discovery.notes[SIMULATIONS] = traces
+    simulators = {name: _program(traced, *examples) for name, traced in traces.items()}
     found = search(density, seeds)
     scales = spread(found.candidates)
     if found.modes:
@@ -138,12 +144,13 @@ def calibrate(reference: Reference) -> Calibration:
             for name, gaussian in gaussians.items()
             for at in [mode.expected(name)]
         )
-        if moved <= 2 * reference.density.dimension + 4 or rebuilds == _MOST_REBUILDS:
+        settled = bool(moved <= 2 * reference.density.dimension + 4)
+        if settled or rebuilds == _MOST_REBUILDS:
             break
         reference = mode
     for name, series in every.items():
         _calibration.warn_if_dying_out(series, found[name])
-    return Calibration(reference, found, mode, rebuilds)
+    return Calibration(reference, found, mode, rebuilds, settled)
 
 
 def judge(
@@ -166,6 +173,13 @@ def judge(
         )
         if verdicts[name].advice:
             warn(verdicts[name].advice, ModelWarning)
+    if not calibration.settled and not any(verdict.advice for verdict in verdicts.values()):
+        warn(
+            f"The covariance of {listing(verdicts)} was simulated {calibration.rebuilds + 1} "
+            "times, and the posterior mode is still far from where that was done, so the intervals "
+            "may be wrong. Raise `runs`, or narrow the priors.",
+            ModelWarning,
+        )
     return verdicts
 
 
@@ -177,7 +191,7 @@ def finished(calibration: Calibration, verdicts: dict[str, Verdict]) -> Density:
         for name, found in calibration.covariances.items()
         for verdict in [verdicts[name]]
     }
-    density = _changed(calibration.mode.density, changes)
+    density = changed(calibration.mode.density, changes)
     p_values = [each.p_value(_misfit.deciding(each.observed)) for each, *_ in verdicts.values()]
     attrs = {
         "misfit_p_value": float(min(p_values)),
@@ -192,7 +206,7 @@ def _final(likelihood: Any) -> dict[str, Any]:
     return {"stage": np.int64(FINAL), "final": likelihood}
 
 
-def _changed(density: Density, changes: dict[str, dict[str, Any]]) -> Density:
+def changed(density: Density, changes: dict[str, dict[str, Any]]) -> Density:
     return density.with_prepared(
         {name: density.prepared[name]._replace(**fields) for name, fields in changes.items()}
     )
@@ -209,20 +223,18 @@ def _site_at(density: Density, name: str, position: Array, arguments: Any) -> Si
     return sites_of(run)[name]
 
 
-def _program(function: Callable[..., Any], *examples: Any) -> Program:
+def _program(traced: Traced, *examples: Any) -> Program:
     # Equal densities can differ in their noise, so the key is this function's own trace.
-    traced = Traced(function, *examples)
     key = (traced.fingerprint(), "totals", jax.config.values["jax_default_device"])
     return remembered(key, lambda: Program(traced.__call__, *examples))
 
 
-def _simulator(density: Density, name: str) -> Program:
-    def simulate(position: Array, key: Array, arguments: Any) -> tuple[Array, Array]:
-        site = _site_at(density, name, position, arguments)
-        totals = site.total.simulated(random_draws(wrap(key)), _BATCH)
-        return site.expected, jax.vmap(rises_from, (0, None))(totals, site.prepared.base)
-
-    return _program(simulate, density.origin, NO_KEY, density.arguments)
+def _simulate(
+    density: Density, name: str, position: Array, key: Array, arguments: Any
+) -> tuple[Array, Array]:
+    site = _site_at(density, name, position, arguments)
+    totals = site.total.simulated(random_draws(wrap(key)), _BATCH)
+    return site.expected, jax.vmap(rises_from, (0, None))(totals, site.prepared.base)
 
 
 def _curves(density: Density, name: str, runs: int) -> Callable[[np.ndarray], Any]:
@@ -232,7 +244,8 @@ def _curves(density: Density, name: str, runs: int) -> Callable[[np.ndarray], An
         return (_site_at(density, name, position, arguments).expected,) * 2
 
     batched = jax.vmap(jax.jacfwd(curve, has_aux=True), (0, None))
-    program = _program(batched, np.tile(density.origin, (runs, 1)), density.arguments)
+    examples = np.tile(density.origin, (runs, 1)), density.arguments
+    program = _program(Traced(batched, *examples), *examples)
     return lambda positions: program(positions, density.arguments)[::-1]
 
 

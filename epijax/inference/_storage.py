@@ -37,12 +37,16 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
             result = opened.load()
     except (OSError, ValueError, KeyError) as error:
         raise DataError(f"{path} is not a whole NetCDF file, as `save` writes: {error}") from None
-    if result.attrs.get("epijax_format", 0) > FORMAT_VERSION:
-        raise DataError(
-            f"{path} has format {result.attrs['epijax_format']}, from a later epijax. This one "
-            f"reads up to format {FORMAT_VERSION}: upgrade it."
-        )
+    refuse_later(path, result.attrs.get("epijax_format", 0), FORMAT_VERSION)
     return result
+
+
+def refuse_later(path: Path, version: int, latest: int) -> None:
+    if version > latest:
+        raise DataError(
+            f"{path} has format {version}, from a later epijax. This one reads up to format "
+            f"{latest}: upgrade it."
+        )
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from small_fits import DATA, assert_same_draws, exact_level, level, regions, series
 
 import epijax as ej
+from epijax.inference import _identity
 from epijax.inference._batch import _fits, _folder, _job
 
 fit_many = functools.partial(ej.fit_many, sampler="dram", ess=400, progress=False)
@@ -168,6 +169,7 @@ def test_any_executor_gets_a_lambda_and_a_lost_task_is_a_failure(fits):
 
 def test_mistakes_are_refused_before_any_fit(fits, tmp_path, fitted):
     ej.save(ej.fit(level, DATA, sampler="dram"), tmp_path / "mine.nc")
+    (tmp_path / "classic.nc").write_bytes(b"CDF\x01 and the rest of a NetCDF 3 file")
     forking = ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork"))
     for data, options, message in [
         ([DATA], {}, "dict of data sets"),
@@ -178,15 +180,28 @@ def test_mistakes_are_refused_before_any_fit(fits, tmp_path, fitted):
         (REGIONS, {"device": "abacus"}, "no device `abacus`"),
         (REGIONS, {"out": tmp_path / "mine.nc"}, "cannot be written"),
         ({"mine": DATA}, {"out": tmp_path}, "not from a batch"),
+        ({"classic": DATA}, {"out": tmp_path}, "not from a batch"),
     ]:
         with pytest.raises(ej.EpijaxError, match=message):
             fit_many(level, data, **options)
     assert not fitted
 
 
-def test_the_sample_of_a_stored_batch_opens(tmp_path):
+def test_a_later_release_keeps_the_sample_of_a_batch_and_its_checkpoints(
+    tmp_path, fitted, monkeypatch
+):
     shutil.copy(Path(__file__).parents[1] / "samples" / "batch-1.nc", tmp_path / "north.nc")
-    record = _folder.Folder(tmp_path, ["north"]).record("north")
-    draws = ej.load(tmp_path / "north.nc").posterior["mean"]
-    assert record.name == "north"
-    assert record.estimates["mean"][0] == pytest.approx(float(draws.mean()))
+    first = fit_many(level, {"north": DATA}, checkpoint=tmp_path / "progress")["north"]
+    monkeypatch.setattr(_identity, "versions", lambda: {"epijax_version": "later"})
+    monkeypatch.setattr(_identity._totals, "simulation_traces", lambda density: "later")
+    fitted.clear()
+    fits = fit_many(level, {"north": DATA}, out=tmp_path)
+    draws = fits["north"].posterior["mean"]
+    assert not fitted and fits.summary["mean"].item() == pytest.approx(float(draws.mean()))
+
+    again = fit_many(level, {"north": DATA}, checkpoint=tmp_path / "progress")["north"]
+    assert again.attrs["warmup_time"] == first.attrs["warmup_time"]
+    changed = functools.partial(level, prior_sd=2.1)
+    fitted.clear()
+    fit_many(changed, {"north": DATA}, out=tmp_path, checkpoint=tmp_path / "progress")
+    assert fitted == ["north"] and len(os.listdir(tmp_path / "progress")) == 2

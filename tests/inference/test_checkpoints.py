@@ -10,12 +10,14 @@ import time
 from pathlib import Path
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 import totals
-from small_fits import DATA, assert_same_draws, filtered, level, product, series
+from small_fits import DATA, assert_same_draws, filtered, level, product, series, walk
 
 import epijax as ej
-from epijax.inference import _checkpoint, _convergence, _engines, _sampling
+from epijax.inference import _checkpoint, _convergence, _engines, _identity, _sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::epijax.ConvergenceWarning")
 TESTS = Path(__file__).resolve().parents[1]
@@ -155,7 +157,8 @@ def test_ctrl_c_keeps_the_draws_so_far(path, after_chunks):
         ({"seed": 1}, "`seed` was 0 and is now 1"),
         ({"chains": 3, "thin": 2}, "`chains` was 4 and is now 3, and `thin` was 1"),
         ({"warmup": 60}, "`warmup` was 50"),
-        ({"sampler": lambda model: ej.DRAM(model, shrink=0.2)}, "`sampler` was"),
+        ({"sampler": lambda model: ej.DRAM(model, shrink=0.2)}, "`shrink` was 0.1 and is now 0.2"),
+        ({"sampler": "dram"}, "`sampler` was"),
         ({"start": {"mean": 1.0}}, "`start` was None"),
     ],
 )
@@ -208,13 +211,82 @@ def test_what_cannot_be_kept_is_refused_before_sampling(path):
         fit(level, DATA, sampler="dram", checkpoint=path / "inside")
 
 
-def test_a_later_release_resumes_the_sample_unless_the_model_has_changed(path, monkeypatch):
-    shutil.copy(TESTS / "samples" / "checkpoint-1.npz", path)
-    monkeypatch.setattr(_checkpoint, "versions", lambda: {"epijax_version": "later"})
-    options = {"sampler": "dram", "chains": 2, "warmup": 100, "checkpoint": path}
-    with pytest.raises(ej.EpijaxError, match="its log density is not what it was"):
-        fit(functools.partial(level, prior_sd=2.1), DATA, draws=30, **options)
-    stored = np.load(path, allow_pickle=False)["rows/record"][..., 0]
-    draws = fit(level, DATA, draws=30, **options).posterior["mean"]
-    assert (stored.shape, draws.shape) == ((2, 10), (2, 30))
-    assert np.array_equal(draws[:, :10], stored)
+# Each sample holds 10 draws of 2 chains. They never change: a new layout needs a migration.
+SAMPLES = {
+    "dram": (level, DATA, {"sampler": "dram"}),
+    "kernel": (level, DATA, {"sampler": ej.DRAM}),
+    "nuts": (level, DATA, {"sampler": "nuts"}),
+    "ridge": (product, DATA, {}),
+    "particles": (filtered, DATA, {}),
+    "totals": (totals.model_with(), totals.dated(totals.outbreaks(1)[0, :20]), {}),
+}
+
+
+@pytest.fixture
+def later_release(monkeypatch):
+    """Other versions, other traces, and other random numbers in filters and simulations."""
+    generator = _identity.Seeds.generator
+
+    def other(self, purpose):
+        return generator(self, purpose + "!" * purpose.startswith(("covariance", "repeats")))
+
+    def upgrade():
+        monkeypatch.setattr(_identity, "versions", lambda: {"epijax_version": "later"})
+        monkeypatch.setattr(_identity._totals, "simulation_traces", lambda density: "later")
+        monkeypatch.setattr(_identity.Seeds, "generator", other)
+
+    return upgrade
+
+
+@pytest.mark.parametrize("case", SAMPLES)
+def test_a_later_release_resumes_each_sample(case, path, later_release):
+    model, data, options = SAMPLES[case]
+    shutil.copy(TESTS / "samples" / f"checkpoint-1-{case}.npz", path)
+    before = _checkpoint.read(path)[1]
+    later_release()
+    result = fit(model, data, chains=2, draws=30, checkpoint=path, **options)
+    draws = next(iter(result.posterior.values()))
+    assert draws.shape == (2, 30) and np.array_equal(draws[:, :10], before["rows/record"][..., 0])
+    after = _checkpoint.read(path)[1]
+    kept = [name for name in before if name.startswith("likelihood/")]
+    assert bool(kept) == (case == "totals")
+    assert all(np.array_equal(before[name], after[name]) for name in kept)
+
+
+def doubled(data, factor=2.0, sd=1.0):
+    mean = numpyro.sample("mean", dist.Normal(0.0, 2.0))
+    numpyro.deterministic("double", factor * mean)
+    ej.observe("y", dist.Normal(mean, sd), data)
+
+
+def shifted_filter(data):
+    drift = numpyro.sample("drift", dist.Normal(0.0, 1.0))
+    ej.observe_filtered(walk, {"drift": drift + 3}, data, particles=16)
+
+
+def test_a_later_release_refuses_a_changed_model_by_its_values(path, later_release):
+    fit(doubled, DATA, sampler="dram", chains=2, draws=10, checkpoint=path)
+    later_release()
+    for change, part in (({"factor": 2.01}, "site `double`"), ({"sd": 1.01}, "likelihood")):
+        with pytest.raises(ej.EpijaxError, match=f"its {part} is not what it was"):
+            fit(
+                functools.partial(doubled, **change),
+                DATA,
+                sampler="dram",
+                chains=2,
+                checkpoint=path,
+            )
+    for case, model, part in (
+        ("dram", functools.partial(level, prior_sd=2.1), "prior"),
+        ("particles", shifted_filter, "likelihood"),
+    ):
+        shutil.copy(TESTS / "samples" / f"checkpoint-1-{case}.npz", path)
+        with pytest.raises(ej.EpijaxError, match=f"its {part} is not what it was"):
+            fit(model, DATA, chains=2, checkpoint=path, **SAMPLES[case][2])
+
+
+def test_another_default_warm_up_is_refused_with_the_release_that_can_go_on(path, monkeypatch):
+    fit(filtered, DATA, chains=2, draws=10, checkpoint=path)
+    monkeypatch.setattr("epijax.inference._runners.usual_warmup", lambda dimension: 7)
+    with pytest.raises(ej.EpijaxError, match=r"where it was written \(epijax .*, jax "):
+        fit(filtered, DATA, chains=2, draws=10, checkpoint=path)

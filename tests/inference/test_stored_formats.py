@@ -1,13 +1,18 @@
 """Results stored by earlier releases still open whole. The samples never change."""
 
+import json
+import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from scipy import stats
 
 import epijax as ej
+from epijax.inference._stored_data import fitted_data
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 DATA = ej.Observations(
@@ -29,8 +34,27 @@ def test_a_result_of_format_1(tmp_path):
     np.testing.assert_array_equal(result["observed_data"]["date"], DATA.dates)
     expected = stats.poisson.logpmf([4, 7], 10 * result["posterior"]["rate"].values[..., None])
     np.testing.assert_allclose(result["log_likelihood"]["cases"], expected)
+    data = fitted_data(result)
+    np.testing.assert_array_equal(data["cases"], DATA["cases"])
+    assert (list(data.dates), data.constants["size"]) == (list(DATA.dates), 10)
 
     future = ej.predict(model, DATA, result, horizon=2)["posterior_predictive"]
     assert future["cases"].shape == (2, 300, 5)
     ej.report(result, tmp_path / "report.html")
     assert "rate" in (tmp_path / "report.html").read_text()
+
+
+def test_files_of_a_later_format_are_refused_and_left(tmp_path):
+    shutil.copy(SAMPLES / "batch-1.nc", tmp_path / "north.nc")
+    with h5py.File(tmp_path / "north.nc", "r+") as file:
+        file.attrs.update(epijax_format=2, batch_record=json.dumps({"format": 2}))
+    np.savez(tmp_path / "fit.npz", header=np.frombuffer(b'{"epijax_checkpoint": 2}', np.uint8))
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for call in (
+        lambda: ej.load(tmp_path / "north.nc"),
+        lambda: ej.fit_many(model, {"north": DATA}, out=tmp_path),
+        lambda: ej.fit(model, DATA, checkpoint=tmp_path / "fit.npz"),
+    ):
+        with pytest.raises(ej.EpijaxError, match="format 2, from a later epijax.*upgrade"):
+            call()
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -15,8 +15,10 @@ import h5py
 from epijax._errors import EpijaxError
 from epijax._files import replacing, sweep_partials
 from epijax.inference._batch._record import ATTRIBUTE, FORMAT_VERSION, Record
+from epijax.inference._storage import refuse_later
 
 _FAILED, _SET_ASIDE = ".failed.txt", ".outdated.nc"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _PLAIN = re.compile(r"\w([\w -]{0,48}\w)?")
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
@@ -54,19 +56,29 @@ class Folder:
     def record(self, name: str) -> Record | None:
         """That of the stored result, unless it is missing or damaged."""
         path = self.file(name) if self.file(name).exists() else self.file(name, _SET_ASIDE)
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                text = file.attrs.get(ATTRIBUTE)
-        except (OSError, KeyError):
+        if not path.is_file():
             return None
+        try:
+            with path.open("rb") as raw:
+                start = raw.read(len(_HDF5))
+        except OSError as error:
+            raise EpijaxError(
+                f"{path} cannot be read: {error.strerror}. Mend that, or choose another folder."
+            ) from None
+        text = None
+        if _HDF5.startswith(start.rstrip(b"\0")):  # a crash can leave a file short, or zeros
+            try:
+                with h5py.File(path, "r", locking=False) as file:
+                    text = file.attrs.get(ATTRIBUTE)
+            except (OSError, KeyError):
+                return None
         if text is None:
             raise EpijaxError(
                 f"{path} is not from a batch, and would be overwritten. Move it, or "
                 "choose another folder."
             )
         fields = json.loads(text)
-        if fields["format"] > FORMAT_VERSION:
-            raise EpijaxError(f"{path} is from a later epijax. Upgrade this one.")
+        refuse_later(path, fields["format"], FORMAT_VERSION)
         return Record(**fields)
 
     def keep(self, name: str, netcdf: bytes | None) -> None:

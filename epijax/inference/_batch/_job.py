@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from epijax._errors import EpijaxError, silenced
-from epijax.inference import _identity
 from epijax.inference._batch._folder import safe_stem
 from epijax.inference._batch._record import ATTRIBUTE, Record, estimates
+from epijax.inference._checkpoint import read, record_layout
 from epijax.inference._cumulative import prepared
 from epijax.inference._density import Density
 from epijax.inference._devices import preparing_for
 from epijax.inference._engines import Engine
 from epijax.inference._fit import fit_density
+from epijax.inference._identity import Identity, digest
 from epijax.inference._options import Options
 from epijax.inference._sampling import Clock
 from epijax.inference._seeds import Seeds
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 class Task(NamedTuple):
     name: str
     data: Any  # or the error that reading it met
-    stored: str | None  # the signature of the result that is there already
+    stored: Record | None  # of the result that is there already
 
 
 class Finished(NamedTuple):
@@ -73,22 +74,22 @@ class Job:
             return Failed.of(error)
 
     def _outcome(self, task: Task) -> Finished | None:
-        seed = int(_identity.digest([Seeds(self._options.seed).value, task.name])[:15], 16)
+        seed = int(digest([Seeds(self._options.seed).value, task.name])[:15], 16)
         options, clock = replace(self._options, seed=seed, progress=False), Clock()
         with silenced() as warnings:
             with clock.timing("compile"):
                 density = self._traces.density(task.data)
             with clock.timing("search"):
                 density = prepared(density, Seeds(seed))
-            signature = _identity.digest(
-                [_origin(density, options), options.draws, options.target_ess]
-            )
-            if signature == task.stored:
+            identity, old = Identity(density, options), task.stored
+            length = [options.draws and int(options.draws), options.target_ess]
+            if old and old.length == length and not identity.difference(old.identity):
                 return None
             result = self._fitted(task, density, options, clock)
         problems = result.attrs["problems"]
         warnings = list(dict.fromkeys(warnings))
-        record = Record(task.name, signature, problems, warnings, estimates(density, result))
+        found = estimates(density, result)
+        record = Record(task.name, identity.whole, length, problems, warnings, found)
         result.attrs[ATTRIBUTE] = record.to_json()
         return Finished(record, _as_bytes(result) if self._stored else result)
 
@@ -96,10 +97,7 @@ class Job:
         self, task: Task, density: Density, options: Options, clock: Clock
     ) -> "xr.DataTree":
         def fit(density: Density) -> "xr.DataTree":
-            path = options.checkpoint
-            if path is not None:
-                # A changed data set starts afresh in a file of its own.
-                path = Path(path) / f"{safe_stem(task.name)}-{_origin(density, options)[:12]}.npz"
+            path = _checkpoint_file(task.name, density, options)
             return fit_density(density, replace(options, checkpoint=path), self._engine, clock)
 
         if not density.padded:
@@ -116,13 +114,17 @@ class Job:
         return fit(exact)
 
 
-def _origin(density: Density, options: Options) -> str:
-    """A digest of all that decides the draws, but for their number."""
-    values = []
-    if _identity.is_opaque(density):
-        values = [f"{x:.6g}" for x in _identity.heights(density, _identity.probes(density))]
-    data, settings = _identity.data_parts(density.data), _identity.settings(density, options)
-    return _identity.digest([data, settings, _identity.model_trace(density), values])
+def _checkpoint_file(name: str, density: Density, options: Options) -> Path | None:
+    """The one that this fit began under any release. A changed fit gets a file of its own."""
+    if options.checkpoint is None:
+        return None
+    folder, stem = Path(options.checkpoint).expanduser(), safe_stem(name)
+    identity, layout = Identity(density, options), record_layout(density)
+    for path in sorted(folder.glob(f"{stem}.*.npz")):
+        header = read(path)[0]
+        if header["record"] == layout and not identity.difference(header["identity"]):
+            return path
+    return folder / f"{stem}.{digest(identity.whole)[:12]}.npz"
 
 
 def _as_bytes(result: "xr.DataTree") -> bytes:

@@ -75,7 +75,7 @@ def fit_many(
     keys, executor = _by_text(data), as_executor(executor)
     folder = None if out is None else Folder(out, keys)
     stored = {name: folder.record(name) if folder else None for name in keys}
-    tasks = [Task(n, data[keys[n]], r.signature if r else None) for n, r in stored.items()]
+    tasks = [Task(name, data[keys[name]], record) for name, record in stored.items()]
     fits = Fits(keys, folder)
     bar = tqdm(total=len(tasks), disable=not shows_bar(progress), leave=False, unit=" fits")
     try:

@@ -1,7 +1,7 @@
 """What a batch knows of each fit without opening its draws."""
 
 import json
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,8 @@ class Record(NamedTuple):
     """Stored as JSON in the result's own file, so that the two cannot disagree."""
 
     name: str
-    signature: str  # of the model, the data and the options
+    identity: dict[str, Any]  # of the model, the data and the options
+    length: list[int | None]  # the draws or the ESS asked for
     problems: str
     warnings: list[str]
     estimates: dict[str, list[float]]  # by parameter, the `COLUMNS`

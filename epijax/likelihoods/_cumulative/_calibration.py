@@ -18,6 +18,7 @@ from epijax.likelihoods._cumulative._series import Series
 
 Simulate = Callable[[int], np.ndarray]
 
+LEAST_RUNS = {"calibrated": 2000, "pypmca": 100}
 _LEAST_RISE = {"calibrated": 5.0, "pypmca": 1.0}
 _FRESH_RUNS = {"calibrated": 500, "pypmca": 100}
 _MOST_BATCHES = 20
@@ -67,7 +68,7 @@ def covariance(series: Series, expected: np.ndarray, simulate: Simulate) -> Cova
             "totals. Fit the counts themselves, with `observe_filtered`."
         )
     calibrated = series.likelihood == "calibrated"
-    runs = series.runs or (max(2000, 10 * n) if calibrated else max(100, 3 * n // 2))
+    runs = series.runs or max(LEAST_RUNS[series.likelihood], 10 * n if calibrated else 3 * n // 2)
     if runs < (least := 2 * n + 4 if calibrated else n + 2):
         raise ModelError(f"The covariance of {n} totals needs runs={least} or more, not {runs}.")
     simulated = _batch(series, simulate, runs, lambda totals: totals[:, points.last] > 0)
