@@ -1,7 +1,6 @@
 """Simulation-based calibration: does a sampler recover parameters drawn from the prior?"""
 
 import html
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ from tqdm import tqdm
 
 from epijax._errors import EpijaxError, ModelError, check_count, listing, silenced
 from epijax.analysis._replicates import Replicates
+from epijax.inference._chains import shows_bar
 from epijax.inference._choice import check_sampler
 from epijax.inference._fit import fit, uninterrupted
 from epijax.inference._result import stored_name, tree
@@ -115,8 +115,7 @@ def check_calibration(
     }
     generator, unconverged, skipped = seeds.generator("calibration"), 0, []
     ranks: list[dict[str, float]] = []
-    shown = progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    for run in tqdm(range(runs), "calibration", disable=not shown, leave=False):
+    for run in tqdm(range(runs), "calibration", disable=not shows_bar(progress), leave=False):
         # Skipping a run for its data alone leaves the other runs' ranks uniform.
         try:
             with silenced():

@@ -53,7 +53,7 @@ class Backlog:
             if isinstance(value, str) or np.shape(value) or not 0 <= value <= 1:
                 raise ModelError(f"A backlog's `{name}` is a share from 0 to 1, not {value!r}.")
             object.__setattr__(self, name, float(value))
-        days = [self.closed] if isinstance(self.closed, str | int) else self.closed
+        days = [self.closed] if isinstance(self.closed, str | int | np.integer) else self.closed
         closed = sorted({_weekday(day) for day in days})
         if len(closed) == len(WEEKDAYS):
             raise ModelError("`closed` names every day of the week, so nothing is ever reported.")

@@ -1,6 +1,7 @@
 """The running total of a flow as it is reported: simulated, or with each draw at its mean."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +16,11 @@ from epijax.data._observations import Observations
 from epijax.dynamics._backlog import Week, reports
 from epijax.dynamics._delay import Delay
 from epijax.dynamics._euler import EulerSteps
+from epijax.dynamics._labels import by_stratum
 from epijax.dynamics._means import Means
 from epijax.dynamics._names import Names
 from epijax.dynamics._ode import State, fitted_to, start_time
-from epijax.dynamics._parameters import Parameters
+from epijax.dynamics._parameters import Parameters, TimeVarying
 from epijax.dynamics._process import Process
 
 _MOST_STEPS = 100_000
@@ -49,8 +51,15 @@ def check_source(process: Any, flow: str, share: Any, delay: Any, caller: str) -
         raise unknown_name("`flow` is", flow, "flows", process.compartments.flows)
     if not (delay is None or isinstance(delay, Delay)):
         raise ModelError(f"Give `delay` as, say, ej.Delay.gamma(5.0, 2.0), not {delay!r}.")
-    if not callable(share) and not is_traced(share):
-        values = np.asarray(share)
+    if isinstance(share, TimeVarying):
+        raise ModelError(
+            "A `share` that varies in time belongs in the parameters. Put it there, and give "
+            "`share=lambda t, x, p: p.share`."
+        )
+    for part in jax.tree.leaves(dict(share)) if isinstance(share, Mapping) else [share]:
+        if callable(share) or is_traced(part):
+            continue
+        values = np.asarray(part)
         if values.dtype.kind not in "iuf" or not np.all((values >= 0) & (values <= 1)):
             raise ModelError(f"`share` must be from 0 to 1, not {share!r}.")
 
@@ -162,6 +171,7 @@ class RunningTotal:
             place = "The function `share`"
             x = Names(euler.compartments._view(state), place, "x")
             share = share(t, x, euler.parameters.at(t, place, span))
+        share = by_stratum(share, euler.compartments.strata, "`share`")
         share = fitted_to(share, euler.shape, "`share`")
         return draws.binomial(passed, jnp.where((share >= 0) & (share <= 1), share, jnp.nan))
 

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -23,8 +23,9 @@ from epijax._errors import (
     silenced,
     warn,
 )
+from epijax._jaxprs import is_traced
 from epijax.data._observations import Observations
-from epijax.dynamics._run import ModelRun
+from epijax.dynamics._run import Labelled, ModelRun
 from epijax.dynamics._scenario import Changes, Scenario
 from epijax.inference._kinds import kinds_of
 from epijax.inference._result import data_groups, dataset, stored_name, tree
@@ -75,7 +76,8 @@ def predict(
         A `Scenario`, or several that apply in turn. Predictions with the same `result`, `draws`
         and `seed` are paired draw by draw, for `averted`.
     infections
-        The flows that are new infections. They add `R0`, `Rt` and `attack_rate`.
+        The flows that are new infections. They add `R0`, `Rt` and `attack_rate`. If the model
+        observes such flows more than once, these are of the first time, with a warning.
     draws
         How many draws in all. The default is 1,000 from the prior, or the posterior's own,
         evenly thinned to at most 4,000. A large model gets as many as fill about 512 MB, but
@@ -142,6 +144,7 @@ def _predict(
     shape = len(axes["chain"]), len(axes["draw"])
     described: dict[str, dict[str, Site]] = {}
     coords, kinds = dict(axes), {}
+    doubts: set[str] = set()
     timed = extended if isinstance(extended, Observations) else timed_data(fitting)
     changes = None if scenario is None else Changes(scenario, timed)
 
@@ -162,6 +165,7 @@ def _predict(
         kinds.update(kinds_of(run, infections))
         if infections is not None:
             _add(spread(run, infections), values["predictions"], described["predictions"], run)
+            doubts.update(_doubts_about_rt(run, infections))
         return values, jnp.any(jnp.array(run.failed_solves))
 
     keys = Seeds(seed).keys("predict", shape[0] * shape[1])
@@ -184,6 +188,8 @@ def _predict(
             ConvergenceWarning,
         )
     _warn_of_gaps(np.asarray(failed), values["predictions"], extended)
+    for doubt in doubts:
+        warn(doubt, ModelWarning)
     if infections is not None:
         warn_if_undefined(values["predictions"], np.asarray(failed))
     attrs = {"horizon": horizon, "problems": problems, "failed_draws": int(np.sum(failed))}
@@ -278,16 +284,55 @@ def _collect(
         key = f"{name}_latent" if name in values["predictions"] else name
         values["predictions"][key] = labelled.values
         described["predictions"][key] = labelled_site(key, labelled, run)
-    varying = dict(run.walks)
-    for process, parameters in run.processes:
-        strata = getattr(getattr(process, "compartments", None), "strata", {})
-        if data is not None and getattr(parameters.data, "_times", None) == data._times:
-            varying |= parameters.by_time(data.times, strata)
-    for name, labelled in varying.items():
+    for name, labelled in _varying(run).items():
         key = f"{name}_parameter" if name in values["predictions"] else name
         values["predictions"][key] = labelled.values
         described["predictions"][key] = labelled_site(key, labelled, run)
     return values
+
+
+def _varying(run: ModelRun) -> dict[str, Labelled]:
+    """Random walks, and parameters that vary in time, with `_2` for another of the same name."""
+    data, curves = timed_data(run), ModelRun()
+    seen: list[tuple[str, Any]] = []
+    for process, parameters in run.processes:
+        strata = getattr(getattr(process, "compartments", None), "strata", {})
+        if data is not None and getattr(parameters.data, "_times", None) == data._times:
+            for name, labelled in parameters.by_time(data.times, strata).items():
+                given = name, parameters.given.get(name)
+                if not any(_same(given, earlier) for earlier in seen):
+                    curves.add_trajectory(name, labelled)
+                    seen.append(given)
+    return run.walks | curves.trajectories
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Whether two trees are sure to be equal. A traced value equals only itself."""
+    (ones, shape), (others, other_shape) = jax.tree.flatten(one), jax.tree.flatten(other)
+    return str(shape) == str(other_shape) and all(
+        a is b or (not is_traced((a, b)) and np.array_equal(a, b))
+        for a, b in zip(ones, others, strict=True)
+    )
+
+
+def _doubts_about_rt(run: ModelRun, infections: Any) -> Iterator[str]:
+    """`spread` takes the first process with these flows, and the first curves with its names."""
+    flow = infections if isinstance(infections, str) else next(iter(infections))
+    uses = [pair for pair in processes_of(run) if flow in pair[0].compartments.flows]
+    process, parameters = uses[0]
+    for name in process.compartments.names:
+        if list(run.namesakes.values()).count(name) >= len(uses):
+            raise ModelError(
+                f"The model also solves for `{name}` apart from the process that it observes, so "
+                "it is unclear whose Rt is meant. Name their compartments apart."
+            )
+    if any(other is not process or not _same(p.given, parameters.given) for other, p in uses[1:]):
+        yield (
+            f"The model observes `{flow}` {len(uses)} times, with different parameters or "
+            "processes. `R0`, `Rt` and `attack_rate` are those of the first. For the others, "
+            "record `ej.reproduction_number` as a deterministic site, or give their compartments "
+            "and flows names of their own."
+        )
 
 
 def _add(found: dict[str, Any], values: dict[str, Any], sites: dict[str, Site], run: Any) -> None:

@@ -36,6 +36,18 @@ def test_the_expectation_has_the_known_total_and_a_slope_in_the_date_of_change()
     assert both(20.3)[1] > 50
 
 
+def test_a_share_by_stratum_goes_by_its_labels():
+    flows = {"onset": ej.Flow(None, "I", lambda t, x, p: np.array([10.0, 100.0]))}
+    process = ej.Compartments(["I"], flows, strata={"age": ["young", "old"]}).process({}, t0=0)
+    table = pd.Series({"old": 0.5, "young": 0.0})
+    for share in (table, lambda t, x, p: table, {"old": 0.5}):
+        np.testing.assert_allclose(expected_counts([1, 2], process, share=share), 50)
+    with pytest.raises(ej.ModelError, match="from 0 to 1"):
+        expected_counts([1, 2], process, share={"old": 5})
+    with pytest.raises(ej.ModelError, match="belongs in the parameters"):
+        expected_counts([1, 2], process, share=ej.steps([1.0, 0.5], at=1.0))
+
+
 def test_a_backlog_has_the_variance_and_correlation_of_its_closed_form():
     source = {"flow": "onset", "reporting": ej.Backlog(0.3, 0.2)}
     totals = ej.cumulative.simulate(ARRIVALS, {}, np.arange(1, 61), runs=2000, **source)

@@ -1,12 +1,18 @@
+from functools import partial
+
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from matplotlib import pyplot as plt
 from monte_carlo import assert_moments
 from scipy import optimize, stats
-from totals import BETA, DATES, POPULATION, dated, model_with, outbreaks
+from totals import BETA, DATES, POPULATION, PROCESS, dated, model_with, outbreaks
 
 import epijax as ej
+from epijax.inference import _cumulative
+from epijax.inference._predict import rehearse
 
 MODEL, TOTALS = model_with(), outbreaks(1)[0]
 DATA = dated(TOTALS)
@@ -181,3 +187,37 @@ def test_the_pypmca_method():
     assert likelihood(at) == pytest.approx(stats.chi2(likelihood.dof).logpdf(X))
     chosen = four_steps(model_with(likelihood="pypmca", dof=50), DATA, refit=False)[3]
     assert chosen(at) == pytest.approx(stats.chi2(50).logpdf(X))
+
+
+def test_totals_that_are_no_counts_get_a_warning():
+    with pytest.raises(ej.DataWarning, match="on 2021-03-01.*whole numbers"):
+        ej.cumulative.point_fit(MODEL, dated(TOTALS + 0.5))
+
+
+def test_a_covariance_that_stays_far_from_the_mode_gets_a_warning(steps, monkeypatch):
+    monkeypatch.setattr(_cumulative, "_MOST_REBUILDS", 0)
+    monkeypatch.setattr(_cumulative._misfit, "LEVEL", 0)  # a misfit would be told instead
+    reference = steps[0]._reference
+    far = _cumulative.calibrate(reference._replace(position=reference.position - [0, 1]))
+    with pytest.warns(ej.ModelWarning, match="`cases` .* still far"):
+        _cumulative.judge(far)
+
+
+def test_two_outbreaks_keep_their_own_curves_and_rt_says_whose_it_is():
+    data = ej.Observations(DATES[:4], {"north": TOTALS[:4], "south": TOTALS[:4]})
+
+    def model(data, same=False, extra=False):
+        beta = ej.steps([numpyro.sample("beta", dist.Uniform(0.4, 0.5)), 0.3], at=2.0)
+        if extra:
+            PROCESS.compartments.solve({"I": 1}, data.times, {"beta": 0.1})
+        for name, own in (("north", beta), ("south", beta if same else ej.steps([0, 0.0], at=2.0))):
+            ej.observe_cumulative(PROCESS, {"beta": own}, data, series=name, flow="infection")
+
+    with pytest.warns(ej.ModelWarning, match="`infection` 2 times.*those of the first"):
+        curves = rehearse(model, data, infections="infection")["prior_predictive"]
+    assert {"S_2", "infection_2", "beta", "beta_2"} <= {*curves.data_vars}
+    with pytest.warns(ej.ModelWarning, match="the same outbreak"):
+        curves = rehearse(partial(model, same=True), data, infections="infection")
+    assert not {"S_2", "beta_2"} & {*curves["prior_predictive"].data_vars}
+    with pytest.raises(ej.ModelError, match="also solves for `S`"):
+        rehearse(partial(model, extra=True), data, infections="infection")

@@ -100,7 +100,9 @@ def test_another_hubs_columns_and_sample_numbers(tmp_path):
     }
     tasks = tmp_path / "tasks.json"
     tasks.write_text(json.dumps({"rounds": [{"round_id": "origin_date", "model_tasks": [task]}]}))
-    table = ej.to_hub(prediction(), target="ili", reference_date="2025-12-27", samples=1, tasks=tasks)
+    table = ej.to_hub(
+        prediction(), target="ili", reference_date="2025-12-27", samples=1, tasks=tasks
+    )
     assert table.values.tolist() == [
         ["2025-12-27", 1, "all", "sample", "1", 3001],
         ["2025-12-27", 2, "all", "sample", "1", 4001],

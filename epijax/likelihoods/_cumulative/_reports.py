@@ -61,6 +61,16 @@ def check_enough(name: str, rises: np.ndarray, data: Observations, base: int) ->
         raise DataError(f"`{name}` never rises{after}, so there is nothing to fit.")
 
 
+def warn_if_fractions(name: str, totals: np.ndarray, data: Observations) -> None:
+    """The simulations count people, so rates or smoothed totals would get the wrong errors."""
+    for row in np.flatnonzero(np.abs(totals - np.round(totals)) > 1e-6)[:1]:
+        warn(
+            f"`{name}` is {totals[row]:g} on {data._when(row)}, but its errors are taken to be "
+            "those of a count. Give whole numbers of people, not rates or smoothed totals.",
+            DataWarning,
+        )
+
+
 def warn_if_spread(name: str, totals: np.ndarray, data: Observations) -> None:
     """A weekly count spread evenly over its days would pass for seven precise reports."""
     if len(totals) < 8:

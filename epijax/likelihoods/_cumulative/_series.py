@@ -18,6 +18,7 @@ from epijax.likelihoods._cumulative._reports import (
     base_row,
     check_enough,
     checked_totals,
+    warn_if_fractions,
     warn_if_spread,
 )
 
@@ -100,6 +101,7 @@ def prepare(
 
 def check_fittable(series: Series) -> None:
     check_enough(series.name, series.rises, series.data, series.prepared.base)
+    warn_if_fractions(series.name, series.rises + series.prepared.offset, series.data)
     warn_if_spread(series.name, series.rises, series.data)
     if series.backlog is not None:
         _check_closed_days(series, list(series.backlog.closed))

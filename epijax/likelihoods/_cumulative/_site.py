@@ -127,9 +127,15 @@ def observe_cumulative(
 
     total = running_total(parameters)
     expected = rises_from(total.expected(), prepared.base)
+    sharing = _same_outbreak(process, params, run)
     if described is not None and not run.predicting:
         total.refuse_sampled_noise()
-        _warn_if_shared(series, process, params, run)
+        for other in sharing:
+            warn(
+                f"`{series}` and `{other}` count the same outbreak, but their errors are taken to "
+                "be independent, so the intervals may be too narrow. Fit each alone to compare.",
+                ModelWarning,
+            )
     parameters.check_all_read()
     run.processes.append((process, parameters))
     site = Site(total, prepared, expected, described, dict(params))
@@ -150,8 +156,8 @@ def observe_cumulative(
         totals, paths = _forecast.continued(total, scenario, prepared, draws)
     series_site(series, data, jnp.zeros_like, lambda key: totals)
     run.trajectories[f"{series}_new"] = Labelled(_new_counts(totals, total, prepared), {})
-    for name, values in paths.items():
-        run.trajectories.setdefault(name, Labelled(values, process.compartments.strata))
+    for name, values in () if sharing else paths.items():
+        run.add_trajectory(name, Labelled(values, process.compartments.strata))
     return expected + prepared.offset
 
 
@@ -184,15 +190,14 @@ def _new_counts(totals: Array, total: RunningTotal, prepared: Prepared) -> Array
     return jnp.diff(totals, prepend=0.0 if whole else jnp.nan)
 
 
-def _warn_if_shared(name: str, process: Process, params: Mapping[str, Any], run: ModelRun) -> None:
-    for other, site in sites_of(run).items():
-        same = all(site.params.get(key) is value for key, value in params.items())
-        if same and site.total.euler.process is process:
-            warn(
-                f"`{name}` and `{other}` count the same outbreak, but their errors are taken to be "
-                "independent, so the intervals may be too narrow. Fit each alone to compare.",
-                ModelWarning,
-            )
+def _same_outbreak(process: Process, params: Mapping[str, Any], run: ModelRun) -> list[str]:
+    """The earlier series of this process under these very parameters."""
+    return [
+        name
+        for name, site in sites_of(run).items()
+        if site.total.euler.process is process
+        and all(site.params.get(key) is value for key, value in params.items())
+    ]
 
 
 def _check_settings(reporting: Any, revisions: Any, likelihood: Any, dof: Any, runs: Any) -> None:
