@@ -2,31 +2,37 @@
 
 from filter_contest import Contestant, contest, faster
 from peers.environments import pythons
-from tables import spread, table, target_row, target_table
+from tables import figure, spread, table, target_row, target_table
 
 # Each work's way of running, particles and turns.
 WORK = {
-    "20 replicates of 10,000 particles": ("replicates", 10_000, 5),
-    "a fit of 4 chains, with 1,000 particles": ("chains", 1000, 3),
+    "20 replicates of 10,000 particles": ("replicates", 10_000, 7),
+    "a fit of 4 chains, with 1,000 particles": ("chains", 1000, 5),
     "one filter of 1,000 particles": ("jit", 1000, 21),
     "one filter of 100,000 particles": ("jit", 100_000, 5),
 }
+OURS = {f"epijax on {python}": (python, "epijax_filter.py") for python in pythons()}
+# It shows what the machine's second core is worth at the time.
+CONTROL = {"C by hand": ("C", "c_filter.py")}
 
 
 def main():
     rows, targets = [], []
     for work, (way, particles, runs) in WORK.items():
+        tools = OURS | CONTROL if way == "replicates" else OURS
         contestants = {
-            (python, cores): Contestant(python, "epijax_filter.py", way, cores)
-            for python in pythons()
+            (tool, cores): Contestant(*tools[tool], way, cores)
+            for tool in tools
             for cores in (1, 2)
         }
         found = contest(contestants, particles, runs)
-        pairs = {python: (found[python, 1], found[python, 2]) for python in pythons()}
-        rows += [[work, v, *(spread(one.seconds) for one in pair)] for v, pair in pairs.items()]
+        ratios = {tool: faster(found[tool, 2], found[tool, 1]) for tool in tools}
+        for tool, ratio in ratios.items():
+            times = [spread(found[tool, cores].seconds) for cores in (1, 2)]
+            rows.append([work, tool, *times, figure(ratio)])
         if way != "jit":
-            targets.append(target_row(work, [faster(two, one) for one, two in pairs.values()], 1.7))
-    print(table(["work", "Python", "one core, s", "two cores, s"], rows))
+            targets.append(target_row(work, [ratios[tool] for tool in OURS], 1.7))
+    print(table(["work", "tool", "one core, s", "two cores, s", "ratio"], rows))
     print(target_table(targets, pythons()))
 
 

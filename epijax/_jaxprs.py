@@ -1,4 +1,4 @@
-"""Questions put to a traced function: what it closes over, reads, compares and equals."""
+"""Questions put to a traced function: what it closes over, reads and equals."""
 
 import hashlib
 import re
@@ -14,8 +14,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 _CALLBACK = "a callback"
 _ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
-_COMPARISONS = {"lt", "le", "gt", "ge"}
-_SAME_VALUE = {"convert_element_type", "broadcast_in_dim", "copy"}
 
 # NumPyro has one stack of handlers for all threads, so only one at a time may run a model.
 tracing = threading.RLock()
@@ -59,24 +57,6 @@ class Traced:
         reads = self._reads(self._inputs.flatten_up_to(labels))
         outputs = [reads(atom) for atom in self._closed.jaxpr.outvars]
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
-
-    def thresholds(self, *arguments: Any) -> list[Any]:
-        """What the first argument is compared with, where that depends on no argument."""
-        jaxpr = self._closed.jaxpr
-        reads = self._reads(range(len(jaxpr.invars)))
-        aliases, found = {jaxpr.invars[0]}, []
-        for equation in jaxpr.eqns:
-            rest = [a for a in equation.invars if isinstance(a, Literal) or a not in aliases]
-            if equation.primitive.name in _SAME_VALUE and not rest:
-                aliases.update(equation.outvars)
-            elif equation.primitive.name in _COMPARISONS and len(rest) == 1 and not reads(rest[0]):
-                found.append(rest[0])
-        if not found:
-            return []
-        asking = jaxpr.replace(
-            outvars=found, debug_info=jaxpr.debug_info._replace(result_paths=None)
-        )
-        return jax.core.eval_jaxpr(asking, self._closed.consts, *jax.tree.leaves(arguments))
 
     def fingerprint(self) -> str:
         """Equal only for traces that compute the same thing, constants included."""

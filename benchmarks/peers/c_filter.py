@@ -1,6 +1,9 @@
-"""The Stockholm filter in hand-written C."""
+"""The Stockholm filter in hand-written C: one filter, or with `replicates` 20 in threads."""
 
 import ctypes
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import time_filter
@@ -12,7 +15,15 @@ def build(counts, particles):
     library.log_likelihood.restype = ctypes.c_double
     counts = np.array(counts, float)
     given = counts.ctypes, len(counts), particles
-    return lambda seed: library.log_likelihood(*given, ctypes.c_uint64(seed))
+
+    def one(seed):
+        return library.log_likelihood(*given, ctypes.c_uint64(seed))
+
+    def replicates(seed):
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            return np.mean(list(pool.map(one, range(20 * seed, 20 * seed + 20))))
+
+    return replicates if sys.argv[1] == "replicates" else one
 
 
 if __name__ == "__main__":

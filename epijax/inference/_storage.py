@@ -10,6 +10,7 @@ import xarray as xr
 from epijax._errors import DataError
 from epijax._files import replacing
 from epijax.data._display import spreadsheet_text
+from epijax.inference import _netcdf
 from epijax.inference._result import FORMAT_VERSION
 
 
@@ -25,7 +26,7 @@ def save(result: xr.DataTree, path: str | os.PathLike[str]) -> None:
     stamped = result.copy()
     stamped.attrs["epijax_format"] = FORMAT_VERSION
     with replacing(path) as temporary:
-        stamped.to_netcdf(temporary, engine="h5netcdf")
+        _netcdf.write(stamped, temporary)
 
 
 def load(path: str | os.PathLike[str]) -> xr.DataTree:
@@ -33,9 +34,8 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
     path = Path(path).expanduser()
     path.open("rb").close()  # the system's own message for a missing or forbidden file
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as opened:
-            result = opened.load()
-    except (OSError, ValueError, KeyError) as error:
+        result = _netcdf.read(path)
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise DataError(f"{path} is not a whole NetCDF file, as `save` writes: {error}") from None
     refuse_later(path, result.attrs.get("epijax_format", 0), FORMAT_VERSION)
     return result

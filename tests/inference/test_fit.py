@@ -60,7 +60,7 @@ def test_a_stored_result_is_whole_and_has_one_term_for_each_observation(result, 
 def test_a_damaged_or_newer_file_is_refused(result, tmp_path):
     newer = result.copy()
     newer.attrs["epijax_format"] = 99
-    newer.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
+    newer.to_netcdf(tmp_path / "newer.nc")
     with pytest.raises(ej.DataError, match="format 99"):
         ej.load(tmp_path / "newer.nc")
     (tmp_path / "cut.nc").write_bytes((tmp_path / "newer.nc").read_bytes()[:5000])

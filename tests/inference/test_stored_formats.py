@@ -1,10 +1,8 @@
 """Results stored by earlier releases still open whole. The samples never change."""
 
 import json
-import shutil
 from pathlib import Path
 
-import h5py
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -45,9 +43,9 @@ def test_a_result_of_format_1(tmp_path):
 
 
 def test_files_of_a_later_format_are_refused_and_left(tmp_path):
-    shutil.copy(SAMPLES / "batch-1.nc", tmp_path / "north.nc")
-    with h5py.File(tmp_path / "north.nc", "r+") as file:
-        file.attrs.update(epijax_format=2, batch_record=json.dumps({"format": 2}))
+    later = ej.load(SAMPLES / "batch-1.nc")
+    later.attrs.update(epijax_format=2, batch_record=json.dumps({"format": 2}))
+    later.to_netcdf(tmp_path / "north.nc")
     np.savez(tmp_path / "fit.npz", header=np.frombuffer(b'{"epijax_checkpoint": 2}', np.uint8))
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for call in (

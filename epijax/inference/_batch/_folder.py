@@ -10,11 +10,10 @@ from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
-import h5py
-
 from epijax._errors import EpijaxError
 from epijax._files import replacing, sweep_partials
 from epijax.inference._batch._record import ATTRIBUTE, FORMAT_VERSION, Record
+from epijax.inference._netcdf import read_attribute
 from epijax.inference._storage import refuse_later
 
 _FAILED, _SET_ASIDE = ".failed.txt", ".outdated.nc"
@@ -68,9 +67,8 @@ class Folder:
         text = None
         if _HDF5.startswith(start.rstrip(b"\0")):  # a crash can leave a file short, or zeros
             try:
-                with h5py.File(path, "r", locking=False) as file:
-                    text = file.attrs.get(ATTRIBUTE)
-            except (OSError, KeyError):
+                text = read_attribute(path, ATTRIBUTE)
+            except (OSError, RuntimeError, KeyError):
                 return None
         if text is None:
             raise EpijaxError(
