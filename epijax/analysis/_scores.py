@@ -17,7 +17,7 @@ def scores(observed: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
     # name adds the median where the absolute error belongs (0.10 to 0.12, without Numba).
     def wis(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
         levels = np.array(HUB_LEVELS)
-        each = scoringrules.quantile_score(observed[:, None], quantiles, levels, backend="numpy")
+        each = scoringrules.quantile_score(observed[:, None], quantiles, levels)
         return 2 * np.mean(each, axis=1)
 
     logs = (np.log1p(np.where(x >= 0, x, np.nan)) for x in (observed, quantiles))
@@ -26,7 +26,7 @@ def scores(observed: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
         "median": at[0.5],
         "lower": at[0.05],
         "upper": at[0.95],
-        "crps": scoringrules.crps_ensemble(observed, draws.T, estimator="qd", backend="numpy"),
+        "crps": scoringrules.crps_ensemble(observed, draws.T, estimator="qd"),
         "wis": wis(observed, quantiles),
         "log_wis": wis(*logs),
         "coverage_50": (at[0.25] <= observed) & (observed <= at[0.75]),

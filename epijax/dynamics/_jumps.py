@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import Literal
+from jax.scipy import special
 
 from epijax._jaxprs import Traced, is_traced
 
@@ -24,7 +25,8 @@ _MOST_LINES = 16
 _COMPARISONS = {"lt", "le", "gt", "ge", "sign"}
 _STAIRS = {"floor", "ceil", "round", "rem"}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
-_CONTINUOUS_CALLS = {"_interp"}
+# These compare only to choose between formulas that join up.
+_CONTINUOUS_CALLS = {"_interp", *dir(special)}
 # Linear in all their arguments together.
 _LINEAR = {
     "add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose",

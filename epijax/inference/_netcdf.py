@@ -1,25 +1,43 @@
 """NetCDF-4 files, through h5py or, on a Python for which it has no wheel, through netCDF4."""
 
+import json
+import re
 import sys
 import threading
+import unicodedata
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import xarray as xr
 
 _ENGINE: Any = "h5netcdf" if sys.version_info < (3, 15) else "netcdf4"
 # The fits of a batch are saved from threads, which the NetCDF library does not survive.
 _one_at_a_time = threading.Lock()
+_LEGAL = re.compile(r"[\w\x80-\U0010ffff][^\x00-\x1f\x7f]*(?<! )")
+_USERS_NAMES = "epijax_names"
 
 
 def write(tree: xr.DataTree, path: Path) -> None:
+    """A name that NetCDF forbids or would alter, such as "% ill", is written as "_%25%20ill"."""
+    escaped = {
+        name: f"_{quote(name, safe='')}"
+        for node in tree.subtree
+        for name in map(str, _names(node.dataset))
+        if not (_LEGAL.fullmatch(name) and unicodedata.is_normalized("NFC", name))
+    }
+    if escaped:
+        tree = _renamed(tree, escaped)
+        tree.attrs[_USERS_NAMES] = json.dumps({new: old for old, new in escaped.items()})
     with _one_at_a_time:
         tree.to_netcdf(path, engine=_ENGINE)
 
 
 def read(path: Path) -> xr.DataTree:
     with _one_at_a_time, xr.open_datatree(path, engine=_ENGINE) as opened:
-        return opened.load()
+        tree = opened.load()
+    names = json.loads(tree.attrs.pop(_USERS_NAMES, "{}"))
+    return _renamed(tree, names) if names else tree
 
 
 def read_attribute(path: Path, name: str) -> Any:
@@ -33,3 +51,15 @@ def read_attribute(path: Path, name: str) -> Any:
 
     with _one_at_a_time, netCDF4.Dataset(path) as dataset:
         return vars(dataset).get(name)
+
+
+def _names(group: xr.Dataset) -> set[Any]:
+    return {*group.variables, *group.dims}
+
+
+def _renamed(tree: xr.DataTree, names: dict[str, str]) -> xr.DataTree:
+    groups = {
+        path: group.rename({name: names[name] for name in _names(group) & names.keys()})
+        for path, group in tree.to_dict().items()
+    }
+    return xr.DataTree.from_dict(groups)

@@ -1,12 +1,14 @@
 """Results stored by earlier releases still open whole. The samples never change."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
 from scipy import stats
 
 import epijax as ej
@@ -40,6 +42,18 @@ def test_a_result_of_format_1(tmp_path):
     assert future["cases"].shape == (2, 300, 5)
     ej.report(result, tmp_path / "report.html")
     assert "rate" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["% ill", "=mean", "cases ", "a\tb", "de\u0301ce\u0300s", "β"])
+def test_any_name_is_stored_as_legal_netcdf_and_comes_back(name, tmp_path):
+    group = xr.Dataset({name: (f"{name}_dim", [1.0, 2.0])}, {f"{name}_dim": ["a", "b"]})
+    result = xr.DataTree.from_dict({"posterior": group, "observed_data": group})
+    result.attrs["epijax_format"] = 1
+    ej.save(result, tmp_path / "fit.nc")
+    xr.testing.assert_identical(ej.load(tmp_path / "fit.nc"), result)
+    with xr.open_datatree(tmp_path / "fit.nc") as plain:
+        [stored] = plain["posterior"].data_vars
+    assert stored == name if name == "β" else re.fullmatch(r"_[\w%]+", stored, re.ASCII)
 
 
 def test_files_of_a_later_format_are_refused_and_left(tmp_path):

@@ -31,7 +31,8 @@ DYING_PARAMS = {"rate": 0.3, "seen": 0.6}
 
 def dying_data(seen=(6, 4, np.nan, 2), deaths=(np.nan, 4, np.nan, 2)):
     days = pd.date_range("2020-03-01", periods=5)
-    return ej.Observations(days, {"seen": [np.nan, *seen], "deaths": [np.nan, *deaths]})
+    series = {"seen": [np.nan, *seen], "deaths": [np.nan, *deaths]}
+    return ej.Observations(days, series, periods={"deaths": 2})
 
 
 def test_terms_means_quantiles_and_paths_match_the_kalman_filter():

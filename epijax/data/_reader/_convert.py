@@ -125,7 +125,7 @@ def _without_negatives(grid: Grid, name: str, policy: str | None, notes: Notes) 
         first = np.argwhere(negative)[0]
         notes.add(
             "negative",
-            f"`{name}` has {counted(negative.sum(), 'negative count')}, first "
+            f"`{name}` has {counted(int(negative.sum()), 'negative count')}, first "
             f"{values[tuple(first)]:.15g} on {grid.when(first[0])}. They were read as they stand, "
             'and a model of counts will refuse them. Give negatives="missing", negatives="zero" '
             'or negatives="keep".',
