@@ -30,7 +30,7 @@ DEFAULT = [name for name, (kind, _) in OURS.items() if kind == "epijax"]
 # A process that only imports what a fit cannot do without.
 IMPORTS = {f"imports alone on {python}": python for python in pythons()}
 LIBRARIES = "import jax, numpyro, pandas, xarray, arviz_stats; import time; print(time.time())"
-TIME_LIMIT = 240
+TIME_LIMIT = 200
 # Each peer's script, environment, warm-up and draws for each of its two chains.
 PEERS = {
     "Stan": ("stan", 500, 1000),
