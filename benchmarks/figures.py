@@ -25,14 +25,17 @@ def numbers(cell):
 
 def bars(ax, rows, column, title):
     cells = {tool: numbers(cell) for tool, cell in rows[["tool", column]].to_numpy()}
+    edge = 1.3 * max(found[0] for found in cells.values() if found)  # a stray run is cut off
     for tool, (median, *ends) in ((tool, found) for tool, found in cells.items() if found):
         colour = OURS if "epijax" in tool else LIMIT if re.match("imports|C ", tool) else PEER
         ax.barh(tool, median, color=colour)
+        ends = [min(end, edge) for end in ends]
         ax.plot(ends, [tool] * len(ends), color="black", linewidth=1)
         label = f"{median:,g}"
         place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
         ax.annotate(label, (max([median, *ends]), tool), **place)
-    ax.set(title=title, xlabel=column, xlim=(0, 1.25 * ax.get_xlim()[1]))
+    ax.set(title=title, xlabel=column, xlim=(0, 1.25 * edge))
+    ax.locator_params(axis="x", nbins=4)
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
 
@@ -60,7 +63,7 @@ def samplers(table):
             faces = [colour if passed else "none" for passed in rows["passed"]]
             style = {"edgecolors": colour, "facecolors": faces, "marker": marker}
             ax.scatter(rows[column], rows["problem"], label=sampler, **style)
-        ax.set(xscale="log", xlabel=column)
+        ax.set(xscale="linear" if column == "error" else "log", xlabel=column)
         ax.grid(axis="y", alpha=0.3)
     axes[0].invert_yaxis()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)

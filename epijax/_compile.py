@@ -23,6 +23,10 @@ T = TypeVar("T")
 
 _MOST_KEPT = 128
 _FEW_RESULTS = 3_000_000
+_ONE_CORE = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 
 
@@ -63,6 +67,20 @@ def call_once(function: Callable[..., T], *arguments: Any) -> T:
     quick = sum(shape.size for shape in jax.tree.leaves(traced.shapes)) < _FEW_RESULTS
     key = traced.fingerprint(), "once", jax.config.values["jax_default_device"]
     return remembered(key, lambda: Program(traced.__call__, *arguments, quick=quick))(*arguments)
+
+
+def for_one_core(function: Any, *examples: Any) -> Callable[..., Any]:
+    """A `jax.jit`, compiled not to share out its work, for when each core has a call of its own."""
+
+    def build() -> Any:
+        lowered = function.lower(*examples)
+        try:
+            return lowered.compile(_ONE_CORE)
+        except jax.errors.JaxRuntimeError:  # XLA's options come and go
+            return lowered.compile()
+
+    shapes = str(jax.tree.map(jax.typeof, examples)), jax.config.values["jax_default_device"]
+    return remembered((function, "one core", shapes), build)
 
 
 class Program:

@@ -14,6 +14,9 @@ def main(job):
     import epijax as ej
 
     model, data = problems.load(job["problem"])
+    # Simulated data differ between versions of JAX, so all contestants are sent the same.
+    series = {name: job["data"][name] for name in data.names}
+    data = ej.Observations(data.times, series, labels=data.labels, constants=data.constants)
     result = ej.fit(model, data, sampler=job["sampler"], seed=job["seed"], progress=False)
     draws = {name: values.values for name, values in result["posterior"].items()}
     finish(job, draws, **{name: result.attrs[name] for name in ("sampling_time", "compile_time")})

@@ -13,7 +13,7 @@ import pandas as pd
 from jax import Array
 from scipy.special import logsumexp
 
-from epijax._compile import as_key
+from epijax._compile import as_key, for_one_core
 from epijax._cores import across_cores
 from epijax._errors import ConvergenceWarning, EpijaxError, check_count, unknown_name, warn
 from epijax.data._observations import Observations
@@ -211,7 +211,7 @@ def replicated(
         changed = {name: np.asarray(value, float) for name, value in points[job // runs].items()}
         return plan.numbers | changed, series, key, np.uint32(job)
 
-    compiled = compiled.lower(*arguments(0)).compile()  # type: ignore[attr-defined]
+    compiled = for_one_core(compiled, *arguments(0))
     jobs = range(len(points) * runs)
     terms = np.array(across_cores(lambda job: np.asarray(compiled(*arguments(job))), jobs))
     refuse_nan(terms, data, {})
