@@ -8,6 +8,7 @@ neither.
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +24,7 @@ T = TypeVar("T")
 
 _MOST_KEPT = 128
 _FEW_RESULTS = 3_000_000
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _ONE_CORE = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -69,18 +71,11 @@ def call_once(function: Callable[..., T], *arguments: Any) -> T:
     return remembered(key, lambda: Program(traced.__call__, *arguments, quick=quick))(*arguments)
 
 
-def for_one_core(function: Any, *examples: Any) -> Callable[..., Any]:
-    """A `jax.jit`, compiled not to share out its work, for when each core has a call of its own."""
-
-    def build() -> Any:
-        lowered = function.lower(*examples)
-        try:
-            return lowered.compile(_ONE_CORE)
-        except jax.errors.JaxRuntimeError:  # XLA's options come and go
-            return lowered.compile()
-
-    shapes = str(jax.tree.map(jax.typeof, examples)), jax.config.values["jax_default_device"]
-    return remembered((function, "one core", shapes), build)
+def for_one_core(function: Callable[..., Any], *examples: Any) -> "Program":
+    """A program that does not share out its work, for when each core has a call of its own."""
+    shapes = str(jax.tree.map(jax.typeof, examples))
+    key = function, "one core", shapes, jax.config.values["jax_default_device"]
+    return remembered(key, lambda: Program(function, *examples, one_core=True))
 
 
 class Program:
@@ -89,12 +84,18 @@ class Program:
     `quick` skips LLVM's optimiser, for code that runs too briefly to repay it.
     """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any, quick: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        quick: bool = False,
+        one_core: bool = False,
+    ) -> None:
         lowered = jax.jit(function).lower(*examples)
         self.function, self.shapes = function, lowered.args_info[0]
-        options: Any = {"xla_backend_optimization_level": 0} if quick else None
+        options = (_QUICK if quick else {}) | (_ONE_CORE if one_core else {})
         compiler = ThreadPoolExecutor(1)
-        self._compiled = compiler.submit(lowered.compile, options)
+        self._compiled = compiler.submit(_compile, lowered, options)
         compiler.shutdown(wait=False)
 
     def ready(self) -> Any:
@@ -104,6 +105,13 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         """The results, as NumPy arrays."""
         return jax.tree.map(np.asarray, self.ready()(*arguments))
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> Any:
+    if options:
+        with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go
+            return lowered.compile(options)
+    return lowered.compile()
 
 
 def as_key(seed: Any) -> jax.Array:

@@ -211,9 +211,9 @@ def replicated(
         changed = {name: np.asarray(value, float) for name, value in points[job // runs].items()}
         return plan.numbers | changed, series, key, np.uint32(job)
 
-    compiled = for_one_core(compiled, *arguments(0))
+    program = for_one_core(compiled, *arguments(0))
     jobs = range(len(points) * runs)
-    terms = np.array(across_cores(lambda job: np.asarray(compiled(*arguments(job))), jobs))
+    terms = np.array(across_cores(lambda job: program(*arguments(job)), jobs))
     refuse_nan(terms, data, {})
     collapsed = terms == -np.inf
     if (failed := collapsed.any(axis=1)).any():
