@@ -26,7 +26,7 @@ from epijax.likelihoods.particle.search._rounds import FINAL_RUNS
 
 MAXIMA = Path(__file__).resolve().parent / "maxima"
 PUBLISHED = {"london": -3801.6, "dhaka": -3744.17, "towns": -40345.7}
-JUDGES = {"london": (10_000, 8), "dhaka": (10_000, 16), "towns": (2000, 4)}  # particles, filters
+JUDGES = {"london": (10_000, 8), "dhaka": (10_000, 16), "towns": (8000, 4)}  # particles, filters
 
 
 def filtered(problem, values, particles, runs, seed=1):

@@ -86,7 +86,14 @@ def summed(u: Array, mean: Array, p: Array) -> Array:
 
 def whole_batch(function: Callable[..., Array]) -> Callable[..., Array]:
     """Make `vmap` hand an elementwise function its whole batch, so that a `cond` stays one."""
-    wrapped = custom_vmap(jax.jit(function))
+
+    def in_one_row(*arrays: Array) -> Array:
+        # A CPU vectorises the last axis alone, and one of a few strata leaves its lanes idle.
+        shape = jnp.broadcast_shapes(*(a.shape for a in arrays))
+        rows = (jnp.broadcast_to(a, shape).ravel() if a.ndim else a for a in arrays)
+        return function(*rows).reshape(shape)
+
+    wrapped = custom_vmap(jax.jit(in_one_row))
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
