@@ -19,6 +19,8 @@ from epijax.dynamics.parameters._reporting import Replay
 from epijax.dynamics.parameters._steps import as_list
 from epijax.inference._fit import fit, uninterrupted
 from epijax.inference._predict import predict
+from epijax.inference.batch._cuts import Cuts
+from epijax.program._method import Options
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import (
     ConvergenceWarning,
@@ -138,31 +140,36 @@ def backtest(
         raise EpijaxError(f"window={window} holds under two rows. It is in units of time.")
     if dry_run:
         return Backtest(pd.DataFrame(columns=["origin", "converged"]), data)
-    options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
-    options |= {"ess": ess, "device": device}
-    generator = Seeds(seed).generator("baseline")
+    options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "ess": ess}
+    options |= {"draws": draws, "thin": thin, "device": device, "seed": seed, "progress": False}
+    generator, unsettled = Seeds(seed).generator("baseline"), _unsettled(data)
+    windows = {
+        origin: then._rows(slice(int(np.searchsorted(then.times, then.times[-1] - reach)), None))
+        for origin, then in known.items()
+    }
+    cuts = Cuts(model, windows, horizon, Options(**options, start=None, checkpoint=None))
 
-    unsettled = _unsettled(data)
-
-    def from_origin(then: Observations) -> tuple[list[pd.DataFrame], str]:
+    def from_origin(origin: str) -> tuple[list[pd.DataFrame], str]:
         """The scores of one forecast, and its fit's problems."""
-        seen = then._rows(slice(int(np.searchsorted(then.times, then.times[-1] - reach)), None))
+        seen = windows[origin]
         replay = Replay(data, _offset(seen, data) if data._vintages is None else None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            result = fit(replay.of(model), seen, **options, seed=seed, progress=False)  # type: ignore[arg-type]
-            uninterrupted(result)
-            prediction = predict(replay.of(model), seen, result, horizon=horizon, seed=seed)
+            if shared := cuts.forecast(origin):
+                result, prediction = shared
+            else:
+                result = uninterrupted(fit(replay.of(model), seen, **options))
+                prediction = predict(replay.of(model), seen, result, horizon=horizon, seed=seed)
         final = {n: ~np.isin(data.times, [*replay.incomplete, *unsettled[n]]) for n in data.names}
-        scored = _scored(prediction, seen, data, final, generator)
+        scored = _scored(prediction, seen, horizon, data, final, generator)
         converged = bool(result.attrs["converged"])
         return [table.assign(converged=converged) for table in scored], result.attrs["problems"]
 
     tables: list[pd.DataFrame] = []
     troubles, errors = {}, dict[str, BaseException]()
-    for number, (origin, then) in enumerate(tqdm(known.items(), "origins", disable=not progress)):
+    for number, origin in enumerate(tqdm(known, "origins", disable=not progress)):
         try:
-            scored, troubles[origin] = from_origin(then)
+            scored, troubles[origin] = from_origin(origin)
             tables += scored
         except Exception as error:
             errors[origin] = error
@@ -258,6 +265,7 @@ def _unsettled(data: Observations) -> dict[str, Any]:
 def _scored(
     prediction: xr.DataTree,
     seen: Observations,
+    horizon: float,
     data: Observations,
     final: dict[str, np.ndarray],
     generator: np.random.Generator,
@@ -266,7 +274,7 @@ def _scored(
     draws, index = predicted(prediction, "backtest"), data._index()
     origin, times = seen._index()[-1:], seen.times + _offset(seen, data)
     for name in (name for name in data.names if name in prediction["observed_data"]):
-        forecast = curve(draws, name)[:, len(seen) :]
+        forecast = curve(draws, name)[:, len(seen) : len(seen._extended(horizon))]
         ahead = forecast[forecast.dims[1]].values - origin.values[0]
         ahead = ahead / np.timedelta64(1, "D") if ahead.dtype.kind == "m" else ahead
         step = data.period(name)

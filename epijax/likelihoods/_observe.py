@@ -99,7 +99,8 @@ def observed_log_prob(distribution: Distribution, values: Array) -> Array:
 
 def draw(distribution: Distribution, key: Array) -> Array:
     """A draw as floats, and NaN where the distribution's parameters are."""
-    if (counts := large_counts(distribution, key, distribution.shape())) is not None:
+    fast = jnp.result_type(float) == jnp.float64
+    if (counts := large_counts(distribution, key, distribution.shape(), fast=fast)) is not None:
         return counts
     value = jnp.asarray(distribution.sample(key))
     if jnp.issubdtype(value.dtype, jnp.floating):

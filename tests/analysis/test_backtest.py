@@ -1,4 +1,7 @@
+from itertools import product
+
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
@@ -12,6 +15,7 @@ import epijax as ej
 from epijax.analysis import _backtest
 from epijax.analysis._backtest import _baseline, known_at
 from epijax.analysis._scores import naive_forecast, scores
+from epijax.runtime._compile import Program
 
 ALPHAS = np.array([0.02, 0.05, *np.arange(1, 10) / 10])
 
@@ -87,6 +91,56 @@ def test_a_fit_sees_only_the_window_up_to_its_origin():
     assert "relative_wis" in repr(tested) and "<table" in tested._repr_html_()
     assert ej.plot.backtest(tested).axes[0].lines[0].get_ydata()[1:].tolist() == [*model["median"]]
     plt.close("all")
+
+
+RISING = ej.Observations(
+    np.arange(1.0, 13), {"y": 5 * np.arange(1.0, 13) + np.random.default_rng(0).normal(size=12)}
+)
+
+
+def rising(until):
+    """A straight line from 0, whose solve fails after `until`."""
+    inflow = ej.Flow(None, "X", lambda t, x, p: p.slope * jnp.where(t < until, 1.0, -1.0))
+    process = ej.Compartments(["X"], {"inflow": inflow}).process(
+        {"X": 0.0}, lambda t, x, p: {"y": dist.Normal(x.X)}, t0=0.0
+    )
+
+    def model(data):
+        params = {"slope": numpyro.sample("slope", dist.Normal(5.0, 1.0))}
+        ej.observe_ode(process, params, data, independent=True)
+
+    return model
+
+
+def assert_forecasts_of_a_line(tested, origins):
+    model = tested.scores.query("forecaster == 'model'").sort_values(["origin", "horizon"])
+    assert [*zip(model["origin"], model["horizon"], strict=True)] == [*product(origins, [1, 2])]
+    for row in model.itertuples():
+        t, y = (x[: int(row.origin)] for x in (RISING.times, RISING["y"]))
+        precision, when = 1 + t @ t, row.origin + row.horizon
+        law = stats.norm(when * (5 + t @ y) / precision, np.sqrt(1 + when**2 / precision))
+        # A 5% quantile of 1,000 draws has a standard error of 0.067 standard deviations.
+        expected = pytest.approx(law.ppf([0.05, 0.5, 0.95]), abs=4 * 0.067 * law.std())
+        assert [row.lower, row.median, row.upper] == expected
+
+
+def test_origins_of_any_length_share_their_compiled_code(monkeypatch):
+    compiled, build = [], Program.__init__
+
+    def noting(self, function, *examples, **kind):
+        compiled.append(function.__name__)
+        build(self, function, *examples, **kind)
+
+    monkeypatch.setattr(Program, "__init__", noting)
+    tested = ej.backtest(rising(99), RISING, origins=[2, 5, 10], horizon=2, progress=False)
+    assert_forecasts_of_a_line(tested, [2, 5, 10])
+    assert "blocks" in compiled and len(compiled) == len(set(compiled))
+
+
+def test_an_origin_does_not_suffer_from_a_solve_that_fails_past_its_horizon():
+    with pytest.warns(ej.ModelWarning, match="solve failed"):
+        tested = ej.backtest(rising(11.5), RISING, origins=[4, 10], horizon=2, progress=False)
+    assert_forecasts_of_a_line(tested, [4])
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """NumPyro's count distributions at their limits: huge means, and no overdispersion."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from epijax.dynamics.random import _variates
 from epijax.runtime._private import keep_given_means
 
 NEGATIVE_BINOMIALS = (
@@ -41,9 +44,13 @@ def with_poisson_limit(distribution: dist.Distribution) -> dist.Distribution:
 
 
 def large_counts(
-    distribution: dist.Distribution, key: Array, shape: tuple[int, ...]
+    distribution: dist.Distribution, key: Array, shape: tuple[int, ...], *, fast: bool = False
 ) -> Array | None:
-    """Counts of any size as floats, NaN for invalid parameters, or None for another kind."""
+    """Counts of any size as floats, NaN for invalid parameters, or None for another kind.
+
+    `fast` takes the variates of stochastic models, which need 64-bit numbers.
+    """
+    poisson, binomial, gamma = _FAST if fast else (_poisson, _binomial, jax.random.gamma)
     while type(distribution) in (dist.ExpandedDistribution, dist.Independent):
         distribution = distribution.base_dist
     kind, given = type(distribution), distribution
@@ -52,23 +59,37 @@ def large_counts(
         return jnp.broadcast_to(jnp.asarray(value, float), shape)
 
     if kind is dist.Poisson:
-        return _poisson(key, spread(given.rate))
+        return poisson(key, spread(given.rate))
     if kind in (dist.BinomialProbs, dist.BinomialLogits):
-        return _binomial(key, spread(given.total_count), spread(given.probs))
+        return binomial(key, spread(given.total_count), spread(given.probs))
     first, second = jax.random.split(key)
     if kind in NEGATIVE_BINOMIALS:
         size = spread(given.concentration)
-        mean = jnp.where(size == 0, 0.0, jax.random.gamma(first, size) / given.rate)
-        return _poisson(second, jnp.where(size >= 0, mean, jnp.nan))
+        mean = jnp.where(size == 0, 0.0, gamma(first, size) / given.rate)
+        return poisson(second, jnp.where(size >= 0, mean, jnp.nan))
     if kind is dist.BetaBinomial:
         share = jax.random.beta(first, given.concentration1, given.concentration0, shape)
-        return _binomial(second, spread(given.total_count), share)
+        return binomial(second, spread(given.total_count), share)
     if isinstance(given, dist.discrete.ZeroInflatedProbs) and kind.__module__.startswith("numpyro"):
-        if (counts := large_counts(given.base_dist, second, shape)) is None:
+        if (counts := large_counts(given.base_dist, second, shape, fast=fast)) is None:
             return None
         valid = (given.gate >= 0) & (given.gate <= 1)
         return jnp.where(valid, counts * ~jax.random.bernoulli(first, given.gate, shape), jnp.nan)
     return None
+
+
+def _keyed(variate: Callable[..., Array], key: Array, *arrays: Array) -> Array:
+    cells = jnp.arange(arrays[0].size, dtype=jnp.uint64).reshape(arrays[0].shape)
+    counters = jax.random.bits(key, dtype=jnp.uint64) + cells * _variates.GOLDEN
+    return variate(counters, *jax.lax.stop_gradient(arrays))
+
+
+def _fast_binomial(key: Array, trials: Array, p: Array) -> Array:
+    valid = (trials < jnp.inf) & (p >= 0) & (p <= 1)
+    return jnp.where(valid, _keyed(_variates.binomial, key, jnp.floor(trials), p), jnp.nan)
+
+
+_FAST = partial(_keyed, _variates.poisson), _fast_binomial, partial(_keyed, _variates.gamma)
 
 
 def _poisson(key: Array, mean: Array) -> Array:

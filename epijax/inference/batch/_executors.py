@@ -16,6 +16,7 @@ from typing import Any
 import cloudpickle
 
 from epijax.inference.batch._job import Failed, Job, Outcome, Task
+from epijax.inference.batch._sharing import Traces
 from epijax.methods.lockstep._phases import suits_options
 from epijax.methods.mcmc._engines import Lanes, engine_for
 from epijax.program._method import Options
@@ -55,10 +56,10 @@ def outcomes(
                     for k, n in ((True, sliced), (False, wide or cores))
                 }
             stack.callback(engine.stopped.set)
-            job = Job(model, options, engine, stored)
+            job = Job(Traces(model), options, engine, stored)
             submit = _caller(pools, job)
         else:
-            job = Job(model, options, engine_for(find_devices(None), 1), stored)
+            job = Job(Traces(model), options, engine_for(find_devices(None), 1), stored)
             payload = pickled((model, options, stored), "model or an option")
             submit = _sender(executor, sent_once(given, payload))
             cores = sum(given.nthreads().values()) if hasattr(given, "nthreads") else cores
@@ -114,6 +115,8 @@ def fit_on_worker(batch: str, job: bytes, work: bytes) -> Any:
 
     def unpacked() -> Job:
         model, options, stored = cloudpickle.loads(job)
-        return Job(model, options, engine_for(find_devices(options.device), cores=1), stored)
+        return Job(
+            Traces(model), options, engine_for(find_devices(options.device), cores=1), stored
+        )
 
     return _do(remembered(batch, unpacked), cloudpickle.loads(work), remote=True)

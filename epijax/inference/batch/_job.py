@@ -66,10 +66,8 @@ Outcome = Finished | Failed | None
 class Job:
     """A model and options, ready for any number of tasks in any number of threads."""
 
-    def __init__(
-        self, model: Callable[..., Any], options: Options, engine: Engine, stored: bool
-    ) -> None:
-        self._traces, self._options, self._stored = Traces(model), options, stored
+    def __init__(self, traces: Traces, options: Options, engine: Engine, stored: bool) -> None:
+        self._traces, self._options, self._stored = traces, options, stored
         self._engine, self._devices = engine, itertools.cycle(engine.devices)
 
     def __call__(self, task: Task) -> Outcome:

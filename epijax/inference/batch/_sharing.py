@@ -22,27 +22,42 @@ from epijax.runtime._errors import silenced
 _IGNORE_ROWS = (Piecewise, Seasonal, Weekdays)
 
 
-class Traces:
-    """Makes a model's densities. Each data set is checked, and each shape is traced once."""
+def padded_length(rows: int) -> int:
+    """A multiple of 8, and past 64 one of four lengths for each doubling."""
+    step = max(8, 2 ** (rows.bit_length() - 3))
+    return -(-rows // step) * step
 
-    def __init__(self, model: Callable[..., Any]) -> None:
-        self._model, self._token = model, uuid.uuid4()
+
+class Traces:
+    """Makes a model's densities. Each data set is checked, and each shape is traced once.
+
+    `length` gives the number of rows that so many are padded to.
+    """
+
+    def __init__(
+        self, model: Callable[..., Any], length: Callable[[int], int] = padded_length
+    ) -> None:
+        self._model, self._length, self._token = model, length, uuid.uuid4()
         self._frames = Frames(model)
 
     def density(self, data: Any, *, pad: bool = True) -> Density:
         sites = self._frames.sites(data)
         with silenced():
-            own = _shape((data, sites.trace.prepared))
-            rows = padded(data) if pad and isinstance(data, Observations) else data
-            if rows is not data:
-                harmless = self._once(own and ("pads", own), lambda: self._pads(data, rows))
-                rows = rows if harmless else data
-            shape = own if rows is data else _shape((rows, sites.trace.prepared))
+            rows = self.rows(data, sites.trace.prepared) if pad else data
+            shape = _shape((rows, sites.trace.prepared))
             traced = self._once(shape, lambda: Density(self._model, rows))
             if shape is None or traced.holds_data:
                 self._frames.forget()
                 return traced if traced.data is data else Density(self._model, data)
         return traced.rebound(sites, rows)
+
+    def rows(self, data: Any, prepared: Any) -> Any:
+        """The data with their padding, unless that would change the posterior."""
+        rows = padded(data, self._length(len(data))) if isinstance(data, Observations) else data
+        if rows is data:
+            return data
+        own = _shape((data, prepared))
+        return rows if self._once(own and ("pads", own), lambda: self._pads(data, rows)) else data
 
     def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
         return build() if key is None else remembered((self._token, key), build)
@@ -68,15 +83,9 @@ class Traces:
         )
 
 
-def padded_length(rows: int) -> int:
-    """A multiple of 8, and past 64 one of four lengths for each doubling."""
-    step = max(8, 2 ** (rows.bit_length() - 3))
-    return -(-rows // step) * step
-
-
-def padded(data: Observations) -> Observations:
-    """With missing rows up to `padded_length`, where the series are regular enough to go on."""
-    extra = padded_length(len(data)) - len(data)
+def padded(data: Observations, length: int) -> Observations:
+    """With missing rows up to `length`, where the series are regular enough to go on."""
+    extra = length - len(data)
     schedules = data._schedules.values()
     if not extra or data.covariates or any(each.lengths is None for each in schedules):
         return data

@@ -1,0 +1,80 @@
+"""Forecasts from ever longer cuts of one series, which are padded to share their compiled code."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import xarray as xr
+
+from epijax.data._observations import Observations
+from epijax.inference._fit import uninterrupted
+from epijax.inference._predict import predict
+from epijax.inference.batch._job import Finished, Job, Outcome, Task
+from epijax.inference.batch._sharing import Traces
+from epijax.methods.lockstep._phases import suits_options
+from epijax.methods.mcmc._engines import engine_for
+from epijax.program._method import Options
+from epijax.runtime._cores import usable_cores
+from epijax.runtime._devices import find_devices
+from epijax.runtime._errors import EpijaxWarning, ModelWarning, silenced, warn
+
+_MOST_PADDING = 4  # times a cut's own length
+
+
+class Cuts:
+    """Those of `cuts` that can be padded, by name. Making this fits in lockstep all that can be."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        cuts: Mapping[str, Observations],
+        horizon: float,
+        options: Options,
+    ) -> None:
+        self._model, self._cuts, self._horizon, self._options = model, cuts, horizon, options
+        traces = Traces(model, self._length)
+        self._needed = {len(cut): len(cut._extended(horizon)) for cut in cuts.values()}
+        self._ends: dict[str, float] = {}
+        for name, cut in cuts.items() if len(self._needed) > 1 else ():
+            # A fit of its own meets the error again.
+            with suppress(Exception), silenced():
+                if (rows := traces.rows(cut, {})) is cut:
+                    break
+                self._ends[name] = rows.times[-1]
+        engine = engine_for(find_devices(options.device), usable_cores(), options.chains)
+        self._job = Job(traces, options, engine, stored=False)
+        self._settled: dict[str, Outcome] = {}
+        if suits_options(options):
+            self._settled = self._job.quickly([Task(name, cuts[name], None) for name in self._ends])
+
+    def forecast(self, name: str) -> tuple[xr.DataTree, xr.DataTree] | None:
+        """The fit and a prediction to the horizon or beyond, or None for a cut that needs `fit`."""
+        if name not in self._ends:
+            return None
+        cut = self._cuts[name]
+        outcome = self._settled.pop(name, None) or self._job(Task(name, cut, None))
+        if not isinstance(outcome, Finished):
+            return None
+        result: Any = outcome.result
+        result = uninterrupted(result() if callable(result) else result)
+        for caution in result.attrs.get("cautions", "").splitlines():
+            warn(caution, ModelWarning)
+
+        def ahead(horizon: float) -> xr.DataTree:
+            return predict(self._model, cut, result, horizon=horizon, seed=self._options.seed)
+
+        prediction = None
+        with suppress(Exception), silenced() as said:
+            prediction = ahead(max(self._ends[name] - cut.times[-1], self._horizon))
+        for message in (message for message in outcome.record.warnings if message not in said):
+            warn(message, EpijaxWarning)
+        # What went wrong may lie in the padding. A failed fit accounts for one warning.
+        if prediction is None or len(said) > bool(result.attrs["problems"]):
+            prediction = ahead(self._horizon)
+        return result, prediction
+
+    def _length(self, rows: int) -> int:
+        length = max(self._needed.values())
+        while length // _MOST_PADDING >= self._needed[rows]:
+            length //= _MOST_PADDING
+        return length
