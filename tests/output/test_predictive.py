@@ -75,6 +75,14 @@ def test_what_has_no_weekly_sum_or_logarithm_is_refused():
             ej.plot.predictive(prediction, **options)
 
 
+def test_a_figure_can_be_given_a_log_scale_afterwards():
+    figure = ej.plot.predictive(made_up(np.tile([2, 30, 500], (9, 1)), [2, 30, 500]))
+    figure.axes[0].set_yscale("log")
+    figure.canvas.draw()
+    low, high = figure.axes[0].get_ylim()
+    assert 1 < low < 2 and 500 < high < 1000
+
+
 def test_a_fan_is_cut_with_a_note_and_a_log_axis_shows_it_and_the_zeros():
     draws = np.c_[np.tile([0, 100], (101, 1)), np.geomspace(1, 10_000, 101)]
     prediction = made_up(draws, [0, 100])
