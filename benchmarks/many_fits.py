@@ -1,7 +1,7 @@
 """10,000 SIR fits against a loop over NumPyro: python benchmarks/many_fits.py [PART ...]
 
-The parts are `batch` (time, memory and coverage), `peer`, `dask` and `lanes`. Each fit runs to an
-ESS of 400. The peer's loop compiles once, and is timed on a sample.
+The parts are `batch` (time, memory and coverage), `peer`, `dask`, `lanes` and `backtest`. Each fit
+of a batch runs to an ESS of 400. The peer's loop compiles once, and is timed on a sample.
 """
 
 import argparse
@@ -29,8 +29,10 @@ from tables import figure, ratio_row, ratio_table, spread, table
 
 import epijax as ej
 from epijax.inference.batch import _executors
+from epijax.methods.lockstep import _wide
 from epijax.methods.lockstep._wide import GROUP, wide_function
 from epijax.program._density import Density
+from epijax.runtime import _compile
 from epijax.runtime._compile import Program
 from epijax.runtime._seeds import NO_KEY
 
@@ -140,8 +142,45 @@ def lanes(data):
     branches = len(re.findall(r"stablehlo\.(case|if)\b", text))
     print(
         f"Lowered for CUDA, the program has {len(conditions)} loop, {counted} with a fixed count, "
-        f"and {branches} branches.\n"
+        f"and {branches} branches. A GPU's slice of {len(data):,} fits launches it "
+        f"{launches(data)} times.\n"
     )
+
+
+def launches(data):
+    """Of the wide program for one slice, with as many lanes as a large GPU is given."""
+    call, calls = Program.__call__, []
+
+    def counting(program, *arguments):
+        calls.append(program.function.__name__ == "blocks")
+        return call(program, *arguments)
+
+    # The same number of points to a call, in blocks that a CPU can leave empty.
+    lanes = _wide._MOST_DEVICE_LANES // 256, 256
+    with (
+        mock.patch.object(Program, "__call__", counting),
+        mock.patch.object(_wide, "lanes_for", return_value=lanes),
+        mock.patch.dict(_executors._SLICES, {(True, False): len(data)}),
+        mock.patch.object(_executors, "usable_cores", return_value=1),
+        mock.patch.dict(_compile._kept, clear=True),
+    ):
+        timed(data, len(data))
+    return sum(calls)
+
+
+def backtest():
+    """Print the CPU seconds of a backtest and of a loop over its origins, and give their ratio."""
+    data, origins = outbreaks.simulate(1, 60)[1], range(20, 54, 3)
+    began = time.process_time()
+    ej.backtest(outbreaks.model, data, origins=origins, horizon=7, progress=False)
+    ours, began = time.process_time() - began, time.process_time()
+    for origin in origins:
+        seen = ej.Observations(data.times[:origin], {"ill": data["ill"][:origin]})
+        ej.predict(outbreaks.model, seen, ej.fit(outbreaks.model, seen, progress=False), horizon=7)
+    loop = time.process_time() - began
+    rows = [["`backtest`", figure(ours)], ["a loop over `fit` and `predict`", figure(loop)]]
+    print(table([f"{len(origins)} origins", "CPU seconds, with compiling"], rows))
+    return loop / ours
 
 
 def peer(data, sample):
@@ -185,7 +224,7 @@ def dask(data, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["batch", "peer", "dask", "lanes"])
+    parser.add_argument("parts", nargs="*", default=["batch", "peer", "dask", "lanes", "backtest"])
     parser.add_argument("--count", type=int, default=10_000, help="data sets")
     parser.add_argument("--sample", type=int, default=20, help="timed fits of the peer")
     args = parser.parse_args()
@@ -199,7 +238,9 @@ def main():
             ratio_row("two Dask workers against one", dask(data, min(512, args.count)))
         )
     if "lanes" in args.parts:
-        lanes(data)
+        lanes(data[: _executors._SLICES[False, False]])
+    if "backtest" in args.parts:
+        comparisons.append(ratio_row("a backtest, against a loop", backtest()))
     print(ratio_table(comparisons))
 
 

@@ -77,6 +77,8 @@ def future_reports(
     schedule: Schedule, times: np.ndarray, end: float, first_day: int | None
 ) -> dict[float, float]:
     """The window's length for each report due after the last row, up to `end`."""
+    if schedule.lengths is not None and not any(schedule.lengths):  # cut off before its first
+        return {}
     last = times[-1] if schedule.lengths is None else times[np.flatnonzero(schedule.lengths)[-1]]
     steps = (end - last) / (28 if schedule.monthly else schedule.step) + _SLACK
     if steps >= MOST_REPORTS + 1:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.data._observations import Observations
-from epijax.data._watched import Watched
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.renewal._curves import renewal_curves
@@ -36,9 +35,6 @@ def observe_renewal(
     -------
     `Rt`, `infection`, each delayed flow, and `S` if there is a population, at the data's times.
     """
-    if isinstance(data, Watched):
-        observe_renewal(process, params, data.data, independent=independent)
-        return data.hidden()
     if not isinstance(process, Renewal):
         raise ModelError(
             "`observe_renewal` needs an `ej.Renewal`. `observe_ode` takes compartments."

@@ -54,7 +54,7 @@ def value_axis(
             ax.text(1, 1, text, transform=ax.transAxes, ha="right", va="top", size=size, bbox=box)
         if low >= 0 and high > 0 and (low < high / 2 or top < high):
             # Autoscaling stays on, as a caller's `set_yscale("log")` needs other limits.
-            ax.dataLim.intervaly = (0.0, top)
+            ax.dataLim.intervaly = (0.0, top)  # type: ignore[misc]
             ax.set_ylim(-0.02 * top, top * (1.05 if top == high else 1), auto=None)
         ax.yaxis.set_major_locator(MaxNLocator(4 if small else 6, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(lambda value, _: short(value))

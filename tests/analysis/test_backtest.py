@@ -174,6 +174,17 @@ def test_other_origins_outlive_an_error_and_ctrl_c(from_the_prior, error, kept, 
         ej.backtest(model, WEEKS, origins=WEEKS.dates[2:3], horizon=7, progress=False)
 
 
+def test_an_origin_may_come_before_a_slower_series_begins(from_the_prior):
+    weekly = np.where(np.arange(21) % 7 == 6, 5.0, np.nan)
+    data = ej.Observations(np.arange(21), {"y": np.arange(21) % 3, "weekly": weekly})
+
+    def model(data):
+        ej.observe("y", dist.Normal(10.0), data)
+
+    tested = ej.backtest(model, data, origins=[4, 15], horizon=2, progress=False)
+    assert set(tested.scores["origin"]) == {4, 15}
+
+
 def test_only_the_last_rows_of_all_are_incomplete_and_they_are_not_scored(from_the_prior):
     data = ej.Observations(pd.date_range("2021-03-01", periods=9), {"y": [100] * 7 + [50, 20]})
     shares = {}

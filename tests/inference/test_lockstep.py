@@ -2,6 +2,8 @@
 
 import pickle
 import re
+import signal
+import threading
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import jax
@@ -13,7 +15,7 @@ from scipy import stats
 from small_fits import assert_same_draws, series
 
 import epijax as ej
-from epijax.methods.lockstep._wide import GROUP, wide_function
+from epijax.methods.lockstep._wide import GROUP, WideDensity, wide_function
 from epijax.program._density import Density
 from epijax.runtime._seeds import NO_KEY
 from epijax.samplers._independence import run_chains
@@ -104,6 +106,20 @@ def test_a_second_mode_is_left_to_the_careful_path():
     assert in_lockstep(fits["one"]) and not in_lockstep(fits["two"])
     near, far = stats.norm.pdf([-2, 4], 0.3, 2.0)
     assert np.mean(fits["two"].posterior["x"] > 1) == pytest.approx(far / (near + far), abs=0.05)
+
+
+def test_ctrl_c_ends_a_slice_at_its_next_call(monkeypatch):
+    call, answered = WideDensity.__call__, []
+
+    def interrupted(self, *arguments):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        self._stopped.wait(30)
+        answered.append(call(self, *arguments))
+
+    monkeypatch.setattr(WideDensity, "__call__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ej.fit_many(counts, {1: COUNTS[1]})
+    assert not answered
 
 
 def test_the_chains_correct_a_poor_proposal():

@@ -5,13 +5,18 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import epijax as ej
-from epijax.inference.batch._sharing import Traces, padded_length
+from epijax.inference.batch import _job
+from epijax.inference.batch._sharing import Traces, padded, padded_length
+from epijax.methods.mcmc._engines import engine_for
 from epijax.program._density import Density
+from epijax.program._method import Clock, Options
+from epijax.runtime._devices import find_devices
 
 decay = ej.Compartments(["I", "R"], {"recovery": ej.Flow("I", "R", lambda t, x, p: p.gamma)})
 
@@ -87,11 +92,41 @@ def incomplete_last_rows(data):
     ej.observe_ode(late, params(data) | {"share": ej.completeness([0.8, 0.5])}, data)
 
 
+def negative_r_in_the_padding(data):
+    renewal = ej.Renewal([0, 0.5, 0.5], 10.0, lambda t, x, p: {"ill": dist.Poisson(x.infection)})
+    later = numpyro.sample("later", dist.Normal())
+    ej.observe_renewal(renewal, {"R": ej.steps([1.0, later], at=12)}, data)
+
+
 @pytest.mark.parametrize(
-    "model", [prior_from_the_times, peak_of_the_path, length_in_a_closure, incomplete_last_rows]
+    "model",
+    [
+        prior_from_the_times,
+        peak_of_the_path,
+        length_in_a_closure,
+        incomplete_last_rows,
+        negative_r_in_the_padding,
+    ],
 )
 def test_a_model_that_padding_would_change_is_not_padded(model):
     assert not Traces(model).density(outbreak(10)).padded
+
+
+def test_months_of_any_length_are_padded():
+    months = pd.date_range("2021-01-31", periods=24, freq="ME")
+    whole = ej.Observations(months, {"ill": np.ones(24)})
+    for rows in range(3, 24):
+        assert np.array_equal(padded(whole._rows(slice(rows)), 24).times, whole.times)
+
+
+def test_an_interrupted_fit_is_not_done_again_without_its_padding(monkeypatch):
+    attrs, calls = {"converged": 0, "interrupted": 1, "failed_evaluations": 3}, []
+    monkeypatch.setattr(_job, "fit_density", lambda *_: calls.append(1) or xr.Dataset(attrs=attrs))
+    options = Options("dram", 4, None, None, None, 1, None, 0, None, None, False)
+    traces, data = Traces(model), outbreak(10)
+    job = _job.Job(traces, options, engine_for(find_devices(None), 1), stored=False)
+    job._fitted(_job.Task("a", data, None), traces.density(data), options, Clock())
+    assert calls == [1]
 
 
 def test_a_ready_made_model_is_padded():

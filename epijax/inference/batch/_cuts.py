@@ -1,16 +1,18 @@
 """Forecasts from ever longer cuts of one series, which are padded to share their compiled code."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from epijax.data._observations import Observations
 from epijax.inference._fit import uninterrupted
 from epijax.inference._predict import predict
 from epijax.inference.batch._job import Finished, Job, Outcome, Task
-from epijax.inference.batch._sharing import Traces
+from epijax.inference.batch._sharing import Traces, shape_of
 from epijax.methods.lockstep._phases import suits_options
 from epijax.methods.mcmc._engines import engine_for
 from epijax.program._method import Options
@@ -19,10 +21,11 @@ from epijax.runtime._devices import find_devices
 from epijax.runtime._errors import EpijaxWarning, ModelWarning, silenced, warn
 
 _MOST_PADDING = 4  # times a cut's own length
+_AT_ONCE = 32  # in lockstep, which Ctrl-C would lose
 
 
 class Cuts:
-    """Those of `cuts` that can be padded, by name. Making this fits in lockstep all that can be."""
+    """Forecasts from those of `cuts` that padding gives the shape of another."""
 
     def __init__(
         self,
@@ -32,26 +35,28 @@ class Cuts:
         options: Options,
     ) -> None:
         self._model, self._cuts, self._horizon, self._options = model, cuts, horizon, options
-        traces = Traces(model, self._length)
         self._needed = {len(cut): len(cut._extended(horizon)) for cut in cuts.values()}
-        self._ends: dict[str, float] = {}
+        traces, padded = Traces(model, self._length), {}
         for name, cut in cuts.items() if len(self._needed) > 1 else ():
-            # A fit of its own meets the error again.
-            with suppress(Exception), silenced():
-                if (rows := traces.rows(cut, {})) is cut:
-                    break
-                self._ends[name] = rows.times[-1]
+            with suppress(Exception), silenced():  # a fit of its own meets the error again
+                if (rows := traces.rows(cut, {})) is not cut:
+                    padded[name] = rows
+        counts = Counter(map(shape_of, padded.values()))
+        self._ends = {n: rows.times[-1] for n, rows in padded.items() if counts[shape_of(rows)] > 1}
+        self._untried = list(self._ends) if suits_options(options) else []
+        self._settled: dict[str, Outcome] = {}
         engine = engine_for(find_devices(options.device), usable_cores(), options.chains)
         self._job = Job(traces, options, engine, stored=False)
-        self._settled: dict[str, Outcome] = {}
-        if suits_options(options):
-            self._settled = self._job.quickly([Task(name, cuts[name], None) for name in self._ends])
 
     def forecast(self, name: str) -> tuple[xr.DataTree, xr.DataTree] | None:
         """The fit and a prediction to the horizon or beyond, or None for a cut that needs `fit`."""
-        if name not in self._ends:
-            return None
         cut = self._cuts[name]
+        if name not in self._ends or any(np.isnan(cut[each]).all() for each in cut.names):
+            return None
+        if name in self._untried:
+            names, self._untried = self._untried[:_AT_ONCE], self._untried[_AT_ONCE:]
+            with suppress(Exception):
+                self._settled |= self._job.quickly([Task(n, self._cuts[n], None) for n in names])
         outcome = self._settled.pop(name, None) or self._job(Task(name, cut, None))
         if not isinstance(outcome, Finished):
             return None

@@ -149,7 +149,8 @@ class Job:
             return fit(density)
         try:
             result = fit(density)
-            if result.attrs["converged"] or not result.attrs["failed_evaluations"]:
+            attrs = result.attrs
+            if attrs["converged"] or attrs["interrupted"] or not attrs["failed_evaluations"]:
                 return result
         except EpijaxError:
             pass

@@ -44,7 +44,7 @@ class Traces:
         sites = self._frames.sites(data)
         with silenced():
             rows = self.rows(data, sites.trace.prepared) if pad else data
-            shape = _shape((rows, sites.trace.prepared))
+            shape = shape_of((rows, sites.trace.prepared))
             traced = self._once(shape, lambda: Density(self._model, rows))
             if shape is None or traced.holds_data:
                 self._frames.forget()
@@ -56,7 +56,7 @@ class Traces:
         rows = padded(data, self._length(len(data))) if isinstance(data, Observations) else data
         if rows is data:
             return data
-        own = _shape((data, prepared))
+        own = shape_of((data, prepared))
         return rows if self._once(own and ("pads", own), lambda: self._pads(data, rows)) else data
 
     def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
@@ -66,7 +66,8 @@ class Traces:
         """Whether missing rows at the end leave the posterior as it is.
 
         They do if only `observe_ode` sees the rows. A prior that ends at `data.times[-1]`, or the
-        peak of the path that `observe_ode` returns, would change.
+        peak of the path that `observe_ode` returns, would change. A solve that fails in the padding
+        is NaN, which the fit notices; a negative R there would rule a draw out with no sign.
         """
         watched = Watched(rows)
         try:
@@ -89,11 +90,12 @@ def padded(data: Observations, length: int) -> Observations:
     schedules = data._schedules.values()
     if not extra or data.covariates or any(each.lengths is None for each in schedules):
         return data
-    longer = data._extended(extra * min(each.step for each in schedules))
+    # Half a step more allows for months of unequal length.
+    longer = data._extended((extra + 0.5) * min(each.step for each in schedules))
     return longer if len(longer) == len(data) + extra else data
 
 
-def _shape(tree: Any) -> Hashable:
+def shape_of(tree: Any) -> Hashable:
     """Equal for data that one trace serves, and None where that cannot be told."""
     leaves, structure = jax.tree.flatten(tree)
     described: list[Any] = []
