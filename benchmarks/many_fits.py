@@ -14,6 +14,7 @@ import tempfile
 import time
 import timeit
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -214,10 +215,11 @@ def dask(data, count):
     cloudpickle.register_pickle_by_value(outbreaks)
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
-        timed(data, 8, executor=client)
-        two = timed(data, count, executor=client)[0]
-        only = client.get_executor(workers=list(client.nthreads())[:1], pure=False)
-        one = timed(data, count, executor=only)[0]
+        each = [client.get_executor(workers=[name], pure=False) for name in client.nthreads()]
+        # A few fits take the careful path, which each worker compiles too.
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda only: timed(data, count, executor=only), each))
+        two, one = (timed(data, count, executor=which)[0] for which in (client, each[0]))
     print(table(["Dask workers", f"seconds for {count}"], [[1, figure(one)], [2, figure(two)]]))
     return one / two
 

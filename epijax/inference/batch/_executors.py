@@ -32,6 +32,7 @@ Model = Callable[..., Any]
 _MOST_THREADS = 4  # for slices, which hold Python's lock for half of their time
 # Data sets in one call, on a CPU and on a device. Results that are written are far larger.
 _SLICES = {(True, False): 128, (True, True): 16, (False, False): 2048, (False, True): 256}
+_LEAST_SLICE = 32
 
 
 def outcomes(
@@ -75,8 +76,11 @@ def outcomes(
             waiting[future] = work
             future.add_done_callback(ended.put)
 
-        most = _SLICES[options.device in (None, "cpu"), stored]
-        size = min(most, -(-len(tasks) // max(cores, 1)))
+        on_cpu = options.device in (None, "cpu")
+        most = _SLICES[on_cpu, stored]
+        share = -(-len(tasks) // max(cores, 1))
+        # Dask hands out slices before it knows their cost, and can even out only small ones.
+        size = min(most, share, max(share // 8, _LEAST_SLICE) if executor and on_cpu else share)
         slices = [list(tasks[first : first + size]) for first in range(0, len(tasks), size)]
         for first in slices if suits_options(options) else tasks:
             send(first)
