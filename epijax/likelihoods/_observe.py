@@ -1,6 +1,6 @@
 """Observed series as NumPyro sites."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -54,20 +54,32 @@ class _Independent(Likelihood):
         distribution, shape = self.distribution, self.data[self.series].shape
         batch = shape[: len(shape) - distribution.event_dim]
 
-        def log_probs(values: Array) -> Array:
-            def guard(leaf: Any) -> Any:
-                return frozen_where(jnp.isnan(values), leaf) if jnp.shape(leaf) == shape else leaf
+        whole = [x for x in _leaves_in_order(distribution) if jnp.shape(x) == shape]
 
-            return observed_log_prob(jax.tree.map(guard, distribution), values)
+        def log_probs(values: Array) -> Array:
+            frozen = {id(x): frozen_where(jnp.isnan(values), x) for x in whole}
+            guarded = jax.tree.map(lambda x: frozen.get(id(x), x), distribution)
+            return observed_log_prob(guarded, values)
 
         def sample(key: Array) -> Array:
             return draw(distribution.expand(batch), key)
 
         undefined: Any = False
-        for leaf in (x for x in jax.tree.leaves(distribution) if jnp.shape(x) == shape):
+        for leaf in whole:
             undefined |= jnp.isnan(leaf).reshape(*batch, -1).any(axis=-1)
         found = Pointwise(log_probs, sample, distribution.event_dim, undefined)
         return Outcome({self.series: found})
+
+
+def _leaves_in_order(distribution: Distribution) -> list[Any]:
+    """NumPyro's own order differs between processes, so a checkpoint would see another trace."""
+
+    def named(tree: Any) -> Iterator[int]:
+        for part in jax.tree.leaves(tree, lambda x: isinstance(x, Distribution)):
+            yield from named(vars(part)) if isinstance(part, Distribution) else [id(part)]
+
+    places = {leaf: place for place, leaf in enumerate(named(distribution))}
+    return sorted(jax.tree.leaves(distribution), key=lambda leaf: places.get(id(leaf), -1))
 
 
 def counts_among(flows: Mapping[str, Any], data: Observations) -> dict[str, str]:

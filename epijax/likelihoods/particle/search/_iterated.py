@@ -172,7 +172,10 @@ def iterated_filter(
             "the data": [data.times, passes.series],
             "what is estimated": [list(estimate), points.shape[1:], bounds, blocks],
             "the model's distributions or steps": passes.outline(),
-            "where it starts": [(type(x), jax.tree.leaves(x)) for x in estimate.values()],
+            # NumPyro keeps a distribution's fields in a set, whose order differs between processes.
+            "where it starts": [
+                (type(x), sorted({*map(digest, jax.tree.leaves(x))})) for x in estimate.values()
+            ],
             "an option": [start, particles, given, seeds.value],
         }
         identity = {name: digest(part) for name, part in identity.items()}

@@ -129,7 +129,10 @@ class Passes:
 
     def outline(self) -> list[Any]:
         """What `signature` does not see: the distributions' names, the steps and the windows."""
-        names = [re.findall(r"(\w+)'>", kind) or kind for kind in self._kinds]
+        # Sorted, since the order of a distribution's fields differs between processes.
+        names = sorted(
+            name for kind in self._kinds for name in re.findall(r"(\w+)'>", kind) or [kind]
+        )
         course = self.course
         return [names, course.dynamics.dt, list(course.counters), dict(course.starts)]
 

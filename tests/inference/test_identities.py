@@ -1,0 +1,41 @@
+"""Checkpoints go on in another process, where sets of strings have another order."""
+
+import os
+import subprocess
+import sys
+
+SCRIPT = """
+import jax, numpy as np, numpyro, numpyro.distributions as dist, epijax as ej
+from epijax.likelihoods.particle.search import _iterated
+from epijax.program._density import Density
+
+data = ej.Observations(range(4), {"y": [1, 2, 0, 3]})
+
+def model(data):
+    a = numpyro.sample("a", dist.Uniform(0.1, 0.5))
+    ej.observe("y", dist.NegativeBinomial2(a * np.arange(1, 5), a + np.ones(4)), data)
+
+def noted(path, identity, values):
+    print(identity, values.round(8))
+    raise SystemExit
+
+print(jax.tree.leaves(dist.Uniform(1.0, 2.0)), jax.tree.leaves(dist.GammaPoisson(1.0, 2.0)))
+print(Density(model, data).terms.lasting_fingerprint)
+_iterated.SearchCheckpoint = noted
+walk = ej.StateSpaceModel(
+    lambda p: {"x": 1.0},
+    lambda t, x, p: {"x": dist.LogNormal(p.a * x.x, 0.3)},
+    lambda t, x, p: {"y": dist.ZeroInflatedPoisson(0.2, x.x)},
+)
+ej.iterated_filter(walk, {}, data, {"a": dist.Uniform(0.1, 0.5)}, checkpoint="unused.npz")
+"""
+
+
+def test_a_fit_and_a_search_are_known_again_under_another_hash_seed(tmp_path):
+    def printed(seed):
+        options = {"env": os.environ | {"PYTHONHASHSEED": seed}, "cwd": tmp_path, "text": True}
+        return subprocess.check_output([sys.executable, "-c", SCRIPT], **options).splitlines()
+
+    (order, *known), (other_order, *again) = printed("1"), printed("2")
+    assert order != other_order, "these two seeds no longer show the difference"
+    assert known == again and "where it starts" in known[1]
