@@ -273,8 +273,9 @@ def _scored(
     """A table for each forecaster, series and stratum, over the `final` rows of `data`."""
     draws, index = predicted(prediction, "backtest"), data._index()
     origin, times = seen._index()[-1:], seen.times + _offset(seen, data)
+    within = slice(len(seen), len(seen._extended(horizon)))  # a padded prediction goes further
     for name in (name for name in data.names if name in prediction["observed_data"]):
-        forecast = curve(draws, name)[:, len(seen) : len(seen._extended(horizon))]
+        forecast = curve(draws, name)[:, within]
         ahead = forecast[forecast.dims[1]].values - origin.values[0]
         ahead = ahead / np.timedelta64(1, "D") if ahead.dtype.kind == "m" else ahead
         step = data.period(name)

@@ -108,9 +108,13 @@ def fit(
         result = fit_density(density, options, engine, clock)
     if problems := result.attrs["problems"]:
         warn(problems.replace("\n", " "), ConvergenceWarning)
+    warn_of_cautions(result)
+    return result
+
+
+def warn_of_cautions(result: "xr.DataTree") -> None:
     for caution in result.attrs.get("cautions", "").splitlines():
         warn(caution, ModelWarning)
-    return result
 
 
 def uninterrupted(result: "xr.DataTree") -> "xr.DataTree":

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from epijax.data._observations import Observations
-from epijax.inference._fit import uninterrupted
+from epijax.inference._fit import uninterrupted, warn_of_cautions
 from epijax.inference._predict import predict
 from epijax.inference.batch._job import Finished, Job, Outcome, Task
 from epijax.inference.batch._sharing import Traces, shape_of
@@ -18,7 +18,7 @@ from epijax.methods.mcmc._engines import engine_for
 from epijax.program._method import Options
 from epijax.runtime._cores import usable_cores
 from epijax.runtime._devices import find_devices
-from epijax.runtime._errors import EpijaxWarning, ModelWarning, silenced, warn
+from epijax.runtime._errors import EpijaxWarning, silenced, warn
 
 _MOST_PADDING = 4  # times a cut's own length
 _AT_ONCE = 32  # in lockstep, which Ctrl-C would lose
@@ -51,6 +51,7 @@ class Cuts:
     def forecast(self, name: str) -> tuple[xr.DataTree, xr.DataTree] | None:
         """The fit and a prediction to the horizon or beyond, or None for a cut that needs `fit`."""
         cut = self._cuts[name]
+        # `fit` warns of a series with no value yet.
         if name not in self._ends or any(np.isnan(cut[each]).all() for each in cut.names):
             return None
         if name in self._untried:
@@ -62,8 +63,7 @@ class Cuts:
             return None
         result: Any = outcome.result
         result = uninterrupted(result() if callable(result) else result)
-        for caution in result.attrs.get("cautions", "").splitlines():
-            warn(caution, ModelWarning)
+        warn_of_cautions(result)
 
         def ahead(horizon: float) -> xr.DataTree:
             return predict(self._model, cut, result, horizon=horizon, seed=self._options.seed)
