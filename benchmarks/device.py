@@ -1,7 +1,8 @@
 """Whether a device pays: python benchmarks/device.py gpu
 
 It times four batches, a large filter and a search on the device and on all the CPU's cores, after
-compiling, and checks that they agree. Those that need published data are left out without it.
+compiling, and checks that they agree. The batches also run in a process for each core. Work that
+needs published data is left out without it.
 
 Without a GPU, `device.py --compile-for CARD.txtpb` shows what one would be asked to do.
 """
@@ -13,6 +14,7 @@ from functools import partial
 
 import gpu_dry_run
 import jax
+import loky
 import numpy as np
 import pomp_studies
 import simulated_outbreaks as outbreaks
@@ -28,10 +30,11 @@ def workloads(args):
     """By name, a function from a device and `whole` to some estimates and their standard errors."""
     truth, outbreak = outbreaks.simulate(0)
 
-    def batch(model, data, device, whole):
+    def batch(model, data, device, whole, executor=None):
         # A device's programs are as wide as the batch, so all of it is needed to compile them.
         some = data if whole or device != "cpu" else {0: data[0]}
-        fits = ej.fit_many(model, some, ess=400, device=device, progress=False).summary
+        options = {"ess": 400, "device": device, "executor": executor, "progress": False}
+        fits = ej.fit_many(model, some, **options).summary
         return fits["mean"].values, (fits["sd"] / np.sqrt(fits["ess_bulk"])).values
 
     def filters(device, whole):
@@ -63,6 +66,18 @@ def workloads(args):
     return found
 
 
+def timed(run, *arguments):
+    began = time.perf_counter()
+    return run(*arguments), time.perf_counter() - began
+
+
+def in_processes(run):
+    """The seconds of a batch the first time, when each worker compiles, and the second."""
+    variables = {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
+    with loky.ProcessPoolExecutor(usable_cores(), env=variables) as pool:
+        return [timed(run, "cpu", True, pool)[1] for _ in range(2)]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("device", nargs="?", default="gpu", help="such as gpu, or gpu:1")
@@ -78,19 +93,17 @@ def main():
         return gpu_dry_run.report(workloads(args), args.compile_for)
     rows, agree = [], True
     for name, run in workloads(args).items():
-        seconds, results = [], []
-        for device in (args.device, "cpu"):
-            run(device, False)
-            began = time.perf_counter()
-            results.append(run(device, True))
-            seconds.append(time.perf_counter() - began)
-        (ours, error), (theirs, other_error) = results
+        cold = timed(run, args.device, False)[1]
+        (ours, error), seconds = timed(run, args.device, True)
+        run("cpu", False)
+        (theirs, other_error), in_threads = timed(run, "cpu", True)
         gap = np.max(np.abs(ours - theirs) / np.hypot(error, other_error))
         agree &= gap < 5
-        rows.append([name, *map(figure, [*seconds, seconds[1] / seconds[0]]), f"{gap:.2g}"])
+        apart = map(figure, in_processes(run)) if isinstance(run, partial) else ["", ""]
+        rows.append([name, *map(figure, [cold, seconds, in_threads]), *apart, f"{gap:.2g}"])
         print(rows[-1], flush=True)
-    where = describe_devices(find_devices(args.device))
-    header = ["work", f"seconds on {where}", f"on {usable_cores()} cores", "times faster"]
+    print(f"Seconds on {describe_devices(find_devices(args.device))} and {usable_cores()} cores.")
+    header = ["work", "GPU, first call", "GPU", "cores", "processes, first call", "processes"]
     print(table([*header, "largest gap, in standard errors"], rows))
     if not agree:
         raise SystemExit("The device and the CPU disagree.")

@@ -121,7 +121,7 @@ def _attempts(target: Target, options: Options, sampler: Any) -> list[Attempt]:
         kernel = partial(DRAM, settings=DRAMSettings())
         return [Attempt("DRAM", "modes", kernel, _most_for_dram(density), sampler="dram")]
     if sampler == "nuts" or options.target_acceptance:
-        return _nuts(density, options, splits=sampler == "auto")
+        return _nuts(target, options, splits=sampler == "auto")
     if density.traits.random:
         return [_MIXTURE_DRAM._replace(most_iterations=_most_for_dram(density))]
     # Where a gradient is compiled already, NUTS is sooner done than DRAM from a poor start.
@@ -130,7 +130,7 @@ def _attempts(target: Target, options: Options, sampler: Any) -> list[Attempt]:
         _INDEPENDENCE,
         dram,
         *_independence_along_scales(target),
-        *_nuts(density, options, splits=True),
+        *_nuts(target, options, splits=True),
     ]
 
 
@@ -139,7 +139,7 @@ def _independence_along_scales(target: Target) -> list[Attempt]:
     return [attempt] if target.dimension <= _MOST_FOR_INDEPENDENCE else []
 
 
-def _nuts(density: Density, options: Options, splits: bool) -> list[Attempt]:
+def _nuts(target: Target, options: Options, splits: bool) -> list[Attempt]:
     """Smaller steps cure divergences, unless the user has fixed their size."""
 
     def attempt(name: str, acceptance: float, fixed_steps: bool = False) -> Attempt:
@@ -148,7 +148,8 @@ def _nuts(density: Density, options: Options, splits: bool) -> list[Attempt]:
 
     first = options.target_acceptance or FIRST_ACCEPTANCE
     attempts, retries = [attempt("NUTS", first)], list[Attempt]()
-    if density.solves and _devices.is_accelerator(_devices.current_device()):
+    density, chains = target.density, len(target.densities) * options.chains
+    if density.solves and _devices.is_filled_by(chains, density.terms.width):
         # Adaptive solves would wait for each other. A fixed step that is too long diverges.
         retries = attempts
         attempts = [attempt("NUTS with fixed solver steps", first, fixed_steps=True)]

@@ -37,6 +37,8 @@ class Resources(NamedTuple):
     batch: bool = False  # of many fits, which repay compiling for lanes, and keep less of each draw
     stopped: threading.Event | None = None  # setting it ends them at their next evaluation
     checkers: Executor | None = None  # other processes, for ArviZ
+    # Of other slices. Chains may share them, or a batch would end with one hard fit on one core.
+    other_cores: int = 0
 
     def check_stopped(self) -> None:
         if self.stopped is not None and self.stopped.is_set():
@@ -77,7 +79,7 @@ class Target:
         if self._vectorised:
             self._vectorised_terms()
         if not self.differenced:
-            self._gradient(True, vectorised=self._accelerated)
+            self._gradient(True)
 
     @contextmanager
     def reporting(self, report: Callable[[], object]) -> Iterator[None]:
@@ -97,7 +99,8 @@ class Target:
     def gradients(self, fits: np.ndarray, positions: np.ndarray, jacobian: bool) -> np.ndarray:
         """The log density and then its gradient. On a CPU, lanes would gain it nothing."""
         adaptive = partial(self._gradient, jacobian)
-        if not self._accelerated:
+        count = positions.size // self.dimension
+        if not (self._accelerated and _devices.is_filled_by(count, self.density.terms.width)):
             return self._run(adaptive(), fits, positions)
         return self._fixed_steps_first(adaptive(vectorised=True), adaptive, fits, positions)
 

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from epijax.runtime._cores import usable_cores
 from epijax.runtime._errors import EpijaxError, listing
 from epijax.runtime._private import default_device
 
@@ -16,6 +17,8 @@ T = TypeVar("T")
 
 _MOST_HALVINGS = 10  # of the memory that is used, by when most programs have a single lane
 _halvings = Counter[Any]()
+# A core gets through so many numbers in the time that a GPU takes over any operation at all.
+_NUMBERS_A_CORE = 256
 
 
 def find_devices(device: Any) -> tuple[Any, ...]:
@@ -48,6 +51,19 @@ def describe_devices(devices: tuple[Any, ...]) -> str:
 
 def is_accelerator(device: Any) -> bool:
     return device.platform != "cpu"
+
+
+def is_filled_by(lanes: int, width: float) -> bool:
+    """Whether the current device is an accelerator, and beats the host's cores at this work.
+
+    In each of the `lanes`, an operation gives `width` numbers.
+    """
+    enough = _NUMBERS_A_CORE * min(lanes, usable_cores())
+    return is_accelerator(current_device()) and lanes * width >= enough
+
+
+def on_host() -> AbstractContextManager[Any]:
+    return placed_on(host_for(current_device()))
 
 
 def memory_of(device: Any) -> int:

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from epijax.runtime._private import (
     ClosedJaxpr,
@@ -26,6 +27,7 @@ from epijax.runtime._private import (
 
 # Up to this many inputs, forward mode gives a gradient sooner than reverse mode.
 MOST_FORWARD_INPUTS = 10
+_OPEN_TURNS = 30  # taken for a loop of no fixed count, which is about the steps of a short solve
 
 _CALLBACK, _OWN_DERIVATIVE = "a callback", "a derivative that the user wrote"
 _LIBRARIES = ("jax", "numpyro", "diffrax", "equinox", "lineax", "optimistix", "epijax")
@@ -70,6 +72,12 @@ class Traced:
     @property
     def operations(self) -> int:
         return len(self._closed.jaxpr.eqns)
+
+    @cached_property
+    def width(self) -> float:
+        """How many numbers its operations give, on average over a run."""
+        operations, numbers = _counted(self._closed.jaxpr)
+        return numbers / max(operations, 1)
 
     def given(self, captured: list[Any], *arguments: Any) -> Any:
         """Call it with other captured values."""
@@ -126,6 +134,18 @@ class Traced:
 
 
 _text = lru_cache(4096, typed=True)(str)  # of types, which are few and slow to print
+
+
+def _counted(jaxpr: Any) -> np.ndarray:
+    """Its operations, and the numbers in their results."""
+    counts = np.zeros(2)
+    for equation in jaxpr.eqns:
+        turns = _OPEN_TURNS if equation.primitive.name == "while" else equation.params.get("length")
+        if inner := [_counted(each) for each in jaxprs_in_params(equation.params)]:
+            counts += (turns or 1) * sum(inner)
+        else:
+            counts += 1, sum(getattr(var.aval, "size", 0) for var in equation.outvars)
+    return counts
 
 
 def _describe(item: Any) -> Iterator[str | bytes]:

@@ -6,6 +6,7 @@ not depend on the number of rows, so neither does any row's result.
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -23,19 +24,27 @@ _CPU_BYTES = 2**17  # of arguments in one call, which then stays in a core's cac
 # An accelerator's arguments take this share of its memory, which leaves room for working copies.
 _DEVICE_SHARE = 1 / 256
 _MOST_DEVICE_LANES = 2**14
+_LEAST_DEVICE_STEPS = 256  # fewer rows of a step are done on the host before they could be sent
 
 
 class Vectorised:
     """`function` takes pytrees of arrays. Its keywords are settings, and each compiles apart.
 
     `cpu_lanes` is the most rows in one call on a CPU. Equal `name`s share their compiled code.
+    Fewer than `least_device_rows` run on the host of an accelerator.
     """
 
     def __init__(
-        self, function: Callable[..., Any], cpu_lanes: int, name: Hashable = None, **kind: bool
+        self,
+        function: Callable[..., Any],
+        cpu_lanes: int,
+        name: Hashable = None,
+        least_device_rows: int = 0,
+        **kind: bool,
     ) -> None:
         self.one, self._cpu_lanes = function, cpu_lanes
         self._name, self._kind = name or function, kind
+        self._least_device_rows = least_device_rows
 
     def __call__(self, *stacked: Any, **settings: Any) -> Any:
         """For arguments with a leading axis of rows. The results have one too."""
@@ -67,6 +76,12 @@ class Vectorised:
         return self._program(structure, [np.asarray(x) for x in leaves], count, settings)
 
     def _program(
+        self, structure: Any, row: list[np.ndarray], count: int, settings: dict[str, Any]
+    ) -> tuple[Program, int]:
+        with _devices.on_host() if count < self._least_device_rows else nullcontext():
+            return self._program_here(structure, row, count, settings)
+
+    def _program_here(
         self, structure: Any, row: list[np.ndarray], count: int, settings: dict[str, Any]
     ) -> tuple[Program, int]:
         device, shapes = _devices.current_device(), tuple((x.shape, x.dtype) for x in row)
@@ -104,6 +119,7 @@ def vectorised(
     return partial(
         Vectorised,
         cpu_lanes=cpu_lanes,
+        least_device_rows=_LEAST_DEVICE_STEPS,
         unoptimised=unoptimised,
         small_operations=True,
         one_core=True,

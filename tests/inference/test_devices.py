@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
@@ -15,10 +16,12 @@ from small_fits import DATA, assert_same_draws, exact_level, level, regions
 
 import epijax as ej
 from epijax.inference.batch import _executors, _job
+from epijax.methods.kernels._dram import DRAM
 from epijax.methods.kernels._independence import Independence
 from epijax.runtime import _devices
 from epijax.runtime._compile import Program
 
+NUMBERS_A_CORE = _devices._NUMBERS_A_CORE
 TESTS = Path(__file__).resolve().parents[1]
 sir = ej.Compartments(
     ["S", "I"],
@@ -51,6 +54,7 @@ def as_accelerator(monkeypatch):
     """The CPU runs what a small accelerator would. Gives the programs that are compiled."""
     monkeypatch.setattr(_devices, "is_accelerator", lambda device: True)
     monkeypatch.setattr(_devices, "_whole_memory", lambda device: 2**25)
+    monkeypatch.setattr(_devices, "_NUMBERS_A_CORE", 0)
     monkeypatch.setattr(_devices, "_halvings", _devices.Counter())
     programs, init = [], Program.__init__
     monkeypatch.setattr(
@@ -90,6 +94,22 @@ def test_a_whole_batch_lowers_for_cuda(observe, sampler, as_accelerator):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.shapes)
         lowered = jax.jit(program.function).trace(*shapes).lower(lowering_platforms=("cuda",))
         assert not re.search(HOST_CALLS, lowered.as_text())
+
+
+@pytest.mark.parametrize(("numbers", "in_lanes"), [(5, False), (5000, True)])
+def test_a_few_chains_go_to_an_accelerator_only_if_the_models_arrays_fill_it(
+    numbers, in_lanes, as_accelerator, monkeypatch
+):
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
+
+    monkeypatch.setattr(_devices, "_NUMBERS_A_CORE", NUMBERS_A_CORE)
+    chosen, loop = set(), DRAM._loop
+    monkeypatch.setattr(DRAM, "_loop", lambda *given: chosen.add(given[-1]) or loop(*given))
+    y = np.linspace(0.0, 2.0, numbers)
+    result = ej.fit(model, y, sampler="dram", ess=400, progress=False)
+    assert_moments(result, {"mean": (y.sum() / (numbers + 1), (numbers + 1) ** -0.5)})
+    assert chosen == {in_lanes}
 
 
 def test_the_filter_and_the_simulators_lower_for_cuda():

@@ -54,9 +54,10 @@ def outcomes(
             accelerated = _devices.is_accelerator(devices[0])
             workers = len(devices) * _THREADS_A_DEVICE if accelerated else max(cores, len(devices))
             checkers = stack.enter_context(_checkers(len(tasks), cores, accelerated))
-            resources = Resources(
-                max(cores // min(len(tasks), workers), 1), True, stopped, checkers
-            )
+            own_cores = max(cores // min(len(tasks), workers), 1)
+            # An executor of the user's own says how many cores are to be used.
+            others = 0 if executor else cores - own_cores
+            resources = Resources(own_cores, True, stopped, checkers, others)
             job = Job(Traces(model), options, resources, stored)
             pool = executor or stack.enter_context(ThreadPoolExecutor(workers))
             submit = _caller(pool, job, devices, ended.put)

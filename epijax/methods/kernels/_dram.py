@@ -11,12 +11,12 @@ from jax import Array
 from epijax.methods._fit_state import FitState
 from epijax.methods.approximation._modes_and_ridges import in_full_shape, laplace_mixture
 from epijax.methods.approximation._starts import Starts, starts_of
-from epijax.methods.kernels._kernel import LoopKernel
+from epijax.methods.kernels._kernel import LoopKernel, iterated
 from epijax.program._method import Options
 from epijax.program._target import Target
 from epijax.runtime._errors import EpijaxError
 from epijax.runtime._seeds import NO_KEY
-from epijax.runtime._vectorised import stack, take, unstack
+from epijax.runtime._vectorised import Vectorised, stack, take, unstack
 from epijax.samplers import _random
 from epijax.samplers.approximate._mixture import Mixture
 from epijax.samplers.kernels import _dram
@@ -42,7 +42,10 @@ class DRAM(LoopKernel):
         self.usual_warmup = min((500 if settings.independent else 1000) + 20 * size**2, 50_000)
         if self.density.traits.random:
             self.usual_warmup = min(200 + 100 * size + 10 * size**2, 20_000)
+
+    def _loop(self, capacity: int, in_lanes: bool) -> Vectorised:
         terms, is_random, locate = self.density.terms, self.density.traits.random, self._locate
+        settings = self.settings
 
         def step(noise: Any, state: Any, warmup: Array, mixture: Any, arguments: Any) -> Any:
             def evaluate(coordinates: Array, key: Array) -> tuple[Array, Any]:
@@ -56,8 +59,9 @@ class DRAM(LoopKernel):
             state, info = _dram.step(noise, state, evaluate, settings, warmup)
             return state, state.record | info._asdict()
 
-        noise = partial(_dram.draw_noise, dimension=size, settings=settings)
-        self.loop = self._compiled((type(self), settings), self._iterated(noise, step))
+        noise = partial(_dram.draw_noise, dimension=self.target.dimension, settings=settings)
+        chunk = iterated(noise, step, capacity, in_lanes)
+        return self._compiled((type(self), settings, in_lanes), chunk)
 
     def blank(self) -> Any:
         origin, eye = self.density.origin, np.eye(self.target.dimension)

@@ -6,7 +6,8 @@ draws do not depend on where chunks end, nor on which fits run beside it.
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -77,74 +78,82 @@ class Kernel(ABC):
 
 
 class LoopKernel(Kernel):
-    """Each chain runs in a compiled loop, which on an accelerator is a lane of one program."""
-
-    loop: Vectorised  # (state, key, numbers, what `shared` gives, arguments) -> (state, rows)
+    """Each chain runs in a compiled loop. Enough of them are lanes of an accelerator's program."""
 
     def __init__(self, target: Target, options: Options, most_rows: int = 1024) -> None:
         super().__init__(target, options)
-        self.in_lanes = _devices.is_accelerator(_devices.current_device())
         width = self.density.record_size + 4 * target.dimension
-        self.capacity = int(np.clip(_BUFFER_NUMBERS // width, 8, most_rows))
-        self.capacity = min(self.capacity, _DEVICE_CHUNK) if self.in_lanes else self.capacity
-        self._pace = self.capacity if self.in_lanes else _FIRST_CHUNK
+        self._capacity = int(np.clip(_BUFFER_NUMBERS // width, 8, most_rows))
+        self._pace = _FIRST_CHUNK
+
+    @abstractmethod
+    def _loop(self, capacity: int, in_lanes: bool) -> Vectorised:
+        """(state, key, numbers, what `shared` gives, arguments) -> (state, `capacity` rows)."""
+
+    @contextmanager
+    def _placed(self, fits: int) -> Iterator[tuple[Vectorised, int]]:
+        """The loop for so many fits, where it runs soonest, and a chunk's most iterations."""
+        if _devices.is_filled_by(fits * self.options.chains, self.density.terms.width):
+            capacity = min(self._capacity, _DEVICE_CHUNK)
+            yield self._loop(capacity, True), capacity
+        else:
+            with _devices.on_host():
+                yield self._loop(self._capacity, False), self._pace
 
     def shared(self, fit: FitState) -> Any:
         """What all of a fit's chains read."""
         return None
 
     def advance(self, chunks: Sequence[Chunk]) -> list[tuple[Any, Rows]]:
-        self.target.resources.check_stopped()
-        counts, given = [min(chunk.most, self._pace) for chunk in chunks], []
-        for (fit, state, keys, first, _, warmup), count in zip(chunks, counts, strict=True):
-            rest = (
-                np.array([first, count, warmup], np.int32),
-                self.shared(fit),
-                fit.density.arguments,
-            )
-            given += [(*chain, *rest) for chain in zip(unstack(state), keys, strict=True)]
-        self.loop.prepare(given[0], len(given))[0].ready()
-        began = time.perf_counter()
-        found, results = iter(self.loop.each(given, self.target.resources.cores)), []
+        resources = self.target.resources
+        resources.check_stopped()
+        with self._placed(len(chunks)) as (loop, most):
+            counts, given = [min(chunk.most, most) for chunk in chunks], []
+            for (fit, state, keys, first, _, warmup), count in zip(chunks, counts, strict=True):
+                numbers = np.array([first, count, warmup], np.int32)
+                rest = numbers, self.shared(fit), fit.density.arguments
+                given += [(*chain, *rest) for chain in zip(unstack(state), keys, strict=True)]
+            loop.prepare(given[0], len(given))[0].ready()
+            began = time.perf_counter()
+            found, results = iter(loop.each(given, resources.cores + resources.other_cores)), []
         for count in counts:
             states, rows = zip(*(next(found) for _ in range(self.options.chains)), strict=True)
             own = {name: np.array([chain[name][:count] for chain in rows]) for name in rows[0]}
             results.append((stack(states), own))
-        if not self.in_lanes:
-            # A batch shows no progress within a fit, so its chunks may take longer.
-            allowed = _CHUNK_SECONDS * min(len(chunks), 4)
-            fitting = int(max(counts) * allowed / (time.perf_counter() - began)) + 1
-            self._pace = min(fitting, 16 * self._pace, self.capacity)
+        # A batch shows no progress within a fit, so its chunks may take longer.
+        allowed = _CHUNK_SECONDS * min(len(chunks), 4)
+        fitting = int(max(counts) * allowed / (time.perf_counter() - began)) + 1
+        self._pace = min(fitting, 16 * self._pace, self._capacity)
         return results
 
     def _compiled(self, name: Hashable, chunk: Callable[..., Any], **kind: bool) -> Vectorised:
         """Once for all equal densities. `name` must hold all else that `chunk` reads."""
-        return Vectorised(chunk, 1, (self.density.fingerprint, name, self.in_lanes), **kind)
+        return Vectorised(chunk, 1, (self.density.fingerprint, name), **kind)
 
-    def _iterated(
-        self, noise: Callable[[Array], Any], step: Callable[..., Any]
-    ) -> Callable[..., Any]:
-        """A loop over `step(noise, state, warmup, shared, arguments) -> (state, row)`."""
-        capacity, in_lanes = self.capacity, self.in_lanes
 
-        def iterations(state: Any, key: Array, numbers: Array, *rest: Any) -> tuple[Any, Any]:
-            first, count, warmup = numbers
-            keys = _random.numbered(key, first + np.arange(capacity)[:, None])
-            noises = lax.optimization_barrier(jax.vmap(lambda raw: noise(wrap(raw)))(keys))
+def iterated(
+    noise: Callable[[Array], Any], step: Callable[..., Any], capacity: int, in_lanes: bool
+) -> Callable[..., Any]:
+    """A loop over `step(noise, state, warmup, shared, arguments) -> (state, row)`."""
 
-            def noise_at(index: Any) -> Any:
-                return jax.tree.map(lambda column: column[index], noises)
+    def iterations(state: Any, key: Array, numbers: Array, *rest: Any) -> tuple[Any, Any]:
+        first, count, warmup = numbers
+        keys = _random.numbered(key, first + np.arange(capacity)[:, None])
+        noises = lax.optimization_barrier(jax.vmap(lambda raw: noise(wrap(raw)))(keys))
 
-            one = jax.jit(step, inline=True)  # so that it is traced once
-            shapes = one.eval_shape(noise_at(0), state, warmup, *rest)[1]
+        def noise_at(index: Any) -> Any:
+            return jax.tree.map(lambda column: column[index], noises)
 
-            def iterate(index: Array, carry: Any) -> Any:
-                state, row = one(noise_at(index), carry[0], warmup, *rest)
-                if in_lanes:
-                    state = jax.tree.map(partial(jnp.where, index < count), state, carry[0])
-                return state, jax.tree.map(lambda all, new: all.at[index].set(new), carry[1], row)
+        one = jax.jit(step, inline=True)  # so that it is traced once
+        shapes = one.eval_shape(noise_at(0), state, warmup, *rest)[1]
 
-            rows = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)
-            return lax.fori_loop(0, capacity if in_lanes else count, iterate, (state, rows))
+        def iterate(index: Array, carry: Any) -> Any:
+            state, row = one(noise_at(index), carry[0], warmup, *rest)
+            if in_lanes:
+                state = jax.tree.map(partial(jnp.where, index < count), state, carry[0])
+            return state, jax.tree.map(lambda all, new: all.at[index].set(new), carry[1], row)
 
-        return iterations
+        rows = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(0, capacity if in_lanes else count, iterate, (state, rows))
+
+    return iterations

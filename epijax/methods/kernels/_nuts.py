@@ -17,7 +17,7 @@ from epijax.program._target import Target, needed_gradient
 from epijax.runtime._jaxprs import Traced
 from epijax.runtime._progress import progress_bar
 from epijax.runtime._seeds import NO_KEY
-from epijax.runtime._vectorised import LANES, stack, take
+from epijax.runtime._vectorised import LANES, Vectorised, stack, take
 from epijax.samplers.approximate._correction import Correction, corrected, no_correction
 from epijax.samplers.approximate._mixture import Mixture
 from epijax.samplers.kernels import _nuts
@@ -62,17 +62,19 @@ class NUTS(LoopKernel):
         fixed_steps: bool = False,
     ) -> None:
         super().__init__(target, options, most_rows=256)
-        self._acceptance, self._splits = acceptance, splits
-        differentiated = needed_gradient(self.density, "NUTS")
-        differentiated = self.density.fixed_step_gradient if fixed_steps else differentiated
-        settings = self.capacity, self.in_lanes
-
-        def chunk(*given: Any) -> tuple[Chain, dict[str, Array]]:
-            return _chunk(differentiated, *settings, *given)
-
-        self.loop = self._compiled(("nuts", fixed_steps), chunk, small_operations=True)
+        self._acceptance, self._splits, self._fixed_steps = acceptance, splits, fixed_steps
+        gradient = needed_gradient(self.density, "NUTS")
+        self._gradient = self.density.fixed_step_gradient if fixed_steps else gradient
         if acceptance != FIRST_ACCEPTANCE:
             self.description = f"NUTS with a target acceptance of {acceptance}"
+
+    def _loop(self, capacity: int, in_lanes: bool) -> Vectorised:
+        settings = self._gradient, capacity, in_lanes
+
+        def chunk(*given: Any) -> tuple[Chain, dict[str, Array]]:
+            return _chunk(*settings, *given)
+
+        return self._compiled(("nuts", self._fixed_steps, in_lanes), chunk, small_operations=True)
 
     def blank(self) -> Chain:
         zeros = np.zeros((self.options.chains, self.target.dimension))
@@ -104,7 +106,8 @@ class NUTS(LoopKernel):
                 self.shared(first),
                 first.density.arguments,
             )
-            self.loop.prepare(example, len(new) * self.options.chains)
+            with self._placed(len(new)) as (loop, _):
+                loop.prepare(example, len(new) * self.options.chains)
             starts = starts_of(self.target, list(new), [*map(self.shared, new)], list(new.values()))
             plain = no_correction(self.target.dimension)
             firsts = [self._state(each.standard, each.components, plain) for each in starts]
