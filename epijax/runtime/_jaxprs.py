@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
 from epijax.runtime._private import (
     ClosedJaxpr,
@@ -22,6 +21,7 @@ from epijax.runtime._private import (
     Tracer,
     eval_jaxpr,
     forget_traces,
+    jaxprs_in_params,
     outside_any_trace,
 )
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer, eval_context, eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, get_opaque_trace_state
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, get_opaque_trace_state, jaxprs_in_params
 from jax.extend.source_info_util import summarize
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "eval_context",
     "eval_jaxpr",
     "get_opaque_trace_state",
+    "jaxprs_in_params",
     "summarize",
 ]
 

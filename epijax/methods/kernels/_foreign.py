@@ -14,14 +14,14 @@ from numpyro.infer.mcmc import MCMCKernel
 from epijax.methods._fit_state import FitState
 from epijax.methods.approximation._modes_and_ridges import laplace_mixture
 from epijax.methods.approximation._starts import starts_of
-from epijax.methods.kernels._kernel import LoopKernel
+from epijax.methods.kernels._kernel import LoopKernel, iterated
 from epijax.program._density import Density
 from epijax.program._method import Options
 from epijax.program._target import Target
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import Traced
 from epijax.runtime._seeds import NO_KEY, wrap
-from epijax.runtime._vectorised import stack
+from epijax.runtime._vectorised import Vectorised, stack
 
 _STATISTICS = {
     "accept_prob": "acceptance_rate",
@@ -114,9 +114,12 @@ class Foreign(LoopKernel):
             blank,
             density.program(first.fingerprint(), first.__call__, *given),
         )
-        self.loop = self._compiled(
-            later.fingerprint(), self._iterated(lambda key: zero, later.__call__)
-        )
+        self._step, self._step_name = later, later.fingerprint()
+
+    def _loop(self, capacity: int, in_lanes: bool) -> Vectorised:
+        zero = np.zeros((), self.density.origin.dtype)
+        chunk = iterated(lambda key: zero, self._step.__call__, capacity, in_lanes)
+        return self._compiled((self._step_name, in_lanes), chunk)
 
     def blank(self) -> Any:
         return stack([self._blank] * self.options.chains)
