@@ -112,6 +112,7 @@ def _checked(
     with _devices.placed_on(device if density.traits.random else _devices.host_for(device)):
         if "record" not in rows:
             rows = rows | _evaluated(density, rows["position"], seeds)
+        rows = {"mode": np.zeros(rows["position"].shape[:2], int)} | rows
         problems = find_problems(density, draws._replace(rows=rows, attrs=attrs), fitting)
     if cautions := find_cautions(density, rows):
         attrs["cautions"] = "\n".join(cautions)

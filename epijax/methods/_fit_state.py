@@ -9,8 +9,10 @@ import numpy as np
 
 from epijax.program._density import Density
 from epijax.program._method import Clock, Fitting
+from epijax.program.search._redrawing import Redrawn
 from epijax.program.search._screening import Screen
 from epijax.runtime._seeds import Seeds
+from epijax.samplers.approximate._hard_part import HardPart
 from epijax.samplers.approximate._mixture import Mixture
 from epijax.samplers.optimise._maxima import Maxima
 
@@ -19,6 +21,12 @@ class Approximation(NamedTuple):
     mixture: Mixture
     efficiency: Any  # of importance sampling from it: effective draws for each draw
     log_evidence: Any  # the log of those draws' mean weight
+    hard: HardPart | None = None  # with it, `mixture` is one transport for the other coordinates
+
+    @property
+    def parts(self) -> Mixture:
+        """The mixture whose components stand for parts of the posterior."""
+        return self.hard.population.mixture if self.hard else self.mixture
 
 
 @dataclass(eq=False)
@@ -28,6 +36,7 @@ class FitState:
     fitting: Fitting
     screen: Screen = None  # type: ignore[assignment]  # which comes before all else
     modes: list[Maxima] = field(default_factory=list)  # that the latest search found
+    redrawn: Redrawn | None = None  # its points that stand for some mass, far from those modes
     recipe: str = ""  # by which the approximation was made
     approximation: Approximation = None  # type: ignore[assignment]
     chains: Any = None  # of the latest attempt that ran any

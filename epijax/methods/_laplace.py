@@ -5,7 +5,9 @@ from scipy.special import softmax
 
 from epijax.methods._fit_state import FitState, timing
 from epijax.methods._pipeline import BatchMethod, Results, approximate
+from epijax.methods.approximation._coverage import UNCOVERED, log_ratios
 from epijax.methods.checks._mixing import LEAST_ESS
+from epijax.methods.checks._modes import visits
 from epijax.program._likelihood import Traits
 from epijax.program._method import Draws
 from epijax.program._target import Target, needed_gradient
@@ -59,15 +61,20 @@ def _resampled(target: Target, fit: FitState) -> Draws:
             f"the most, and its weights leave {ess:.0f} effective draws. Take these as a "
             'rough guide at best, and use sampler="auto".'
         )
+    elif fit.outlier is not None and log_ratios(target, fit, fit.outlier[None])[0] > UNCOVERED:
+        problems.append(
+            "The Laplace approximation misses part of this posterior, such as a broad base, a "
+            'long tail or another mode, where its proposals never go. Use sampler="auto".'
+        )
     attrs = {
         "sampler_description": "a Laplace approximation, checked by importance sampling",
         "pareto_k": k,
         "importance_ess": ess,
         "failed_evaluations": int(np.isnan(log_weights).sum()),
     }
-    return Draws(
-        {"position": positions[chosen].reshape(*shape, -1)}, attrs, problems, chained=False
-    )
+    drawn = positions[chosen].reshape(*shape, -1)
+    rows = {"position": drawn, "mode": visits(fit.approximation, drawn).labels}
+    return Draws(rows, attrs, problems, chained=False)
 
 
 def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

@@ -15,8 +15,14 @@ from epijax.methods import _runner
 from epijax.methods._chains import Chains, Progress
 from epijax.methods._fit_state import FitState, numbers, timing
 from epijax.methods._plan import RECIPES, Attempt, Failure, Plan, plans_for
+from epijax.methods.approximation._coverage import note_outliers
 from epijax.methods.approximation._starts import given_positions
-from epijax.methods.checks._modes import crossing_problems, describe_mixture
+from epijax.methods.checks._modes import (
+    coordinate_names,
+    crossing_problems,
+    describe_mixture,
+    visits,
+)
 from epijax.methods.kernels._foreign import random_refusal
 from epijax.methods.kernels._kernel import Kernel
 from epijax.program._density import Density
@@ -24,7 +30,7 @@ from epijax.program._likelihood import Traits
 from epijax.program._method import Draws, Fitting, Method
 from epijax.program._target import Target
 from epijax.program.search._screening import screen
-from epijax.runtime._errors import EpijaxError
+from epijax.runtime._errors import EpijaxError, ModelError, listing
 from epijax.runtime._imports import collector_paused
 from epijax.runtime._progress import progress_bar
 from epijax.runtime._vectorised import by_shape, take
@@ -66,13 +72,17 @@ class BatchMethod(Method):
 
 def approximate(target: Target, fits: Sequence[FitState], recipe: str) -> None:
     """For those that have no approximation of this kind yet."""
+    if recipe == "population":  # which needs the modes
+        approximate(target, [fit for fit in fits if not fit.recipe], "scales")
     if fits := [fit for fit in fits if fit.recipe != recipe]:
         with (
             timing(fits, "search"),
             progress_bar(fits[0].fitting.options.progress, "search") as bar,
             target.reporting(bar.update),
         ):
-            RECIPES[recipe](target, fits)
+            declined = RECIPES[recipe](target, fits) or ()
+            fits = [fit for fit in fits if fit not in declined]
+            note_outliers(target, fits)
         for fit in fits:
             fit.recipe = recipe
 
@@ -100,7 +110,7 @@ class MCMC(BatchMethod):
             if checkpoint := fit.fitting.checkpoint:
                 plans[fit] = checkpoint.resume(fit, plans[fit])
         while plans:
-            # Every plan ends alike, so the longest has the earliest attempt.
+            # The longest plan has the earliest attempt, whose failures can then join the others.
             attempt = max((plan.attempts for plan in plans.values()), key=len)[0]
             due = {fit: plan for fit, plan in plans.items() if plan.attempts[0] is attempt}
             for fit, outcome in self._attempted(target, attempt, due):
@@ -127,6 +137,9 @@ class MCMC(BatchMethod):
         approximate(target, list(plans), attempt.recipe)
         positions = {}
         for fit in plans:
+            if fit.recipe != attempt.recipe:  # then this attempt is not for such a posterior
+                yield fit, plans[fit].after(Failure.ROUGH) or _no_attempt_left(fit)
+                continue
             if _is_rough(fit, attempt) and (rest := next_plan(fit, Failure.ROUGH)):
                 yield fit, rest
                 continue
@@ -134,7 +147,7 @@ class MCMC(BatchMethod):
                 positions[fit] = None if fit.fitting.options.start is None else given_positions(fit)
             except EpijaxError as error:
                 yield fit, error
-        for group in by_shape(list(positions), lambda fit: fit.approximation.mixture):
+        for group in by_shape(list(positions), lambda fit: fit.approximation):
             with timing(group, "compile"):
                 kernel = attempt.kernel(target, group[0].fitting.options)
             with timing(group, "warmup"):
@@ -147,7 +160,8 @@ class MCMC(BatchMethod):
 
     def _draws(self, kernel: Kernel, ending: _runner.Ending) -> Draws:
         fit, chains, problems = ending.fit, ending.fit.chains, list(ending.fit.doubts)
-        rows, mixture = chains.rows(), fit.approximation.mixture
+        rows = chains.rows()
+        seen = visits(fit.approximation, rows["position"])
         if ending.interrupted:
             advice = (
                 "Run it again to go on."
@@ -157,9 +171,7 @@ class MCMC(BatchMethod):
             problems.append(
                 f"The fit was interrupted after {chains.draws} draws of each chain. {advice}"
             )
-        problems += crossing_problems(
-            fit.density, mixture, rows["position"], self._sampler == "auto"
-        )
+        problems += crossing_problems(fit.density, fit.approximation, seen, self._sampler == "auto")
         how = "was interrupted" if ending.interrupted else "gave these draws"
         attrs = {
             "sampler": kernel.name,
@@ -171,18 +183,27 @@ class MCMC(BatchMethod):
             "failed_evaluations": chains.at.warmup_failures + int(np.sum(rows.get("failures", 0))),
             **kernel.attrs(chains.at.state),
         }
-        return Draws(rows, attrs, problems, ending.mixing)
+        return Draws(rows | {"mode": seen.labels}, attrs, problems, ending.mixing)
 
 
 def _where(fit: FitState) -> str:
     """What the approximation shows of the posterior, as the end of a description."""
-    mixture = fit.approximation.mixture
+    mixture, hard = fit.approximation.mixture, fit.approximation.hard
+    if hard and len(hard.index) < fit.density.dimension:
+        return f", for {listing(coordinate_names(fit.density)[hard.index], 5)}"
     if not (shape := describe_mixture(fit.density, mixture)):
         return ""
     if fit.modes:
         return f", on {shape}"
     scale = "logarithms" if take(mixture.transports, 0).ridge.logged.any() else "values"
     return f", in the parameters' {scale}"
+
+
+def _no_attempt_left(fit: FitState) -> EpijaxError:
+    return ModelError(
+        f"No sampler suits this posterior ({'; '.join(fit.attempts)}), and NUTS needs a gradient, "
+        'which JAX cannot take of this model. Use sampler="dram".'
+    )
 
 
 def _is_rough(fit: FitState, attempt: Attempt) -> bool:

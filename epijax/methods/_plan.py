@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
-from epijax.methods._fit_state import FitState, numbers
-from epijax.methods.approximation import _modes_and_ridges, _scales
+from epijax.methods._fit_state import FitState
+from epijax.methods.approximation import _hard_parameters, _modes_and_ridges, _scales
+from epijax.methods.approximation._hard_parameters import is_small_and_plain
 from epijax.methods.kernels._dram import DRAM, MixtureDRAM
 from epijax.methods.kernels._foreign import Foreign, bound_model
 from epijax.methods.kernels._independence import Independence
 from epijax.methods.kernels._kernel import Kernel
+from epijax.methods.kernels._mixture_metropolis import MixtureMetropolis
 from epijax.methods.kernels._nuts import FIRST_ACCEPTANCE, NUTS
 from epijax.program._density import Density
 from epijax.program._method import TARGET_ESS, Options
-from epijax.program._search import MOST_FOR_JOINT_SEARCH
 from epijax.program._target import Target
-from epijax.program.search._screening import prior_scales
 from epijax.runtime import _devices
 from epijax.runtime._errors import EpijaxError
 from epijax.samplers.kernels._dram import DRAMSettings
@@ -28,10 +28,12 @@ _MOST_FOR_INDEPENDENCE = 128  # parameters; with more, no approximation has been
 MOST_PROPOSALS = 15_000  # for a weight of 50; posteriors that are covered seldom show over 30
 _MOST_WORK = 4e9  # steps of one particle, for a chain of particle MCMC: a few minutes of one core
 
-RECIPES = {
+# Each gives its fits an approximation, and returns those for which it has none, if any.
+RECIPES: dict[str, Callable[[Target, list[FitState]], list[FitState] | None]] = {
     "modes": _modes_and_ridges.approximate,
     "ridges": _modes_and_ridges.reconsider,
     "scales": _scales.approximate,
+    "population": _hard_parameters.approximate,
 }
 
 
@@ -80,6 +82,9 @@ _INDEPENDENCE = Attempt(
     "independence", "modes", Independence, 100_000, least_efficiency=0.25, patience=2000
 )
 _MIXTURE_DRAM = Attempt("DRAM on a mixture", "ridges", MixtureDRAM, 100_000, sampler="dram")
+_POPULATION = Attempt(
+    "population", "population", MixtureMetropolis, 20_000, sampler="mixture", patience=5000
+)
 
 
 def proposals_needed(log_weight: float) -> float:
@@ -101,37 +106,33 @@ def first_draws(ess: int, parameters: int, modes: int) -> float:
 
 
 def plans_for(target: Target, fits: Sequence[FitState], sampler: Any) -> list[Plan]:
-    """For each fit. All end in the same attempts."""
-    density, attempts = target.density, _attempts(target, fits[0].fitting.options, sampler)
-    # DRAM copes with a small hierarchy, and spares it the compiling of a gradient.
-    is_large = np.zeros(len(fits), bool)
-    if attempts[0] is _INDEPENDENCE and not target.differenced:
-        is_large |= target.dimension > MOST_FOR_JOINT_SEARCH or prior_scales(
-            target, numbers(fits), [fit.screen for fit in fits]
-        ).any(axis=1)
-    along_scales = [attempt for attempt in attempts if attempt.recipe == "scales"]
-    return [Plan(density, along_scales if own else attempts) for own in is_large]
-
-
-def _attempts(target: Target, options: Options, sampler: Any) -> list[Attempt]:
-    density = target.density
+    """For each fit. Those of one kind share their attempts, and so go through them together."""
+    density, options = target.density, fits[0].fitting.options
     if callable(sampler):
-        return [_given_kernel(density, sampler)]
-    if sampler == "dram":
+        attempts = [_given_kernel(density, sampler)]
+    elif sampler == "dram":
         kernel = partial(DRAM, settings=DRAMSettings())
-        return [Attempt("DRAM", "modes", kernel, _most_for_dram(density), sampler="dram")]
-    if sampler == "nuts" or options.target_acceptance:
-        return _nuts(target, options, splits=sampler == "auto")
-    if density.traits.random:
-        return [_MIXTURE_DRAM._replace(most_iterations=_most_for_dram(density))]
-    # Where a gradient is compiled already, NUTS is sooner done than DRAM from a poor start.
+        attempts = [Attempt("DRAM", "modes", kernel, _most_for_dram(density), sampler="dram")]
+    elif sampler == "nuts" or options.target_acceptance:
+        attempts = _nuts(target, options, splits=sampler == "auto")
+    elif density.traits.random:
+        attempts = [_MIXTURE_DRAM._replace(most_iterations=_most_for_dram(density))]
+    else:
+        plain, hierarchy = _default_attempts(target, options)
+        return [Plan(density, plain if is_small_and_plain(target, x) else hierarchy) for x in fits]
+    return [Plan(density, attempts)] * len(fits)
+
+
+def _default_attempts(target: Target, options: Options) -> tuple[list[Attempt], list[Attempt]]:
+    """For a small model with no scales, and for any other."""
+    # Where a gradient is compiled already, the later attempts beat DRAM from a poor start.
     dram = _MIXTURE_DRAM._replace(least_efficiency=0.0 if target.differenced else 0.03)
-    return [
-        _INDEPENDENCE,
-        dram,
-        *_independence_along_scales(target),
-        *_nuts(target, options, splits=True),
-    ]
+    first, middle = [_INDEPENDENCE, dram], [*_independence_along_scales(target), _POPULATION]
+    nuts, *retries = _nuts(target, options, splits=True)
+    # NUTS would see less of a small posterior than a population that has mixed slowly.
+    plain = [*first, *middle, nuts._replace(cures=frozenset({Failure.ROUGH})), *retries]
+    # DRAM copes with a very small hierarchy, and spares it the compiling of a gradient.
+    return plain, [*(first if target.differenced else []), *middle, nuts, *retries]
 
 
 def _independence_along_scales(target: Target) -> list[Attempt]:

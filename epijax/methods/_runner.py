@@ -29,7 +29,7 @@ def run(kernel: Kernel, plans: dict[FitState, Plan]) -> Iterator[Ending]:
         if options.target_ess is None:
             fit.chains.aim_at(options.draws)
         else:
-            modes = int(np.count_nonzero(fit.approximation.mixture.weights))
+            modes = int(np.count_nonzero(fit.approximation.parts.weights))
             fit.chains.aim_at_first_check(
                 first_draws(options.target_ess, kernel.target.dimension, modes)
             )
@@ -108,17 +108,15 @@ def _endings(kernel: Kernel, plans: dict[FitState, Plan]) -> Iterator[Ending]:
         if ess is None or mixing.reaches(ess):
             yield Ending(fit, mixing)
             continue
-        limits = _most_iterations(fit, plans[fit], ess), kernel.most_growth, fit.density.record_size
+        limits = _most_iterations(plans[fit], ess), kernel.most_growth, fit.density.record_size
         is_stuck = np.mean(rows.get("diverging", 0)) > 0.5
         if is_stuck or not fit.chains.aim_further(mixing, ess, *limits):
             yield Ending(fit, mixing, Failure.SLOW)
 
 
-def _most_iterations(fit: FitState, plan: Plan, ess: int) -> int:
+def _most_iterations(plan: Plan, ess: int) -> int:
     attempt = plan.attempts[0]
-    # A later kernel has no better way along a ridge, or between modes.
-    longer = 5 if fit.approximation.mixture.size > 1 else 1
-    patience = int(attempt.patience * longer * max(ess / TARGET_ESS, 1))
+    patience = int(attempt.patience * max(ess / TARGET_ESS, 1))
     is_sooner = patience < attempt.most_iterations and plan.after(Failure.SLOW)
     return patience if is_sooner else attempt.most_iterations
 

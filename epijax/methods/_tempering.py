@@ -7,13 +7,12 @@ import numpy as np
 from epijax.methods._fit_state import FitState, timing
 from epijax.methods._pipeline import BatchMethod, Results, approximate
 from epijax.methods.approximation._modes_and_ridges import in_full_shape, no_straightening
-from epijax.program._density import PRIOR_DRAWS, Density
+from epijax.methods.checks._modes import visits
 from epijax.program._likelihood import Traits
 from epijax.program._method import Draws
 from epijax.program._target import Target
 from epijax.runtime._errors import ModelError, check_count, listing
 from epijax.runtime._progress import progress_bar
-from epijax.runtime._seeds import Seeds
 from epijax.runtime._vectorised import take
 from epijax.samplers._smc import SMCResult, tempered_smc
 
@@ -65,7 +64,7 @@ def _temper(target: Target, fit: FitState) -> Draws:
         failures += int(np.isnan(likelihood).sum())
         return prior + log_jacobian, likelihood
 
-    prior = _prior_draws(fit.density, math.prod(shape), fit.seeds).reshape(*shape, -1)
+    prior = fit.density.prior_draws(math.prod(shape), fit.seeds, "smc prior").reshape(*shape, -1)
     with progress_bar(options.progress, "temperatures") as bar, np.errstate(invalid="ignore"):
         given = evaluate, prior, ridge, fit.seeds.generator("smc")
         result = tempered_smc(*given, known=known if fit.modes else None, report=bar.update)
@@ -77,7 +76,11 @@ def _temper(target: Target, fit: FitState) -> Draws:
         "temperatures": max(result.temperatures),
         "failed_evaluations": failures,
     }
-    return Draws({"position": result.positions}, attrs, _problems(result))
+    rows = {
+        "position": result.positions,
+        "mode": visits(fit.approximation, result.positions).labels,
+    }
+    return Draws(rows, attrs, _problems(result))
 
 
 def _problems(result: SMCResult) -> list[str]:
@@ -95,10 +98,3 @@ def _problems(result: SMCResult) -> list[str]:
             "`draws`."
         )
     return problems
-
-
-def _prior_draws(density: Density, count: int, seeds: Seeds) -> np.ndarray:
-    batches = math.ceil(count / PRIOR_DRAWS)
-    keys = seeds.keys("smc prior", batches * PRIOR_DRAWS).reshape(batches, PRIOR_DRAWS, 2)
-    drawn = [density.draw_prior(batch) for batch in keys]
-    return np.concatenate(drawn)[:count].astype(float)

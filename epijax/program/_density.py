@@ -198,6 +198,12 @@ class Density:
         """A position for each of `PRIOR_DRAWS` raw keys."""
         return self.prior_sampler().each([(keys, self.arguments)])[0]
 
+    def prior_draws(self, count: int, seeds: Seeds, purpose: str) -> np.ndarray:
+        """Any number of positions."""
+        batches = math.ceil(count / PRIOR_DRAWS)
+        keys = seeds.keys(purpose, batches * PRIOR_DRAWS).reshape(batches, PRIOR_DRAWS, 2)
+        return np.concatenate([self.draw_prior(batch) for batch in keys])[:count].astype(float)
+
     @property
     def scalars(self) -> np.ndarray:
         """The coordinates of the sites that are one number."""

@@ -1,6 +1,6 @@
 """The search for modes, which methods and the preparations of likelihoods both need."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from epijax.program._density import Density
 from epijax.program._target import Target
 from epijax.program.search._other_modes import are_parted, other_starts
-from epijax.program.search._screening import Screen, prior_scales, screen_one
+from epijax.program.search._redrawing import Redrawn, redraw
+from epijax.program.search._screening import Screen, screen_one
 from epijax.program.search._windows import widen
 from epijax.runtime._seeds import Seeds
 from epijax.samplers.optimise._maxima import Maxima, maximise
@@ -28,6 +29,7 @@ class Search(NamedTuple):
     screen: Screen
     modes: list[Maxima]  # the heaviest first; none in a funnel, or against a wall
     highest: Maxima | None = None  # where the best run ended, be that a mode or not
+    redrawn: Redrawn | None = None  # around the mode that was found first
 
 
 def search(density: Density, seeds: Seeds, *, jacobian: bool = True) -> Search:
@@ -60,13 +62,12 @@ def find_conditional_modes(
     if target.dimension > MOST_FOR_HESSIAN:
         return {fit: Search(own, []) for fit, own in screens.items()}
     fits, scalars = list(screens), target.density.scalars
-    held = prior_scales(target, np.array(fits), list(screens.values()))
-    plain = [
-        fit for fit, mask in zip(fits, held, strict=True) if fit not in known and not mask.any()
-    ]
+    held = [own.scales for own in screens.values()]
+    plain = [fit for fit in fits if fit not in known and not screens[fit].scales.any()]
     if plain and target.dimension <= MOST_FOR_JOINT_SEARCH:
         searches = find_modes(target, {fit: screens[fit] for fit in plain})
         known = {**known, **{fit: found.modes for fit, found in searches.items()}}
+    searched = {fit for fit, own in known.items() if own}
     firsts = {fit: [mode.position for mode in known.get(fit, [])] for fit in fits}
     points = []
     for fit, mask in zip(fits, held, strict=True):
@@ -85,7 +86,7 @@ def find_conditional_modes(
         runs += [(fit, np.where(mask, own[0], start), units * ~mask, floors) for start in own]
     owners, starts, axes = widen(target, *map(np.array, zip(*runs, strict=True)))
     maxima = maximise(target.objective(owners), starts, axes, thorough(target.dimension))
-    return _with_other_modes(target, screens, by_owner(owners, maxima))
+    return _with_other_modes(target, screens, by_owner(owners, maxima), set(fits) - searched)
 
 
 def _searches(screens: dict[int, Screen], ends: dict[int, list[Maxima]]) -> dict[int, Search]:
@@ -105,37 +106,49 @@ def _optimised(
     like: dict[int, Maxima],
     jacobian: bool = True,
 ) -> dict[int, list[Maxima]]:
-    """What is held at a fit's maximum in `like` is held in its new runs too."""
+    """A fit's new runs start with the axes of its maximum in `like`, and hold what that holds."""
     units = np.ones((len(target.densities), target.dimension))
     units[list(screens)] = [own.units for own in screens.values()]
     owners = np.repeat(list(starts), [len(own) for own in starts.values()])
-    positions, widths = np.vstack(list(starts.values())), units[owners]
+    positions = np.vstack(list(starts.values()))
+    axes = units[owners, :, None] * np.eye(target.dimension)
     for fit, maximum in like.items():
-        if (held := is_held(maximum.axes)).any():
-            positions[np.ix_(owners == fit, held)] = maximum.position[held]
-            widths[np.ix_(owners == fit, held)] = 0.0
+        own = owners == fit
+        positions[own] = np.where(is_held(maximum.axes), maximum.position, positions[own])
+        axes[own] = maximum.axes
     objective = target.objective(np.arange(len(units)), jacobian=jacobian)
-    return optimise_from(
-        objective, owners, positions, widths[..., None] * np.eye(target.dimension), units
-    )
+    return optimise_from(objective, owners, positions, axes, units)
 
 
 def _with_other_modes(
-    target: Target, screens: dict[int, Screen], ends: dict[int, list[Maxima]]
+    target: Target,
+    screens: dict[int, Screen],
+    ends: dict[int, list[Maxima]],
+    few_starts: Set[int] = frozenset(),
 ) -> dict[int, Search]:
+    """Fits that have had `few_starts` get more, with their small sites drawn from the prior."""
     searches = _searches(screens, ends)
     modes = {fit: found.modes for fit, found in searches.items() if found.modes}
-    growing = modes
+    if not modes:
+        return searches
+    growing, redrawn = modes, redraw(target, screens, {fit: x[0] for fit, x in modes.items()})
+    blind = {fit: redrawn[fit].best_of_widest(_OTHER_STARTS) for fit in modes if fit in few_starts}
     for _ in range(_MOST_ROUNDS):
-        if not growing or not (starts := other_starts(target, screens, growing)):
-            break
+        starts = other_starts(target, screens, growing, redrawn) if growing else {}
         starts = {fit: own[:_OTHER_STARTS] for fit, own in starts.items()}
+        while blind:
+            fit, own = blind.popitem()
+            starts[fit] = np.vstack([starts.get(fit, own[:0]), own])
+        if not (starts := {fit: own for fit, own in starts.items() if len(own)}):
+            break
         new = _optimised(target, screens, starts, {fit: modes[fit][0] for fit in starts})
         merged = {fit: distinct([*modes[fit], *own]) for fit, own in new.items()}
         growing = {fit: x for fit, x in merged.items() if {*map(id, x)} - {*map(id, modes[fit])}}
         modes |= merged
     modes = _parted_by_valleys(target, modes)
-    return {fit: found._replace(modes=modes.get(fit, [])) for fit, found in searches.items()}
+    return searches | {
+        fit: searches[fit]._replace(modes=own, redrawn=redrawn[fit]) for fit, own in modes.items()
+    }
 
 
 def _parted_by_valleys(target: Target, modes: dict[int, list[Maxima]]) -> dict[int, list[Maxima]]:

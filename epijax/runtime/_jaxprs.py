@@ -74,10 +74,18 @@ class Traced:
         return len(self._closed.jaxpr.eqns)
 
     @cached_property
+    def _counts(self) -> np.ndarray:
+        return np.maximum(_counted(self._closed.jaxpr), 1)
+
+    @property
+    def numbers(self) -> float:
+        """How many its operations give in a run. It is a rough cost, the same on any machine."""
+        return self._counts[1]
+
+    @property
     def width(self) -> float:
-        """How many numbers its operations give, on average over a run."""
-        operations, numbers = _counted(self._closed.jaxpr)
-        return numbers / max(operations, 1)
+        """The numbers that an operation gives, on average."""
+        return self._counts[1] / self._counts[0]
 
     def given(self, captured: list[Any], *arguments: Any) -> Any:
         """Call it with other captured values."""

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import brentq
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from epijax.runtime._errors import ModelError
 from epijax.runtime._vectorised import take, unstack, vectorised
+from epijax.samplers._resampling import next_rise, resampled
 from epijax.samplers.approximate._importance import ImportanceSample, fit_population, refit
 from epijax.samplers.approximate._mixture import Mixture, draw, log_density_of, mixture_of
 from epijax.samplers.approximate._reparametrisation import Straightening
@@ -25,7 +25,6 @@ from epijax.samplers.approximate._reparametrisation import Straightening
 # (n, d) positions -> the log prior, with its constant, and the log likelihood
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_KEPT_ESS = 0.5  # the share of the effective sample that a rise in temperature keeps
 _MOST_TEMPERATURES = 1000
 _MOST_COMPONENTS = 8
 _TRUSTED_ESS = 400  # with less, importance sampling's own error is not to be believed
@@ -120,13 +119,11 @@ def _temper(
         )
     temperature, log_evidence = 0.0, 0.0
     for rises in range(1, _MOST_TEMPERATURES + 1):
-        rise = _next_rise(particles.log_likelihood, 1 - temperature)
+        rise = next_rise(particles.log_likelihood, 1 - temperature)
         temperature = 1.0 if rise == 1 - temperature else temperature + rise
         log_weights = rise * particles.log_likelihood
         log_evidence += logsumexp(log_weights) - np.log(count)
-        rungs = (np.arange(count) + mover.rng.random()) / count  # systematic resampling
-        totals = np.cumsum(softmax(log_weights))
-        particles = particles.take(np.searchsorted(totals, rungs * totals[-1]))
+        particles = particles.take(resampled(log_weights, count, mover.rng))
         fits = [mover.fitted(half) for half in _halves(particles)]
         particles, _ = mover.mix(particles, temperature, fits)
         report()
@@ -136,20 +133,6 @@ def _temper(
         f"SMC did not reach the posterior in {_MOST_TEMPERATURES} temperatures. The priors are "
         "far from the data, or the likelihood has no upper bound."
     )
-
-
-def _next_rise(log_likelihood: np.ndarray, most: float) -> float:
-    """The rise in temperature that keeps the wanted share of the living particles."""
-    alive = log_likelihood[np.isfinite(log_likelihood)]
-    alive = alive - alive.max()
-
-    def surplus(log_rise: float) -> float:
-        weights = np.exp(np.exp(log_rise) * alive)
-        return weights.sum() ** 2 / np.sum(weights**2) - _KEPT_ESS * len(alive)
-
-    if surplus(np.log(most)) >= 0:
-        return most
-    return np.exp(brentq(surplus, np.log(0.1) - np.log(-alive.min()), np.log(most), xtol=1e-3))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epijax.methods._fit_state import Approximation, FitState, numbers
+from epijax.methods.approximation._coverage import adopt
 from epijax.methods.approximation._importance import refined
 from epijax.program._search import find_modes
 from epijax.program._target import Target
@@ -27,7 +28,7 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
     """Search each fit, and give it an approximation."""
     searches = find_modes(target, {fit.number: fit.screen for fit in fits})
     for fit in fits:
-        fit.modes = searches[fit.number].modes
+        adopt(fit, searches[fit.number])
     modeless = [fit for fit in fits if not fit.modes]
     screens, seeds = (
         {fit.number: getattr(fit, x) for fit in modeless} for x in ("screen", "seeds")

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from epijax.methods._fit_state import Approximation, FitState
+from epijax.methods.approximation._coverage import adopt
 from epijax.methods.approximation._importance import refined
 from epijax.program._search import MOST_FOR_JOINT_SEARCH, find_conditional_modes
 from epijax.program._target import Target
@@ -30,8 +31,7 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
     most = MOST_MODES if target.dimension <= MOST_FOR_JOINT_SEARCH else _FEW_MODES
     owners, maxima = list[FitState](), list[Maxima]()
     for fit in fits:
-        search = searches[fit.number]
-        fit.modes = search.modes
+        adopt(fit, search := searches[fit.number])
         own = search.modes[:most] or ([search.highest] if search.highest else [])
         owners, maxima = owners + [fit] * len(own), maxima + own
         if len(search.modes) > most:
@@ -45,7 +45,7 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
     if not owners:
         return
 
-    transports, log_masses = _transports(target, owners, stack(maxima))
+    transports, log_masses = transports_at(target, owners, stack(maxima), target.density.scalars)
     mixtures = {}
     for fit in dict.fromkeys(owners):
         rows = [row for row, owner in enumerate(owners) if owner is fit]
@@ -60,13 +60,13 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
             fit.approximation = found
 
 
-def _transports(
-    target: Target, owners: list[FitState], maxima: Maxima
+def transports_at(
+    target: Target, owners: list[FitState], maxima: Maxima, candidates: np.ndarray
 ) -> tuple[list[Transport], np.ndarray]:
-    """For each mode, with the log of its mass."""
+    """For each mode, with the log of its mass. Its scales are among the `candidates`."""
     fits = np.array([fit.number for fit in owners])
     objective, units = target.objective(fits), np.minimum([fit.screen.units for fit in owners], 1e3)
-    scales, maxima = choose_scales(objective, maxima, target.density.scalars[:_MOST_CANDIDATES])
+    scales, maxima = choose_scales(objective, maxima, candidates[:_MOST_CANDIDATES])
     peak = find_peak(objective, maxima, scales)
 
     def terms(fit: int, positions: np.ndarray) -> np.ndarray:

@@ -1,7 +1,10 @@
-"""Whether the chains' visits match the modes of a fit's approximation."""
+"""The mode of each draw, and whether the chains' visits match the modes' weights."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from epijax.methods._fit_state import Approximation
 from epijax.methods.checks._advice import suits_smc
 from epijax.program._density import Density
 from epijax.program._sites import element_names
@@ -11,6 +14,8 @@ from epijax.runtime._vectorised import take
 from epijax.samplers.approximate._mixture import BLOCK, Mixture, from_standard, memberships_of
 
 _NOTABLE_MASS = 0.02  # missing less moves no central interval by much
+# Two equal bells share this much when their centres are 4.4 standard deviations apart.
+_LEAST_OVERLAP = 0.02
 _LEAST_NARROWING = 2.0  # a parameter's sd over its sd given the others, for it to be on a ridge
 
 
@@ -20,7 +25,7 @@ def describe_mixture(density: Density, mixture: Mixture) -> str:
     ridge = (heaviest := take(mixture.transports, mixture.log_weights.argmax())).ridge
     if ridge is None or not (straightened := ridge.logged | ridge.linear).any():
         return f"{len(used)} modes" if len(used) > 1 else ""
-    names, own = _coordinate_names(density), take(mixture.transports.ridge, used)
+    names, own = coordinate_names(density), take(mixture.transports.ridge, used)
     narrowing = np.linalg.norm(heaviest.root, axis=1) * np.linalg.norm(
         heaviest.inverse_root, axis=0
     )
@@ -31,40 +36,73 @@ def describe_mixture(density: Density, mixture: Mixture) -> str:
     return f"a ridge in {listing(names[on_ridge], 5)}{branches}"
 
 
-def uncrossed(mixture: Mixture, positions: np.ndarray) -> int | None:
-    """A component with some mass that (chain, draw, d) chains do not freely enter and leave."""
-    if mixture.size == 1:
+class Visits(NamedTuple):
+    """The modes of an approximation, each a set of its components. The most visited is first."""
+
+    labels: np.ndarray  # of each draw, shaped (chain, draw)
+    weights: np.ndarray  # that the approximation gives each mode
+    components: np.ndarray  # the heaviest of each
+
+    def uncrossed(self) -> int | None:
+        """A mode with some mass that the chains do not freely enter and leave."""
+        for k, weight in enumerate(self.weights if len(self.weights) > 1 else ()):
+            inside = self.labels == k
+            crossings = np.sum(inside[:, 1:] != inside[:, :-1], axis=1)
+            misplaced = 1 - weight if inside.mean() > 0.5 else weight  # if they never crossed
+            if misplaced > _NOTABLE_MASS and crossings.min() < 2:
+                return k
         return None
+
+
+def visits(approximation: Approximation, positions: np.ndarray) -> Visits:
+    """For positions shaped (chain, draw, d)."""
+    mixture, hard = approximation.parts, approximation.hard
+    if mixture.size == 1:
+        return Visits(np.zeros(positions.shape[:2], int), np.ones(1), np.zeros(1, int))
     flat = positions.reshape(-1, positions.shape[-1])
+    flat = hard.points_of(flat) if hard else flat
     blocks = np.resize(flat, (-(-len(flat) // BLOCK), BLOCK, flat.shape[1]))
     shares = np.concatenate(memberships_of.each([(mixture, block) for block in blocks]))
-    # Each draw's component is drawn too. One that another overlaps may nowhere be the likeliest.
-    uniforms = np.random.default_rng(0).random((len(flat), 1))
-    labels = np.argmax(shares[: len(flat)].cumsum(axis=1) > uniforms, axis=1)
-    labels = labels.reshape(positions.shape[:2])
-    for k, weight in enumerate(mixture.weights):
-        inside = labels == k
-        crossings = np.sum(inside[:, 1:] != inside[:, :-1], axis=1)
-        misplaced = 1 - weight if inside.mean() > 0.5 else weight  # if they never crossed
-        if misplaced > _NOTABLE_MASS and crossings.min() < 2:
-            return k
-    return None
+    shares, weights = shares[: len(flat)], mixture.weights
+    members = _joined(shares.T @ shares / len(shares), weights)
+    labels = np.argmax(shares @ members.T, axis=1).reshape(positions.shape[:2])
+    order = np.argsort(-np.bincount(labels.ravel(), minlength=len(members)), kind="stable")
+    own = members[order] * weights
+    return Visits(np.argsort(order)[labels], own.sum(axis=1), own.argmax(axis=1))
+
+
+def _joined(overlaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each mode, a mask of its components. Those that share enough draws are one mode.
+
+    That is judged against the heaviest component of each, so that a long ridge stays whole, and a
+    light component over a valley joins only one side.
+    """
+    members = np.eye(len(weights))[weights > 0]
+    while len(members) > 1:
+        heaviest = (members * weights).max(axis=1)
+        shared = np.triu(members @ overlaps @ members.T, 1) / np.minimum.outer(heaviest, heaviest)
+        if shared.max() < _LEAST_OVERLAP:
+            break
+        kept, joining = np.unravel_index(shared.argmax(), shared.shape)
+        members[kept] += members[joining]
+        members = np.delete(members, joining, axis=0)
+    return members
 
 
 def crossing_problems(
-    density: Density, mixture: Mixture, positions: np.ndarray, auto: bool
+    density: Density, approximation: Approximation, seen: Visits, auto: bool
 ) -> list[str]:
     """What to say if some chain missed a mode or was caught in one."""
-    if (missed := uncrossed(mixture, positions)) is None:
+    if (missed := seen.uncrossed()) is None:
         return []
-    weights = mixture.weights
-    other = max(set(range(mixture.size)) - {missed}, key=lambda k: weights[k])
-    pair = np.array([missed, other], np.int32)
-    [(centres, _)] = from_standard.each([(mixture, pair, np.zeros((2, density.dimension)))])
+    weights = seen.weights
+    pair = [missed, max(set(range(len(weights))) - {missed}, key=lambda k: weights[k])]
+    centres = _centres(approximation, seen.components[pair])
     names = element_names(density.sites.latent, density.sites.coords)
     values = density.evaluate(centres).record[:, : len(names)]
     shown = np.argmax(np.abs(values[0] - values[1]) / (np.abs(values).sum(axis=0) + 1e-300))
     places = [f"{weights[k]:.0%} near {values[i, shown]:.3g}" for i, k in enumerate(pair)]
+    shape = describe_mixture(density, approximation.mixture) or f"{len(weights)} modes"
     name, advice = names[shown], 'Use sampler="auto"'
     if auto:
         advice = 'Use sampler="smc"' if suits_smc(density) else "Rule one part out by the priors"
@@ -72,12 +110,23 @@ def crossing_problems(
         advice += ", and see `ej.identifiability(model, data)`"
     return [
         f"There is a ridge or a second mode that the chains do not cross, so these draws do not "
-        f"weigh its parts rightly. The posterior has {describe_mixture(density, mixture)}; "
+        f"weigh its parts rightly. The posterior has {shape}; "
         f"`{name}` is about {places[0]} and {places[1]}. {advice}."
     ]
 
 
-def _coordinate_names(density: Density) -> np.ndarray:
+def _centres(approximation: Approximation, components: np.ndarray) -> np.ndarray:
+    mixture, hard = approximation.mixture, approximation.hard
+    zeros = np.zeros((len(components), mixture.transports.mean.shape[1]))
+    own = np.where(hard is None, components, 0).astype(np.int32)
+    centres = np.array(from_standard.each([(mixture, own, zeros)])[0][0])
+    if hard:
+        points = approximation.parts.transports.mean[components]
+        centres[:, hard.index] = hard.compression.forward(points)[0]
+    return centres
+
+
+def coordinate_names(density: Density) -> np.ndarray:
     """A name for each coordinate. Those of a simplex and its like share their site's name."""
     sites, names = density.sites, []
     for name, free in sites.unconstrained.items():

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.methods._fit_state import FitState, numbers
+from epijax.methods.approximation._coverage import log_ratios
 from epijax.methods.kernels._kernel import Chunk, Kernel
 from epijax.program._method import Rows
 from epijax.runtime._vectorised import stack
-from epijax.samplers.approximate._mixture import BLOCK, log_density_of, propose
+from epijax.samplers.approximate._mixture import BLOCK, propose
 from epijax.samplers.kernels._independence import accepted
 
 _MOST_STEPS = 32
-_NEGLIGIBLE_MASS = np.log(0.002)  # of the posterior, for all the prior draws together
 
 
 class Heaviest(NamedTuple):
@@ -52,17 +52,14 @@ class Independence(Kernel):
         # Proposals cost less than ArviZ's checks, and the more so with more parameters. So each
         # draw gets enough effective ones to be nearly fresh.
         effective, states = min(1.35 + self.target.dimension / 25, 2.5), []
-        at_prior_draws = _weights_of_prior_draws(fits)
         for fit, given in zip(fits, positions, strict=True):
             steps = np.ceil(effective / max(fit.approximation.efficiency, effective / _MOST_STEPS))
             state = self.blank()._replace(steps=np.int64(steps))
             heaviest = state.heaviest
-            if fit in at_prior_draws:
-                heaviest = heaviest.among(fit, fit.screen.candidates, at_prior_draws[fit])
-            if fit.chains and fit.chains.draws:  # of the attempt before
-                drawn = fit.chains.rows()["position"].reshape(-1, self.target.dimension)
-                some = drawn[np.linspace(0, len(drawn) - 1, BLOCK).astype(int)]
-                heaviest = heaviest.among(fit, some, self._log_weights(fit, some))
+            if fit.outlier is not None:
+                heaviest = heaviest.among(
+                    fit, fit.outlier, self._log_weights(fit, fit.outlier[None])
+                )
             if given is not None:
                 log_weights = self._log_weights(fit, given)
                 state = state._replace(position=given.astype(float), log_weight=log_weights)
@@ -71,8 +68,7 @@ class Independence(Kernel):
         return states
 
     def _log_weights(self, fit: FitState, positions: np.ndarray) -> np.ndarray:
-        [proposal] = log_density_of.each([(fit.approximation.mixture, positions)])
-        return self.target.log_density(numbers([fit]), positions[None])[0].astype(float) - proposal
+        return log_ratios(self.target, fit, positions) + fit.approximation.log_evidence
 
     def advance(self, chunks: Sequence[Chunk]) -> list[tuple[Any, Rows]]:
         states = stack([chunk.state for chunk in chunks])
@@ -97,26 +93,6 @@ class Independence(Kernel):
             _drawn(chunk, count, *(x[row] for x in (positions, log_weights, failed, places)))
             for row, (chunk, count) in enumerate(zip(chunks, counts, strict=True))
         ]
-
-
-def _weights_of_prior_draws(fits: Sequence[FitState]) -> dict[FitState, np.ndarray]:
-    """The log weights at those that stand for some mass, for each fit that has any.
-
-    As an importance sample, each of n such draws stands for likelihood / (n × evidence) of it.
-    """
-    telling = {}
-    for fit in fits:
-        ratios = fit.screen.log_likelihoods - fit.approximation.log_evidence
-        own = (ratios > _NEGLIGIBLE_MASS) | bool(fit.density.sites.improper)
-        if (own := own & np.isfinite(fit.screen.log_densities)).any():
-            telling[fit] = own
-    screened = [(fit.approximation.mixture, fit.screen.candidates) for fit in telling]
-    proposals = log_density_of.each(screened)
-    with np.errstate(invalid="ignore"):
-        return {
-            fit: np.where(own, fit.screen.log_densities - proposal, -np.inf)
-            for (fit, own), proposal in zip(telling.items(), proposals, strict=True)
-        }
 
 
 def _drawn(

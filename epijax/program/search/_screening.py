@@ -28,6 +28,7 @@ class Screen(NamedTuple):
     centre: np.ndarray
     units: np.ndarray  # the spread of each coordinate
     bounds: Bounds
+    scales: np.ndarray  # a mask of the coordinates that set the width of a later site's prior
 
     def best(self, count: int) -> np.ndarray:
         """The highest candidates, of which there may be fewer."""
@@ -60,8 +61,10 @@ def screen(
         candidates[rows], terms[rows] = _possible_first(candidates[rows], terms[rows], drawn, found)
         if not len(rows := rows[np.isfinite(terms[rows, :, 0]).sum(axis=1) < _ENOUGH_POSSIBLE]):
             break
-    low, high = _bounds(target, fits, centres)
-    screens = Screen(candidates, terms[..., 0], terms[..., 1], centres, units, Bounds(low, high))
+    bounds, scales = Bounds(*_bounds(target, fits, centres)), np.zeros(centres.shape, bool)
+    if not density.traits.random:  # then no search needs them, and each evaluation is dear
+        scales = _prior_scales(target, fits, centres, units)
+    screens = Screen(candidates, terms[..., 0], terms[..., 1], centres, units, bounds, scales)
     return [
         own
         if np.isfinite(own.log_densities[0])
@@ -77,11 +80,11 @@ def screen_one(target: Target, seeds: Seeds, *, jacobian: bool = True) -> Screen
     return found
 
 
-def prior_scales(target: Target, fits: np.ndarray, screens: Sequence[Screen]) -> np.ndarray:
-    """For each fit, a mask of the coordinates that set the width of a later site's prior."""
+def _prior_scales(
+    target: Target, fits: np.ndarray, centres: np.ndarray, units: np.ndarray
+) -> np.ndarray:
     density, coordinates = target.density, np.arange(target.dimension)
-    centres = np.array([each.centre for each in screens])[:, None, None]
-    units = np.minimum([each.units for each in screens], 1.0)[:, None, None]
+    centres, units = centres[:, None, None], np.minimum(units, 1.0)[:, None, None]
     direction = 0.1 * np.random.default_rng(0).normal(size=target.dimension)
     in_vectors, found = ~np.isin(coordinates, density.scalars), np.zeros(units[:, 0, 0].shape, bool)
     for site in sorted(density.split(coordinates).values(), key=np.size)[:_MOST_SITES]:
@@ -92,7 +95,8 @@ def prior_scales(target: Target, fits: np.ndarray, screens: Sequence[Screen]) ->
         later &= in_vectors if (later & in_vectors).any() else True
         moves = np.c_[[0, 0.5]][..., None] * own + np.c_[[-1, 0, 1]] * later * direction
         terms = target.terms(fits, centres + units * moves)
-        before, after = ((terms[..., 0] + terms[..., 1]) @ [1, -2, 1]).T
+        with np.errstate(invalid="ignore"):
+            before, after = ((terms[..., 0] + terms[..., 1]) @ [1, -2, 1]).T
         # The curvature of the later sites' prior changes by more than rounding could make it.
         found[:, own] = (np.abs(after - before) > 0.01 * np.abs(before) + 1e-7)[:, None]
     return found

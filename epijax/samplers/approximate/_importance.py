@@ -30,7 +30,7 @@ class ImportanceSample(NamedTuple):
 
 @vectorised()
 def refit(
-    mixture: Mixture, positions: Array, log_weights: Array
+    mixture: Mixture, positions: Array, log_weights: Array, *, rarest: float = _RAREST
 ) -> tuple[Mixture, ImportanceSample]:
     """One step, in which a component moves only as far as its effective draws warrant."""
     weights, sample = weigh.one(log_weights)
@@ -42,7 +42,7 @@ def refit(
     transports = jax.vmap(_matched, (0, None, 0, 0))(mixture.transports, positions, shares, trust)
     enough = sample.efficiency * len(weights) >= _DRAWS_TO_WEIGH * used.sum()
     masses = jnp.where(enough, masses, jnp.exp(mixture.log_weights))
-    masses = used * jnp.maximum(masses, _RAREST)
+    masses = used * jnp.maximum(masses, rarest)
     return Mixture(jnp.log(masses / masses.sum()), transports), sample
 
 

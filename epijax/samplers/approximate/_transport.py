@@ -115,7 +115,7 @@ def _times(matrix: Array, vector: Array) -> Array:
     if matrix.ndim == 1:
         return matrix * vector
     # A small product fuses with its neighbours, where `dot` would be a call of its own.
-    return jnp.sum(matrix * vector, axis=-1) if matrix.size <= 256 else matrix @ vector
+    return jnp.sum(matrix * vector, axis=-1) if matrix.size <= 64 else matrix @ vector
 
 
 def _on_scales(change: Any, tables: Conditionals, x: Array) -> Array:

@@ -42,10 +42,10 @@ class Maxima(NamedTuple):
         upper = np.asarray(np.linalg.qr(self.axes.T, mode="r"))
         return upper.T * np.sign(np.diag(upper))
 
-    def distance_to(self, position: np.ndarray) -> float:
-        """Of one maximum, in its standard deviations."""
-        offset = np.where(is_held(self.axes), 0.0, position - self.position)
-        return float(np.linalg.norm(np.linalg.solve(completed(self.axes), offset)))
+    def distance_to(self, positions: np.ndarray) -> Any:
+        """From one maximum to one position or a row of them, in its standard deviations."""
+        offsets = np.where(is_held(self.axes), 0.0, positions - self.position)
+        return np.linalg.norm(np.linalg.solve(completed(self.axes), offsets.T), axis=0)
 
 
 class Effort(NamedTuple):

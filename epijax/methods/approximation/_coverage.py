@@ -1,0 +1,85 @@
+"""Whether an approximation leaves out mass that the search, or an earlier attempt, has seen."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epijax.methods._fit_state import FitState, numbers
+from epijax.program._search import Search
+from epijax.program._target import Target
+from epijax.program.search._redrawing import Redrawn
+from epijax.runtime._vectorised import take
+from epijax.samplers.approximate._mixture import BLOCK, draw, log_density_of
+
+# Logs of an importance weight over the mean one. Posteriors that are covered seldom show over 30.
+TELLING, UNCOVERED = np.log(10), np.log(50)
+NOTABLE_MASS = 0.01  # missing less moves no quantile by more than its Monte Carlo error
+_NEGLIGIBLE_MASS = np.log(0.002)  # of the posterior, for all the prior draws together
+_FAR = 4.0  # standard deviations from a mode, within which any approximation has proposals
+
+
+def adopt(fit: FitState, search: Search) -> None:
+    """Keep its modes, and those of its points that stand for some mass far from them."""
+    fit.modes, fit.redrawn = search.modes, None
+    if (points := search.redrawn) is not None:
+        is_far = points.log_shares > np.log(NOTABLE_MASS / len(points.group))
+        for mode in search.modes:
+            is_far[is_far] = mode.distance_to(points.positions[is_far]) > _FAR
+        fit.redrawn = _notable(take(points, is_far))
+
+
+def note_outliers(target: Target, fits: Sequence[FitState]) -> None:
+    """Give each fit the point that its approximation covers worst, unless all are covered."""
+    for fit in fits:
+        if not np.isfinite(fit.approximation.log_evidence):
+            continue
+        seen = [_prior_draws(fit), _earlier_draws(fit), uncovered(target, fit)[0]]
+        if len(points := np.vstack(seen)):
+            ratios = log_ratios(target, fit, points)
+            fit.outlier = points[ratios.argmax()] if ratios.max() > TELLING else None
+
+
+def log_ratios(target: Target, fit: FitState, positions: np.ndarray) -> np.ndarray:
+    """The log of each one's importance weight, over the mean weight."""
+    # Whole blocks, so that one program serves all calls.
+    blocks = np.resize(positions, (-(-len(positions) // BLOCK), BLOCK, target.dimension))
+    proposals = np.concatenate(
+        log_density_of.each([(fit.approximation.mixture, x) for x in blocks])
+    )
+    values = target.log_density(numbers([fit]), positions[None])[0].astype(float)
+    with np.errstate(invalid="ignore"):
+        return np.fmax(values - proposals[: len(values)] - fit.approximation.log_evidence, -np.inf)
+
+
+def uncovered(target: Target, fit: FitState) -> tuple[np.ndarray, np.ndarray]:
+    """Redrawn points that together hold notable mass and are not covered, and what they change."""
+    none = np.zeros((0, target.dimension))
+    if fit.redrawn is None or not len((far := fit.redrawn).group):
+        return none, none.astype(bool)
+    # The other coordinates must be typical, as the centre of a proposal is far denser than that.
+    key = fit.seeds.keys("coverage", 1)
+    typical = draw([fit.approximation.mixture], key, len(far.group)).positions[0]
+    far = far._replace(positions=np.where(far.changed, far.positions, typical))
+    far = _notable(take(far, log_ratios(target, fit, far.positions) > UNCOVERED))
+    return far.positions, far.changed
+
+
+def _notable(points: Redrawn) -> Redrawn:
+    masses = np.bincount(points.group, np.exp(np.minimum(points.log_shares, 0.0)))
+    return take(points, masses[points.group] > NOTABLE_MASS)
+
+
+def _prior_draws(fit: FitState) -> np.ndarray:
+    """Those that stand for some mass: each of n stands for likelihood / (n × evidence) of it."""
+    ratios = fit.screen.log_likelihoods - fit.approximation.log_evidence
+    telling = (ratios > _NEGLIGIBLE_MASS) | bool(fit.density.sites.improper)
+    return fit.screen.candidates[telling & np.isfinite(fit.screen.log_densities)]
+
+
+def _earlier_draws(fit: FitState) -> np.ndarray:
+    """Some from the attempt before, and the point at which an approximation last failed."""
+    found = np.zeros((0, fit.density.dimension))
+    if fit.chains and fit.chains.draws:
+        drawn = fit.chains.rows()["position"].reshape(-1, fit.density.dimension)
+        found = drawn[np.linspace(0, len(drawn) - 1, BLOCK // 2).astype(int)]
+    return found if fit.outlier is None else np.vstack([found, fit.outlier])

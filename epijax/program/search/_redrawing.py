@@ -1,0 +1,92 @@
+"""Points that leave a mode in a few parameters, which are drawn again from their priors.
+
+With many parameters, a whole draw from the prior is never near any mass. These points can be, so
+they show other modes, long tails and broad bases at every size.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.program._target import Target
+from epijax.program.search._screening import Screen
+from epijax.runtime._vectorised import stack, unstack
+from epijax.samplers.optimise._maxima import Maxima
+from epijax.samplers.optimise._objective import completed, is_held
+
+_WHOLE_SITE = 4  # elements; of a larger site, one is drawn at a time
+_GAPS = 50  # between quantiles of the prior, within each of which draws are uniform
+_POINTS_A_PARAMETER = 16
+_MOST_POINTS, _MOST_CHEAP_POINTS = 512, 2048
+_CHEAP = 2e6  # numbers computed, which take a few milliseconds
+
+
+class Redrawn(NamedTuple):
+    """A row for each point. A log density is -inf where the evaluation failed."""
+
+    positions: np.ndarray
+    log_densities: np.ndarray
+    changed: np.ndarray  # a mask of the coordinates
+    group: np.ndarray  # points that change the same sites are one importance sample
+    log_shares: np.ndarray  # the mass that it stands for in that sample, over that of the mode
+
+    def best_of_widest(self, count: int) -> np.ndarray:
+        """The highest of the first few that change the most, so that they lie well apart."""
+        sizes = np.where(self.log_densities > -np.inf, self.changed.sum(axis=1), 0)
+        some = np.flatnonzero(sizes == max(sizes.max(), 2))[: 4 * count]
+        return self.positions[some[np.argsort(-self.log_densities[some])[:count]]]
+
+
+def redraw(
+    target: Target, screens: dict[int, Screen], modes: dict[int, Maxima]
+) -> dict[int, Redrawn]:
+    """By fit, around its mode. What is held there stays."""
+    fits, mode = list(modes), stack(list(modes.values()))
+    sizes = tuple(site.size for site in target.density.split(np.arange(target.dimension)).values())
+    count = max(
+        min(_POINTS_A_PARAMETER * target.dimension, _MOST_POINTS),
+        min(int(_CHEAP / target.density.terms.numbers), _MOST_CHEAP_POINTS),
+    )
+    chosen, groups, places = _design(sizes, count)
+    changed = chosen & ~is_held(mode.axes)[:, None]
+
+    drawn = np.sort(np.nan_to_num([screens[fit].candidates for fit in fits]), axis=1)
+    quantiles = drawn[:, np.linspace(0, drawn.shape[1] - 1, _GAPS + 1).astype(int)]
+    gaps, coordinates = places.astype(int), np.arange(target.dimension)
+    widths = np.diff(quantiles, axis=1)[:, gaps, coordinates]
+    values = quantiles[:, gaps, coordinates] + (places - gaps) * widths
+    positions = np.where(changed, values, mode.position[:, None])
+    found = target.log_density(np.array(fits), positions)
+    found = np.where(found < np.inf, found, -np.inf)
+
+    # The mode's own mass along each coordinate is that of a normal, given the others.
+    sds = 1 / np.linalg.norm(np.linalg.inv(completed(mode.axes)), axis=1, keepdims=True)
+    with np.errstate(divide="ignore"):
+        volumes = np.where(changed, np.log(_GAPS * widths / (np.sqrt(2 * np.pi) * sds)), 0.0)
+    shares = found - mode.log_density[:, None] + volumes.sum(axis=-1)
+    shares -= np.log(np.bincount(groups)[groups])
+    every = Redrawn(positions, found, changed, np.tile(groups, (len(fits), 1)), shares)
+    return dict(zip(fits, unstack(every), strict=True))
+
+
+@lru_cache(16)
+def _design(sizes: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each point: the coordinates that change, its group, and their places among the gaps.
+
+    A third of the points change one site, a third two, and a third all the small ones.
+    """
+    rng, rows = np.random.default_rng(0), np.arange(count)
+    lengths = np.array([size for size in sizes if size])
+    is_small, sites = lengths <= _WHOLE_SITE, np.zeros((count, len(lengths)), bool)
+    sites[rows, rows // 3 % len(lengths)] = True
+    sites[rows[1::3], rng.integers(len(lengths), size=len(rows[1::3]))] = True
+    if is_small.any():
+        sites[2::3] = is_small
+    site_of = np.repeat(np.arange(len(lengths)), lengths)
+    element = np.cumsum(lengths) - lengths + rng.integers(lengths, size=sites.shape)
+    chosen = sites[:, site_of] & (
+        is_small[site_of] | (element[:, site_of] == np.arange(sum(sizes)))
+    )
+    groups = np.unique(sites, axis=0, return_inverse=True)[1].ravel()
+    return chosen, groups, rng.uniform(0, _GAPS, chosen.shape)

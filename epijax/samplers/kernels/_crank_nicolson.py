@@ -1,0 +1,57 @@
+"""Proposals that leave a mixture of Student-t as it is (Cotter, Roberts, Stuart and White 2013).
+
+So Metropolis accepts one by the ratio of two importance weights. A `step` of 1 is an independent
+draw. A shorter one stays near, and follows the shape of a component that covers the point.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.runtime._vectorised import take, vectorised
+from epijax.samplers import _random
+from epijax.samplers.approximate import _student
+from epijax.samplers.approximate._mixture import Mixture
+
+
+def moved_standard(standard: Array, key: Array, step: Array) -> Array:
+    """For the standard Student-t, which is a normal whose variance is itself random."""
+    size = len(standard)
+    degrees = _student.degrees_for(size)
+    normals = _random.as_normals(_random.uniforms(key, 2 * size + degrees))
+    noise, own, more = jnp.split(normals, [size, size + degrees])
+    given_point = (degrees + jnp.sum(standard**2)) / (jnp.sum(own**2) + jnp.sum(more**2))
+    variance = jnp.where(step < 1, given_point, degrees / jnp.sum(own**2))
+    return jnp.sqrt(1 - step**2) * standard + step * jnp.sqrt(variance) * noise
+
+
+def moved(mixture: Mixture, point: Array, log_terms: Array, key: Array, step: Array) -> Array:
+    """`log_terms` are the mixture's at the point. Its transports must be affine."""
+    chances = mixture._replace(log_weights=log_terms - log_terms.max())
+    uniform = _random.uniforms(key + np.array([1, 0], np.uint32), 1)[0]
+    component = jnp.where(step < 1, chances.choose(uniform), mixture.choose(uniform))
+    transport = take(mixture.transports, component)
+    return transport.forward(moved_standard(transport.inverse(point)[0], key, step))[0]
+
+
+def varied(step: Any, uniform: Array) -> Array:
+    """Up to ten times shorter, as places that the mixture misses need short steps."""
+    return step * 0.1**uniform
+
+
+@vectorised()
+def propose_for_all(
+    mixture: Mixture, points: Array, key: Array, step: Array
+) -> tuple[Array, Array]:
+    """A proposal for each point, and how far the mixture's log density rises there."""
+
+    def one(point: Array, key: Array, uniform: Array) -> tuple[Array, Array]:
+        log_terms = mixture.log_terms(point)
+        new = moved(mixture, point, log_terms, key, jnp.where(step < 1, varied(step, uniform), 1))
+        return new, jax.nn.logsumexp(mixture.log_terms(new)) - jax.nn.logsumexp(log_terms)
+
+    keys = _random.numbered(key, 1 + np.arange(len(points))[:, None])
+    return jax.vmap(one)(points, keys, _random.uniforms(key, len(points)))
