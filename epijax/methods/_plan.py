@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
-from epijax.methods._fit_state import FitState
+from epijax.methods._fit_state import Approximation, FitState
 from epijax.methods.approximation import _hard_parameters, _modes_and_ridges, _scales
 from epijax.methods.approximation._hard_parameters import is_small_and_plain
 from epijax.methods.kernels._dram import DRAM, MixtureDRAM
@@ -83,7 +83,7 @@ _INDEPENDENCE = Attempt(
 )
 _MIXTURE_DRAM = Attempt("DRAM on a mixture", "ridges", MixtureDRAM, 100_000, sampler="dram")
 _POPULATION = Attempt(
-    "population", "population", MixtureMetropolis, 20_000, sampler="mixture", patience=5000
+    "population", "population", MixtureMetropolis, 30_000, sampler="mixture", patience=5000
 )
 
 
@@ -97,12 +97,21 @@ def proposals_needed(log_weight: float) -> float:
     return 0.0 if log_weight <= np.log(10) else 300 * np.exp(min(log_weight, 100))
 
 
-def first_draws(ess: int, parameters: int, modes: int) -> float:
+def first_draws(ess: int, parameters: int, approximation: Approximation) -> float:
     """Of all chains, before the first check. They are nearly independent, and checks are dear."""
     # With so many, the largest R-hat of chains that have converged passes nine times in ten.
     for_rhat = 650 + 170 * np.log(parameters)
+    draws = max(1.5 * min(ess, TARGET_ESS), for_rhat)
     # Three times as many put the share of a mode within about 1%.
-    return max(1.5 * min(ess, TARGET_ESS), for_rhat) * (3 if modes > 1 else 1)
+    draws *= 3 if np.count_nonzero(approximation.parts.weights) > 1 else 1
+    # A chain stays for tens of iterations where a population is not covered. So many draws hold
+    # enough of those visits for their share to be within about 1%, and for the ESS to see them.
+    hard = approximation.hard
+    return (
+        max(draws, 300 * min(ess, TARGET_ESS) * min(hard.population.uncovered, 0.1))
+        if hard
+        else draws
+    )
 
 
 def plans_for(target: Target, fits: Sequence[FitState], sampler: Any) -> list[Plan]:

@@ -29,9 +29,8 @@ def run(kernel: Kernel, plans: dict[FitState, Plan]) -> Iterator[Ending]:
         if options.target_ess is None:
             fit.chains.aim_at(options.draws)
         else:
-            modes = int(np.count_nonzero(fit.approximation.parts.weights))
             fit.chains.aim_at_first_check(
-                first_draws(options.target_ess, kernel.target.dimension, modes)
+                first_draws(options.target_ess, kernel.target.dimension, fit.approximation)
             )
     try:
         with progress_bar(options.progress, "warmup") as bar:

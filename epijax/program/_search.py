@@ -20,6 +20,7 @@ MOST_FOR_HESSIAN = 2500  # parameters; one Hessian then takes 50 MB
 MOST_FOR_JOINT_SEARCH = 20  # parameters; with more, few prior draws lead to a mode
 _MOST_ROUNDS = 4  # of looking for other modes, while each round finds one
 _OTHER_STARTS = 4  # in each of those rounds
+_HARD_STARTS = 80  # which find a mode that one start in twenty leads to, 49 times in 50
 _SINKING = 3.0  # in the unconstrained coordinate, under the lowest prior draw
 
 
@@ -49,6 +50,13 @@ def find_modes(
     starts = {fit: own.best(start_count(target.dimension)) for fit, own in screens.items()}
     ends = _optimised(target, screens, starts, {}, jacobian)
     return _with_other_modes(target, screens, ends) if jacobian else _searches(screens, ends)
+
+
+def more_modes(target: Target, fit: int, screen: Screen, known: list[Maxima]) -> list[Maxima]:
+    """With those that many more of the prior's draws lead to, for a posterior that proves hard."""
+    starts = screen.best(_HARD_STARTS)[start_count(target.dimension) :]
+    ends = _optimised(target, {fit: screen}, {fit: starts}, {}).get(fit, []) if len(starts) else []
+    return _parted_by_valleys(target, {fit: distinct([*known, *ends])})[fit]
 
 
 def find_conditional_modes(

@@ -11,6 +11,7 @@ import numpy as np
 from epijax.methods._fit_state import Approximation, FitState, numbers
 from epijax.methods.approximation._coverage import uncovered
 from epijax.methods.approximation._scales import transports_at
+from epijax.program._search import more_modes
 from epijax.program._target import Target
 from epijax.runtime._vectorised import stack
 from epijax.samplers.approximate._hard_part import Compression, HardPart, compression_for
@@ -34,7 +35,7 @@ def approximate(target: Target, fits: Sequence[FitState]) -> list[FitState]:
         hard = _hard_parameters(target, fit)
         # Other modes, or the far end of a ridge, may well involve the few that seem easy.
         if not 0 < hard.sum() < target.dimension / 3 and is_small_and_plain(target, fit):
-            hard[:] = True
+            hard[:], fit.modes = True, more_modes(target, fit.number, fit.screen, fit.modes)
         if hard.any() and (found := _approximation(target, fit, np.flatnonzero(hard))):
             fit.approximation = found
         else:
@@ -113,10 +114,10 @@ def _approximation(target: Target, fit: FitState, index: np.ndarray) -> Approxim
         found = learn(log_density, compression.inverse(wide), modes, fit.seeds.generator("moves"))
     if found is None:
         return None
-    population, sample = found
+    population, efficiency = found
     members = fit.seeds.generator("members").choice(population.points, _KEPT_MEMBERS)
     hard = HardPart(index, compression, population._replace(points=members))
-    return Approximation(rest, sample.efficiency, np.nan, hard)
+    return Approximation(rest, np.float64(efficiency), np.float64(np.nan), hard)
 
 
 def _transport_of_rest(target: Target, fit: FitState, index: np.ndarray) -> Transport:

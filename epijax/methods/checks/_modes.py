@@ -16,6 +16,7 @@ from epijax.samplers.approximate._mixture import BLOCK, Mixture, from_standard, 
 _NOTABLE_MASS = 0.02  # missing less moves no central interval by much
 # Two equal bells share this much when their centres are 4.4 standard deviations apart.
 _LEAST_OVERLAP = 0.02
+_LIGHT, _LEAST_LIGHT_OVERLAP = 0.05, 1e-5
 _LEAST_NARROWING = 2.0  # a parameter's sd over its sd given the others, for it to be on a ridge
 
 
@@ -81,6 +82,9 @@ def _joined(overlaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
     while len(members) > 1:
         heaviest = (members * weights).max(axis=1)
         shared = np.triu(members @ overlaps @ members.T, 1) / np.minimum.outer(heaviest, heaviest)
+        # An arm of a mode often hangs on by a few draws, and a light mode by none.
+        is_light = members @ weights < _LIGHT
+        shared[is_light | is_light[:, None]] *= _LEAST_OVERLAP / _LEAST_LIGHT_OVERLAP
         if shared.max() < _LEAST_OVERLAP:
             break
         kept, joining = np.unravel_index(shared.argmax(), shared.shape)

@@ -45,13 +45,13 @@ def varied(step: Any, uniform: Array) -> Array:
 @vectorised()
 def propose_for_all(
     mixture: Mixture, points: Array, key: Array, step: Array
-) -> tuple[Array, Array]:
-    """A proposal for each point, and how far the mixture's log density rises there."""
+) -> tuple[Array, Array, Array]:
+    """A proposal for each point, and the mixture's log density at the point and there."""
 
-    def one(point: Array, key: Array, uniform: Array) -> tuple[Array, Array]:
+    def one(point: Array, key: Array, uniform: Array) -> tuple[Array, Array, Array]:
         log_terms = mixture.log_terms(point)
         new = moved(mixture, point, log_terms, key, jnp.where(step < 1, varied(step, uniform), 1))
-        return new, jax.nn.logsumexp(mixture.log_terms(new)) - jax.nn.logsumexp(log_terms)
+        return new, jax.nn.logsumexp(log_terms), jax.nn.logsumexp(mixture.log_terms(new))
 
     keys = _random.numbered(key, 1 + np.arange(len(points))[:, None])
     return jax.vmap(one)(points, keys, _random.uniforms(key, len(points)))
