@@ -171,7 +171,13 @@ class MCMC(BatchMethod):
             problems.append(
                 f"The fit was interrupted after {chains.draws} draws of each chain. {advice}"
             )
-        problems += crossing_problems(fit.density, fit.approximation, seen, self._sampler == "auto")
+        # A population that has not mixed is in fragments, which are no evidence of modes.
+        if fit.approximation.hard and ending.failure:
+            seen = seen._replace(labels=0 * seen.labels)
+        else:
+            problems += crossing_problems(
+                fit.density, fit.approximation, seen, self._sampler == "auto"
+            )
         how = "was interrupted" if ending.interrupted else "gave these draws"
         attrs = {
             "sampler": kernel.name,

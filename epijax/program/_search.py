@@ -12,6 +12,7 @@ from epijax.program.search._redrawing import Redrawn, redraw
 from epijax.program.search._screening import Screen, screen_one
 from epijax.program.search._windows import widen
 from epijax.runtime._seeds import Seeds
+from epijax.samplers.optimise._bfgs import ascend
 from epijax.samplers.optimise._maxima import Maxima, maximise
 from epijax.samplers.optimise._modes import by_owner, distinct, optimise_from, start_count, thorough
 from epijax.samplers.optimise._objective import is_held
@@ -20,7 +21,8 @@ MOST_FOR_HESSIAN = 2500  # parameters; one Hessian then takes 50 MB
 MOST_FOR_JOINT_SEARCH = 20  # parameters; with more, few prior draws lead to a mode
 _MOST_ROUNDS = 4  # of looking for other modes, while each round finds one
 _OTHER_STARTS = 4  # in each of those rounds
-_HARD_STARTS = 80  # which find a mode that one start in twenty leads to, 49 times in 50
+_DEEP_STARTS = 32  # twice over, which seldom miss a mode that one start in twenty leads to
+_FRESH_STARTS = 2  # of each of those runs, as the axes learnt on a steep slope stall it later
 _SINKING = 3.0  # in the unconstrained coordinate, under the lowest prior draw
 
 
@@ -52,11 +54,29 @@ def find_modes(
     return _with_other_modes(target, screens, ends) if jacobian else _searches(screens, ends)
 
 
-def more_modes(target: Target, fit: int, screen: Screen, known: list[Maxima]) -> list[Maxima]:
-    """With those that many more of the prior's draws lead to, for a posterior that proves hard."""
-    starts = screen.best(_HARD_STARTS)[start_count(target.dimension) :]
-    ends = _optimised(target, {fit: screen}, {fit: starts}, {}).get(fit, []) if len(starts) else []
-    return _parted_by_valleys(target, {fit: distinct([*known, *ends])})[fit]
+def search_deeply(
+    target: Target, fit: int, screen: Screen, draws: np.ndarray, known: list[Maxima]
+) -> tuple[list[Maxima], list[Maxima]]:
+    """The modes, with those that the best of many more prior draws lead to.
+
+    Also gives the high ends that are no mode, as on a plateau or against a wall.
+    """
+    owner = np.array([fit])
+    values = np.nan_to_num(target.log_density(owner, draws[None])[0], nan=-np.inf, neginf=-np.inf)
+    order = np.argsort(-values)[: np.isfinite(values).sum()]
+    # The best often lead to one mode, so as many come from further down.
+    starts = draws[np.append(order[:_DEEP_STARTS], order[_DEEP_STARTS::8][:_DEEP_STARTS])]
+    if not len(starts):
+        return known, []
+    # Under priors that span many decades, a first step of their own width lands on a plateau.
+    screens = {fit: screen._replace(units=np.minimum(screen.units, 1.0))}
+    axes = np.tile(np.diag(screens[fit].units), (len(starts), 1, 1))
+    objective, rows = target.objective(owner.repeat(len(starts))), np.arange(len(starts))
+    for _ in range(_FRESH_STARTS):
+        starts = ascend(objective, rows, starts, axes, 1e-3, 200).position
+    ends = _optimised(target, screens, {fit: starts}, {}).get(fit, [])
+    modes = _parted_by_valleys(target, {fit: distinct([*known, *ends])})[fit]
+    return modes, [end for end in ends if not end.settled and np.isfinite(end.log_mass)]
 
 
 def find_conditional_modes(

@@ -11,7 +11,7 @@ import numpy as np
 from epijax.methods._fit_state import Approximation, FitState, numbers
 from epijax.methods.approximation._coverage import uncovered
 from epijax.methods.approximation._scales import transports_at
-from epijax.program._search import more_modes
+from epijax.program._search import search_deeply
 from epijax.program._target import Target
 from epijax.runtime._vectorised import stack
 from epijax.samplers.approximate._hard_part import Compression, HardPart, compression_for
@@ -25,6 +25,7 @@ MOST_HARD = 20  # parameters; with more, a population's components are mostly no
 _CURVED = 8.0  # nats lost at two standard deviations on both sides, where a normal loses 2
 _APART = 2.0  # standard deviations between two modes, in a parameter that tells them apart
 _MOST_SHARED = 0.3  # nats of mutual information, which cost about a third of the acceptance
+_MOST_OTHERS = 6  # high points that are no mode, and get a component too
 _KEPT_MEMBERS = 64  # from which chains start
 
 
@@ -35,7 +36,7 @@ def approximate(target: Target, fits: Sequence[FitState]) -> list[FitState]:
         hard = _hard_parameters(target, fit)
         # Other modes, or the far end of a ridge, may well involve the few that seem easy.
         if not 0 < hard.sum() < target.dimension / 3 and is_small_and_plain(target, fit):
-            hard[:], fit.modes = True, more_modes(target, fit.number, fit.screen, fit.modes)
+            hard[:] = True
         if hard.any() and (found := _approximation(target, fit, np.flatnonzero(hard))):
             fit.approximation = found
         else:
@@ -102,14 +103,16 @@ def _approximation(target: Target, fit: FitState, index: np.ndarray) -> Approxim
     [centre] = from_standard.each([(rest, *origin)])[0][0]
     wide = fit.density.prior_draws(size_for(len(index)), fit.seeds, "population")[:, index]
     wide = np.resize(wide[np.isfinite(wide).all(axis=1)], wide.shape)
-    compression = compression_for(wide)
+    compression, others = compression_for(wide), list[Maxima]()
+    if len(index) == target.dimension:
+        fit.modes, others = search_deeply(target, fit.number, fit.screen, wide, fit.modes)
 
     def log_density(points: np.ndarray) -> np.ndarray:
         positions = np.tile(centre.astype(float), (len(points), 1))
         positions[:, index], log_jacobians = compression.forward(points)
         return target.log_density(numbers([fit]), positions[None])[0] + log_jacobians
 
-    modes = [_compressed(mode, index, compression) for mode in fit.modes]
+    modes = [_compressed(mode, index, compression) for mode in [*fit.modes, *others[:_MOST_OTHERS]]]
     with np.errstate(invalid="ignore", over="ignore"):
         found = learn(log_density, compression.inverse(wide), modes, fit.seeds.generator("moves"))
     if found is None:
