@@ -13,6 +13,7 @@ from epijax.program._target import Resources
 from epijax.runtime._cores import usable_cores
 from epijax.runtime._devices import find_devices, host_for, placed_on
 from epijax.runtime._errors import ConvergenceWarning, DataWarning, ModelWarning, warn
+from epijax.runtime._progress import logged
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -77,7 +78,8 @@ def fit(
         A file that keeps the fit's progress. If it exists, the fit goes on from there, to the very
         draws of an unbroken run. A larger `draws` or `ess` extends a finished one.
     progress
-        Whether to show a progress bar, and say what `"auto"` chose.
+        Whether to show a progress bar, and say what `"auto"` chose. A log file gets a line every
+        20 seconds in place of the bar.
     """
     options = Options(
         sampler=sampler,
@@ -96,8 +98,8 @@ def fit(
     method_for(options)
     # One fit cannot fill one accelerator, let alone several.
     resources, chosen, clock = Resources(usable_cores()), find_devices(device)[0], Clock()
-    with placed_on(host_for(chosen)):
-        with clock.timing("compile"):
+    with logged(progress, "compiling, searching or checking"), placed_on(host_for(chosen)):
+        with logged(progress, "tracing the model"), clock.timing("compile"):
             density = Density(model, data)
         for text in lack_of_data(density):
             warn(text, DataWarning)

@@ -113,11 +113,17 @@ def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.Da
     import xarray as xr
 
     result = xr.DataTree.from_dict({name: g for name, g in groups.items() if g or g.attrs})
-    result.attrs = {"epijax_format": FORMAT_VERSION, **attrs, **versions()}
+    result.attrs = with_verdict({"epijax_format": FORMAT_VERSION, **attrs, **versions()})
     if attrs.get("problems"):
         for group in result.children.values():
             group.attrs["problems"] = attrs["problems"]
     return result
+
+
+def with_verdict(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """With all four attributes of a fit's verdict. `converged` tells a fit from any other tree."""
+    blank = {"problems": "", "cautions": "", "interrupted": 0} if "converged" in attrs else {}
+    return {**attrs, **{name: value for name, value in blank.items() if name not in attrs}}
 
 
 @cache

@@ -30,6 +30,7 @@ def test_a_result_of_format_1(tmp_path):
     groups = {"posterior", "sample_stats", "log_likelihood", "observed_data", "constant_data"}
     assert set(result.children) == groups
     assert (result.attrs["epijax_format"], result.attrs["sampler"]) == (1, "dram")
+    assert (result.attrs["cautions"], result.attrs["interrupted"]) == ("", 0)
     np.testing.assert_array_equal(result["observed_data"]["cases"], DATA["cases"])
     np.testing.assert_array_equal(result["observed_data"]["date"], DATA.dates)
     expected = stats.poisson.logpmf([4, 7], 10 * result["posterior"]["rate"].values[..., None])

@@ -5,8 +5,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from typing import Any
 
-from tqdm import tqdm
-
 from epijax.inference.batch._executors import outcomes
 from epijax.inference.batch._fits import Fits
 from epijax.inference.batch._folder import Folder
@@ -15,7 +13,7 @@ from epijax.methods._lookup import method_for
 from epijax.program._method import Options
 from epijax.runtime._errors import EpijaxError, ModelError
 from epijax.runtime._executors import as_executor
-from epijax.runtime._progress import shows_bar
+from epijax.runtime._progress import logged, progress_bar
 from epijax.runtime._seeds import Seeds
 
 
@@ -94,8 +92,11 @@ def fit_many(
     stored = {name: folder.record(name) if folder else None for name in keys}
     tasks = [Task(name, data[keys[name]], record) for name, record in stored.items()]
     fits = Fits(keys, folder)
-    bar = tqdm(total=len(tasks), disable=not shows_bar(progress), leave=False, unit=" fits")
-    with bar, folder.summarised(lambda: fits.summary) if folder else nullcontext():
+    with (
+        logged(progress, "fits"),
+        progress_bar(progress, "fits", len(tasks)) as bar,
+        folder.summarised(lambda: fits.summary) if folder else nullcontext(),
+    ):
         try:
             with closing(outcomes(model, tasks, options, executor, out is not None)) as finishing:
                 for name, outcome in finishing:
