@@ -9,6 +9,7 @@ namespace and an empty folder. A block that ends by defining `model` has it trac
 import ast
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -52,6 +53,8 @@ def run_commands(text):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)  # undoes what loading a model file adds, too
+    if page.name == "modes.md":  # whose fits have several, and say so
+        warnings.filterwarnings("ignore", r".*\bseparate modes\b", ej.EpijaxWarning)
     namespace = {"__name__": "example"}
     for language, text in examples(page):
         if language == "python":

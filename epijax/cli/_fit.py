@@ -18,6 +18,7 @@ from epijax.cli._fitting import (
     status_of,
 )
 from epijax.cli._model import add_model_arguments, load_model
+from epijax.cli._modes import print_modes
 
 SUMMARY = "fit a model to data, and write fit.nc, summary.csv and report.html"
 EXAMPLES = """
@@ -56,6 +57,7 @@ def run(args: argparse.Namespace) -> int:
         table = ej.summary(result)
     ej.save(table, summary)
     print(table.to_string(float_format="{:.4g}".format), flush=True)
+    print_modes(result)
     status = status_of(result)
     if result.attrs.get("interrupted"):
         return _status.INTERRUPTED

@@ -19,6 +19,7 @@ from epijax.cli._fitting import (
 )
 from epijax.cli._hub import add_hub_arguments, hub_file, hub_options, with_hub_flags
 from epijax.cli._model import add_model_arguments, check_fitted_model, load_model
+from epijax.cli._modes import print_modes
 from epijax.cli._scenario import add_scenario_arguments, load_scenario
 from epijax.cli._titles import add_titles_argument, load_titles
 
@@ -88,6 +89,7 @@ def run(args: argparse.Namespace) -> int:
         warnings.simplefilter("ignore", ej.ConvergenceWarning)
         ej.save(forecast, args.out / "forecast.nc")
         _show(ej.summary(forecast), args.out / "forecast.csv")
+        print_modes(forecast)
         save_figure(lambda: _figure(forecast, data, titles), args.out / "forecast.png")
         if infections or args.peak:
             _show(ej.outcomes(forecast, peak=args.peak), args.out / "outcomes.csv")

@@ -25,6 +25,7 @@ from epijax.cli._data import with_flags
 from epijax.cli._fitting import with_fit_flags
 from epijax.cli._mistakes import in_users_file
 from epijax.cli._model import model_file
+from epijax.cli._modes import without_python_advice
 
 # Each command's module, in the order of the help.
 COMMANDS = {
@@ -142,5 +143,5 @@ def _tell(kind: str, problem: object) -> None:
     if isinstance(problem, ej.ConvergenceWarning):
         text = with_fit_flags(text)
     if kind == "warning":
-        text = re.sub(r"\s*\n\s*", " ", text)
+        text = re.sub(r"\s*\n\s*", " ", without_python_advice(text))
     print(f"epijax: {kind}: {text}", file=sys.stderr)

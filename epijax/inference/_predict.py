@@ -18,10 +18,11 @@ from epijax.data._observations import Observations
 from epijax.data._wrong_type import not_observations
 from epijax.dynamics.compartments._spread import warn_if_undefined
 from epijax.dynamics.parameters._scenario import Changes, Scenario
+from epijax.inference._modes import PooledModesWarning, in_mode, modes_of, pooling
 from epijax.inference._names import Naming, naming
 from epijax.inference._pointwise import at_observations
 from epijax.inference._predicted import Entry, collect
-from epijax.inference._result import data_groups, dataset, tree, with_scopes
+from epijax.inference._result import SAMPLE_DIMS, data_groups, dataset, tree, with_scopes
 from epijax.program._request import Request
 from epijax.program._series import Series, layers
 from epijax.program._sites import (
@@ -64,6 +65,7 @@ def predict(
     horizon: float = 0,
     scenario: Scenario | Sequence[Scenario] | None = None,
     infections: str | Sequence[str] | None = None,
+    mode: int | None = None,
     draws: int | None = None,
     seed: Any = 0,
     dry_run: bool = False,
@@ -85,6 +87,9 @@ def predict(
     infections
         The flows that are new infections. They add `R0`, `Rt` and `attack_rate`. If the model
         observes such flows more than once, these are of the first time, with a warning.
+    mode
+        Predict from this mode of the posterior alone, as `sample_stats["mode"]` numbers them. By
+        default the modes are pooled by their shares, with a warning.
     draws
         How many draws in all. The default is 1,000 from the prior, or the posterior's own,
         evenly thinned to at most 4,000. A large model gets as many as fill about 512 MB, but
@@ -102,7 +107,8 @@ def predict(
     The group `prior_predictive` or `posterior_predictive` holds each series, compartment and
     flow. A trajectory that shares a series' name gets the suffix `_latent`, and one that shares
     an earlier solve's gets `_2`. Under a `scope` it is also there by its scoped name. The group
-    `prior` or `posterior` holds the parameters of each draw.
+    `prior` or `posterior` holds the parameters of each draw, and with a `result`,
+    `sample_stats["mode"]` holds its mode.
     """
     check_count("draws", 1 if draws is None else draws)
     if isinstance(horizon, str | None) or not 0 <= horizon < np.inf:
@@ -111,6 +117,12 @@ def predict(
         raise not_observations(data, "A prediction with a `horizon`")
     if pointwise and (result is None or horizon or scenario is not None):
         raise EpijaxError("`pointwise` needs a `result`, and takes no `horizon` or `scenario`.")
+    if result is not None and "posterior" not in getattr(result, "children", ()):
+        raise EpijaxError("`result` must be what `fit` or `load` returned.")
+    if mode is not None:
+        if result is None:
+            raise EpijaxError("`mode` needs the `result` of a fit. Give one, or leave out `mode`.")
+        result = in_mode(result, mode)
     extended = data._extended(horizon) if horizon else data
     fitted = discover(model, data)
     original = fitted.trace.data
@@ -122,7 +134,7 @@ def predict(
     if result is None:
         stored, axes = {}, {"chain": [0], "draw": np.arange(draws or min(_PRIOR_DRAWS, most))}
     else:
-        stored, axes = _stored_draws(result, fitted, draws, most)
+        stored, axes, modes = _stored_draws(result, fitted, draws, most)
     shape = len(axes["chain"]), len(axes["draw"])
     changes = None if scenario is None else Changes(scenario, extended if horizon else original)
     coords, entries, doubts = dict(axes), list[dict[str, Entry]](), list[str]()
@@ -162,6 +174,8 @@ def predict(
     named = naming(fitted, *({name: x.site for name, x in part.items()} for part in entries))
     groups = {name: _group(arrays, part, coords, named) for name, arrays, part in parts}
     groups |= data_groups(fitted, named)
+    if result is not None:
+        groups["sample_stats"] = xr.Dataset({"mode": (SAMPLE_DIMS, modes)}, axes)
     if pointwise and result is not None:
         groups |= at_observations(groups, result)
     problems = "" if result is None else result.attrs.get("problems", "")
@@ -169,6 +183,12 @@ def predict(
         warn(
             f"These predictions rest on a fit that failed its checks. {problems}",
             ConvergenceWarning,
+        )
+    if result is not None and (pooled := pooling(result)):
+        warn(
+            f'These predictions pool {pooled}. `ej.summary(prediction, by="mode")` shows them '
+            "apart, and `mode=0` predicts from one.",
+            PooledModesWarning,
         )
     _warn_of_gaps(np.asarray(failed), values[1], extended)
     for doubt in doubts:
@@ -251,10 +271,8 @@ def _draw_size(sites: Sites, extended: Any) -> int:
 
 def _stored_draws(
     result: Any, sites: Sites, draws: int | None, most: int
-) -> tuple[Any, dict[str, Any]]:
-    """Evenly spaced draws of what the model needs, with chain and draw as one axis."""
-    if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
-        raise EpijaxError("`result` must be what `fit` or `load` returned.")
+) -> tuple[Any, dict[str, Any], np.ndarray]:
+    """Evenly spaced draws of what the model needs, along one axis; their labels; their modes."""
     posterior: Any = result["posterior"]
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
     count = min(length, max(most // chains, 1)) if draws is None else -(-draws // chains)
@@ -274,7 +292,7 @@ def _stored_draws(
             values = held[named(name)].transpose("chain", "draw", ...).values[:, rows]
             stored[kind][name] = values.reshape(-1, *values.shape[2:])
     numbers = posterior["draw"].values[rows] if count <= length else np.arange(count)
-    return stored, {"chain": posterior["chain"].values, "draw": numbers}
+    return stored, {"chain": posterior["chain"].values, "draw": numbers}, modes_of(result)[:, rows]
 
 
 def _warn_of_gaps(failed: np.ndarray, predictions: dict[str, np.ndarray], data: Any) -> None:

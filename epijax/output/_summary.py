@@ -6,25 +6,79 @@ import pandas as pd
 import xarray as xr
 
 from epijax.analysis._draws import cells, curve, fitted_rows, labelled, pass_on_problems, predicted
-from epijax.runtime._errors import EpijaxError
+from epijax.inference._modes import PooledModesWarning, in_mode, modes_of, pooling, shares_of
+from epijax.inference.batch._fits import Fits
+from epijax.inference.batch._folder import SUMMARY_COLUMNS
+from epijax.output._by_mode import estimates_in, share_of
+from epijax.runtime._errors import EpijaxError, warn
 
 
-def summary(result: xr.DataTree) -> pd.DataFrame:
-    """The table of a fit or of a forecast, with a warning if the fit failed its checks.
+def summary(result: xr.DataTree | Fits, *, by: str | None = None) -> pd.DataFrame:
+    """The table of a fit or of a forecast. It warns if the fit failed its checks, or pools modes.
 
     For what `fit` returned it is ArviZ's summary, unrounded, with central 90% intervals. For what
     `predict` returned it has the median and the 5%, 25%, 75% and 95% quantiles of each observed
-    series, at each report after the data end.
+    series, at each report after the data end. For what `fit_many` returned it is its `summary`.
+
+    Parameters
+    ----------
+    result
+        What `fit`, `fit_many`, `predict` or `load` returned.
+    by
+        `"mode"` gives the rows of each mode of the posterior apart, with its `share` of the draws
+        and that share's Monte Carlo error, `mcse_share`. Of the diagnostics only `mcse_mean`
+        remains, as R-hat and the bulk and tail ESS need whole chains.
     """
-    groups = result.children if isinstance(result, xr.DataTree) else {}
-    if {"prior_predictive", "posterior_predictive"} & {*groups} and "horizon" in result.attrs:
-        table = forecast_table(result)
-    elif "posterior" in groups:
-        table = summary_table(result)
+    if by is not None and not (isinstance(by, str) and by == "mode"):
+        raise EpijaxError(
+            f'`summary` cannot group by {by!r}. Give by="mode" for each mode of the posterior, or '
+            "leave `by` out."
+        )
+    if isinstance(result, Fits):
+        return _batch_by_mode(result) if by else result.summary
+    if not isinstance(result, xr.DataTree) or not (_is_forecast(result) or "posterior" in result):
+        raise EpijaxError("`summary` takes what `fit`, `fit_many`, `predict` or `load` returned.")
+    if by:
+        table = _by_mode(result)
     else:
-        raise EpijaxError("`summary` takes what `fit`, `predict` or `load` returned.")
+        table = forecast_table(result) if _is_forecast(result) else summary_table(result)
     pass_on_problems(result)
+    if not by and (pooled := pooling(result)):
+        warn(
+            f"This table pools {pooled}. Its figures may describe none of them. "
+            '`ej.summary(..., by="mode")` shows them apart.',
+            PooledModesWarning,
+        )
     return table
+
+
+def _is_forecast(result: xr.DataTree) -> bool:
+    predictive = {"prior_predictive", "posterior_predictive"} & {*result.children}
+    return bool(predictive) and "horizon" in result.attrs
+
+
+def _by_mode(result: xr.DataTree) -> pd.DataFrame:
+    modes, tables = modes_of(result), {}
+    for mode in shares_of(modes):
+        if _is_forecast(result):
+            table = forecast_table(in_mode(result, mode))
+        else:
+            table = estimates_in(result, mode)
+        share = share_of(modes == mode)
+        tables[mode] = table.assign(**share)[[*share, *table]]
+    return pd.concat(tables, names=["mode"])
+
+
+def _batch_by_mode(fits: Fits) -> pd.DataFrame:
+    """Of the data sets that have a result, each with its `status`."""
+    if not fits:
+        raise EpijaxError("No data set of this batch has a result. Its `failures` say why.")
+    tables = [
+        _by_mode(result).assign(status="not converged" if result.attrs["problems"] else "converged")
+        for result in fits.values()
+    ]
+    keys = pd.Index(list(fits), tupleize_cols=False)
+    return pd.concat(tables, keys=keys, names=SUMMARY_COLUMNS[:1])
 
 
 def summary_table(result: xr.DataTree) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from epijax.data._observations import Observations
 from epijax.inference._fit import uninterrupted, warn_of_cautions
+from epijax.inference._modes import pooled_modes
 from epijax.inference._predict import predict
 from epijax.inference.batch._job import Failed, Job, Task, TaskResult
 from epijax.inference.batch._sharing import Traces, shape_of
@@ -76,8 +77,9 @@ class Origins:
         for message in outcome.record.warnings:
             if message not in [*said, *cautions]:
                 warn(message, EpijaxWarning)
-        # What went wrong may lie in the padding. A failed fit accounts for one warning.
-        if prediction is None or len(said) > bool(result.attrs["problems"]):
+        # What went wrong may lie in the padding. A failed fit and pooled modes warn once each.
+        expected = bool(result.attrs["problems"]) + bool(pooled_modes(result))
+        if prediction is None or len(said) > expected:
             prediction = ahead(self._horizon)
         return result, prediction
 

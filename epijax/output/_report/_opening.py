@@ -51,6 +51,8 @@ def findings(subject: Subject) -> Section | None:
     if not parts:
         return None
     note = "These are the model's estimates. Each is a median, with its 90% interval in brackets."
+    if subject.modes:
+        note += f" They pool {len(subject.modes)} separate modes, which may disagree."
     parts.append(tag("p", note, "note"))
     return Section([joined(parts), lead_figure(subject, next(iter(series)))])
 

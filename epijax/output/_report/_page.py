@@ -13,7 +13,7 @@ from markupsafe import Markup
 
 from epijax.inference._matching import check_model
 from epijax.inference.storage._stored_data import fitted_data
-from epijax.output._report import _checks, _curves, _draws, _opening, _origin, _outlook
+from epijax.output._report import _checks, _curves, _draws, _modes, _opening, _origin, _outlook
 from epijax.output._report._html import Finding, Level, Section, joined, marked, paragraph, tag
 from epijax.output._report._subject import Subject
 from epijax.output._style import COLOURS
@@ -27,7 +27,10 @@ _ESTIMATES: dict[str, Callable[[Subject], Section | None]] = {
     "Scenarios": _outlook.scenarios,
     "Epidemic": _curves.epidemic,
 }
-_SECTIONS = _ESTIMATES | {
+_POOLING = (*_ESTIMATES, "Fit to the data", "Parameters")
+_SECTIONS = {
+    "Modes": _modes.modes,
+    **_ESTIMATES,
     "Fit to the data": _curves.against_data,
     "Parameters": _draws.parameters,
     "Model": _origin.model,
@@ -192,7 +195,9 @@ def write_report(
             anchor = heading.lower().replace(" ", "-")
             links.append(Markup('<a href="#{}">{}</a>').format(anchor, heading))
             parts = [tag("h2", heading), *section.parts]
-            if failed and heading in _ESTIMATES:
+            if subject.modes and heading in _POOLING:
+                parts.insert(1, paragraph(f"This pools {len(subject.modes)} modes.", "missing"))
+            if failed and heading in (*_ESTIMATES, "Modes"):
                 parts.insert(1, paragraph("This rests on a fit that failed its checks.", "missing"))
             sections.append(Markup('<section id="{}">{}</section>').format(anchor, joined(parts)))
     header = tag("header", joined(top), "found" if opening else "")

@@ -1,7 +1,7 @@
 """Small inline SVGs of a parameter or a series. Dozens take less time than a Matplotlib figure."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,37 @@ def densities(name: str, posterior: np.ndarray, prior: np.ndarray, scale: Scale)
     ends = np.quantile(samples[0], [0.001, 0.999]), np.quantile(samples[-1], [0.01, 0.99])
     low, high = np.min(ends), np.max(ends)
     uneven = low > 0 and high > 20 * np.median(samples[-1])
+    styles = (
+        _filled(BLUE),
+        f'fill="{ORANGE}" fill-opacity="0.12" stroke="{ORANGE}" stroke-width="1.8" '
+        'stroke-dasharray="5 3"',
+    )
+    return _densities(name, samples, styles, (low, high), uneven, scale)
+
+
+def densities_by_mode(name: str, samples: list[np.ndarray], scale: Scale) -> Markup:
+    """Each mode in its colour, and as tall as the sketch."""
+    ends = np.array([np.quantile(draws, [0.001, 0.5, 0.999]) for draws in samples])
+    low, high = ends.min(), ends.max()
+    uneven = low > 0 and high > 20 * ends[:, 1].min()
+    styles = [_filled(colour) for colour in COLOURS]
+    return _densities(f"{name}, by mode", samples, styles, (low, high), uneven, scale)
+
+
+def _filled(colour: str) -> str:
+    return f'fill="{colour}" fill-opacity="0.45" stroke="{colour}"'
+
+
+def _densities(
+    name: str,
+    samples: list[np.ndarray],
+    styles: Sequence[str],
+    ends: tuple[float, float],
+    uneven: bool,
+    scale: Scale,
+) -> Markup:
+    """`uneven` samples get a log axis, where they can."""
+    low, high = ends
     logged = uneven and not scale.dated and all(draws.min() > 0 for draws in samples)
     if logged:
         samples, low, high = [np.log10(draws) for draws in samples], np.log10(low), np.log10(high)
@@ -35,11 +66,6 @@ def densities(name: str, posterior: np.ndarray, prior: np.ndarray, scale: Scale)
     def across(values: np.ndarray) -> np.ndarray:
         return _MARGIN + (values - low) / (high - low) * (_WIDTH - 2 * _MARGIN)
 
-    styles = (
-        f'fill="{BLUE}" fill-opacity="0.45" stroke="{BLUE}"',
-        f'fill="{ORANGE}" fill-opacity="0.12" stroke="{ORANGE}" stroke-width="1.8" '
-        'stroke-dasharray="5 3"',
-    )
     parts = []
     for draws, style in reversed(list(zip(samples, styles, strict=False))):
         places, heights = _density(draws[(low <= draws) & (draws <= high)])

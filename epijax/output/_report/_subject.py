@@ -13,6 +13,7 @@ import xarray as xr
 from epijax.analysis._draws import predicted
 from epijax.analysis._prior_draws import prior_draws
 from epijax.data._observations import Observations
+from epijax.inference._modes import pooled_modes, pooling
 from epijax.inference._names import naming
 from epijax.inference._predict import predict
 from epijax.output._report._meanings import Meanings, roles
@@ -79,6 +80,11 @@ class Subject:
         return summary_table(self.result)
 
     @cached_property
+    def modes(self) -> dict[int, float]:
+        """The share of each, if the fit has several."""
+        return pooled_modes(self.result)
+
+    @cached_property
     def traced(self) -> Discovery:
         assert self.model is not None
         with silenced() as warnings:
@@ -142,8 +148,8 @@ class Subject:
         return found
 
     def _news(self, warnings: list[str]) -> list[str]:
-        told = [*self.traced.warnings, self.result.attrs.get("problems") or "\0"]
-        return [text for text in warnings if not any(old in text for old in told)]
+        told = [*self.traced.warnings, self.result.attrs.get("problems"), pooling(self.result)]
+        return [text for text in warnings if not any(old and old in text for old in told)]
 
     @cached_property
     def meanings(self) -> Meanings:
