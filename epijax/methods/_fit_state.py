@@ -41,6 +41,7 @@ class FitState:
     approximation: Approximation = None  # type: ignore[assignment]
     chains: Any = None  # of the latest attempt that ran any
     outlier: np.ndarray | None = None  # a position of some mass that an approximation missed
+    is_covered: bool = True  # whether the latest one reaches all the notable mass that was seen
     delivered: Any = None  # the progress of an earlier call, which this one extends
     attempts: list[str] = field(default_factory=list)  # each that has ended, and why
     doubts: list[str] = field(default_factory=list)  # that the search raised

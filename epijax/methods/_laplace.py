@@ -5,7 +5,6 @@ from scipy.special import softmax
 
 from epijax.methods._fit_state import FitState, timing
 from epijax.methods._pipeline import BatchMethod, Results, approximate
-from epijax.methods.approximation._coverage import UNCOVERED, log_ratios
 from epijax.methods.checks._mixing import LEAST_ESS
 from epijax.methods.checks._modes import visits
 from epijax.program._likelihood import Traits
@@ -61,7 +60,7 @@ def _resampled(target: Target, fit: FitState) -> Draws:
             f"the most, and its weights leave {ess:.0f} effective draws. Take these as a "
             'rough guide at best, and use sampler="auto".'
         )
-    elif fit.outlier is not None and log_ratios(target, fit, fit.outlier[None])[0] > UNCOVERED:
+    elif not fit.is_covered and not problems:
         problems.append(
             "The Laplace approximation misses part of this posterior, such as a broad base, a "
             'long tail or another mode, where its proposals never go. Use sampler="auto".'

@@ -215,7 +215,10 @@ def _no_attempt_left(fit: FitState) -> EpijaxError:
 def _is_rough(fit: FitState, attempt: Attempt) -> bool:
     """A stored attempt goes on whatever its approximation, so that its draws are kept."""
     is_stored = fit.fitting.checkpoint and fit.fitting.checkpoint.waiting
-    return not is_stored and fit.approximation.efficiency < attempt.least_efficiency
+    misses_mass = attempt.needs_cover and not fit.is_covered
+    return not is_stored and (
+        misses_mass or fit.approximation.efficiency < attempt.least_efficiency
+    )
 
 
 def _start(kernel: Kernel, attempt: Attempt, positions: dict[FitState, np.ndarray | None]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
 from epijax.methods._fit_state import Approximation, FitState
-from epijax.methods.approximation import _hard_parameters, _modes_and_ridges, _scales
+from epijax.methods.approximation import _modes_and_ridges, _scales, _tempered_mixture
 from epijax.methods.approximation._hard_parameters import is_small_and_plain
 from epijax.methods.kernels._dram import DRAM, MixtureDRAM
 from epijax.methods.kernels._foreign import Foreign, bound_model
@@ -33,7 +33,7 @@ RECIPES: dict[str, Callable[[Target, list[FitState]], list[FitState] | None]] = 
     "modes": _modes_and_ridges.approximate,
     "ridges": _modes_and_ridges.reconsider,
     "scales": _scales.approximate,
-    "population": _hard_parameters.approximate,
+    "population": _tempered_mixture.approximate,
 }
 
 
@@ -56,6 +56,7 @@ class Attempt(NamedTuple):
     most_iterations: int  # of a chain after warm-up, where the fit decides how long to run
     cures: frozenset[Failure] = _POOR_APPROXIMATION  # of the attempt before
     least_efficiency: float = 0.0  # of importance sampling, under which it is passed over
+    needs_cover: bool = False  # passed over where notable mass is known to lie outside its reach
     sampler: str = ""  # its kernel's name
     # As `most_iterations`, where a later attempt could take over. It is for an ESS of 1,000, and
     # grows with a larger one.
@@ -79,7 +80,13 @@ class Plan(NamedTuple):
 
 # With a lower efficiency, weights that are too great nearly always turn up later.
 _INDEPENDENCE = Attempt(
-    "independence", "modes", Independence, 100_000, least_efficiency=0.25, patience=2000
+    "independence",
+    "modes",
+    Independence,
+    100_000,
+    least_efficiency=0.25,
+    needs_cover=True,
+    patience=2000,
 )
 _MIXTURE_DRAM = Attempt("DRAM on a mixture", "ridges", MixtureDRAM, 100_000, sampler="dram")
 _POPULATION = Attempt(
@@ -135,7 +142,8 @@ def plans_for(target: Target, fits: Sequence[FitState], sampler: Any) -> list[Pl
 def _default_attempts(target: Target, options: Options) -> tuple[list[Attempt], list[Attempt]]:
     """For a small model with no scales, and for any other."""
     # Where a gradient is compiled already, the later attempts beat DRAM from a poor start.
-    dram = _MIXTURE_DRAM._replace(least_efficiency=0.0 if target.differenced else 0.03)
+    least = 0.0 if target.differenced else 0.03
+    dram = _MIXTURE_DRAM._replace(least_efficiency=least, needs_cover=True)
     first, middle = [_INDEPENDENCE, dram], [*_independence_along_scales(target), _POPULATION]
     nuts, *retries = _nuts(target, options, splits=True)
     # NUTS would see less of a small posterior than a population that has mixed slowly.

@@ -160,19 +160,23 @@ def _with_other_modes(
     if not modes:
         return searches
     growing, redrawn = modes, redraw(target, screens, {fit: x[0] for fit, x in modes.items()})
-    blind = {fit: redrawn[fit].best_of_widest(_OTHER_STARTS) for fit in modes if fit in few_starts}
-    for _ in range(_MOST_ROUNDS):
-        starts = other_starts(target, screens, growing, redrawn) if growing else {}
-        starts = {fit: own[:_OTHER_STARTS] for fit, own in starts.items()}
-        while blind:
-            fit, own = blind.popitem()
-            starts[fit] = np.vstack([starts.get(fit, own[:0]), own])
-        if not (starts := {fit: own for fit, own in starts.items() if len(own)}):
+    for number in range(_MOST_ROUNDS):
+        parted, starts = other_starts(target, screens, growing, redrawn), {}
+        for fit, own in growing.items():
+            some = parted.get(fit, np.zeros((0, target.dimension)))[:_OTHER_STARTS]
+            if fit in few_starts:  # and where there is a second mode, there may well be a third
+                count = _OTHER_STARTS * (1 if len(own) == 1 else 3)
+                some = np.vstack([some, redrawn[fit].well_apart(count, number)])
+            if len(some):
+                starts[fit] = some
+        if not starts:
             break
         new = _optimised(target, screens, starts, {fit: modes[fit][0] for fit in starts})
         merged = {fit: distinct([*modes[fit], *own]) for fit, own in new.items()}
         growing = {fit: x for fit, x in merged.items() if {*map(id, x)} - {*map(id, modes[fit])}}
         modes |= merged
+        if not growing:
+            break
     modes = _parted_by_valleys(target, modes)
     return searches | {
         fit: searches[fit]._replace(modes=own, redrawn=redrawn[fit]) for fit, own in modes.items()

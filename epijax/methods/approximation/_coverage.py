@@ -29,14 +29,18 @@ def adopt(fit: FitState, search: Search) -> None:
 
 
 def note_outliers(target: Target, fits: Sequence[FitState]) -> None:
-    """Give each fit the point that its approximation covers worst, unless all are covered."""
+    """Note the point that each fit's approximation covers worst, and whether much is missed."""
     for fit in fits:
+        fit.is_covered = not fit.doubts
         if not np.isfinite(fit.approximation.log_evidence):
             continue
-        seen = [_prior_draws(fit), _earlier_draws(fit), uncovered(target, fit)[0]]
+        (from_prior, shares), redrawn = _prior_draws(fit), uncovered(target, fit)
+        seen = [from_prior, _earlier_draws(fit), *([redrawn.positions] if redrawn else [])]
         if len(points := np.vstack(seen)):
             ratios = log_ratios(target, fit, points)
             fit.outlier = points[ratios.argmax()] if ratios.max() > TELLING else None
+            missed = shares[ratios[: len(shares)] > UNCOVERED].sum()
+            fit.is_covered &= missed < NOTABLE_MASS and not redrawn
 
 
 def log_ratios(target: Target, fit: FitState, positions: np.ndarray) -> np.ndarray:
@@ -51,17 +55,16 @@ def log_ratios(target: Target, fit: FitState, positions: np.ndarray) -> np.ndarr
         return np.fmax(values - proposals[: len(values)] - fit.approximation.log_evidence, -np.inf)
 
 
-def uncovered(target: Target, fit: FitState) -> tuple[np.ndarray, np.ndarray]:
-    """Redrawn points that together hold notable mass and are not covered, and what they change."""
-    none = np.zeros((0, target.dimension))
+def uncovered(target: Target, fit: FitState) -> Redrawn | None:
+    """The redrawn points that are not covered, if together they hold notable mass."""
     if fit.redrawn is None or not len((far := fit.redrawn).group):
-        return none, none.astype(bool)
+        return None
     # The other coordinates must be typical, as the centre of a proposal is far denser than that.
     key = fit.seeds.keys("coverage", 1)
     typical = draw([fit.approximation.mixture], key, len(far.group)).positions[0]
     far = far._replace(positions=np.where(far.changed, far.positions, typical))
     far = _notable(take(far, log_ratios(target, fit, far.positions) > UNCOVERED))
-    return far.positions, far.changed
+    return far if len(far.group) else None
 
 
 def _notable(points: Redrawn) -> Redrawn:
@@ -69,11 +72,13 @@ def _notable(points: Redrawn) -> Redrawn:
     return take(points, masses[points.group] > NOTABLE_MASS)
 
 
-def _prior_draws(fit: FitState) -> np.ndarray:
-    """Those that stand for some mass: each of n stands for likelihood / (n × evidence) of it."""
+def _prior_draws(fit: FitState) -> tuple[np.ndarray, np.ndarray]:
+    """Those that stand for some mass, and its share: for each of n, likelihood / (n × evidence)."""
     ratios = fit.screen.log_likelihoods - fit.approximation.log_evidence
     telling = (ratios > _NEGLIGIBLE_MASS) | bool(fit.density.sites.improper)
-    return fit.screen.candidates[telling & np.isfinite(fit.screen.log_densities)]
+    telling &= np.isfinite(fit.screen.log_densities)
+    shares = np.exp(np.minimum(ratios[telling], 100.0)) / len(ratios)
+    return fit.screen.candidates[telling], shares * (not fit.density.sites.improper)
 
 
 def _earlier_draws(fit: FitState) -> np.ndarray:

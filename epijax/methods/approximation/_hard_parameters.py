@@ -1,47 +1,23 @@
-"""A population's mixture for the parameters that are far from normal, and a transport for the rest.
+"""Which parameters of a posterior are far from normal, with those that depend on them.
 
-A small model may have no rest. In a large one, the hard parameters must be few, and the rest must
-hardly depend on them.
+Each answer is a mask of coordinates. It is empty where they would be too many for a population.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
-from epijax.methods._fit_state import Approximation, FitState, numbers
+from epijax.methods._fit_state import FitState, numbers
 from epijax.methods.approximation._coverage import uncovered
-from epijax.methods.approximation._scales import transports_at
-from epijax.program._search import search_deeply
 from epijax.program._target import Target
-from epijax.runtime._vectorised import stack
-from epijax.samplers.approximate._hard_part import Compression, HardPart, compression_for
-from epijax.samplers.approximate._mixture import from_standard, mixture_of
-from epijax.samplers.approximate._population import learn, size_for
-from epijax.samplers.approximate._transport import Transport, affine
-from epijax.samplers.optimise._maxima import Maxima, holding
+from epijax.program.search._redrawing import Redrawn
+from epijax.samplers.optimise._maxima import Maxima
 from epijax.samplers.optimise._objective import completed, is_held
 
 MOST_HARD = 20  # parameters; with more, a population's components are mostly noise
 _CURVED = 8.0  # nats lost at two standard deviations on both sides, where a normal loses 2
-_APART = 2.0  # standard deviations between two modes, in a parameter that tells them apart
+_APART = 2.0  # standard deviations between two modes, or times as wide, to tell them apart
+_GOOD_PART = 0.2  # of that of the worst parameter; by chance an easy one has about 5%
+_MOST_PROBED = 32  # points, at each of which every other parameter costs two evaluations
 _MOST_SHARED = 0.3  # nats of mutual information, which cost about a third of the acceptance
-_MOST_OTHERS = 6  # high points that are no mode, and get a component too
-_KEPT_MEMBERS = 64  # from which chains start
-
-
-def approximate(target: Target, fits: Sequence[FitState]) -> list[FitState]:
-    """Gives the fits that a population cannot help, which keep the approximation that they have."""
-    declined = []
-    for fit in fits:
-        hard = _hard_parameters(target, fit)
-        # Other modes, or the far end of a ridge, may well involve the few that seem easy.
-        if not 0 < hard.sum() < target.dimension / 3 and is_small_and_plain(target, fit):
-            hard[:] = True
-        if hard.any() and (found := _approximation(target, fit, np.flatnonzero(hard))):
-            fit.approximation = found
-        else:
-            declined.append(fit)
-    return declined
 
 
 def is_small_and_plain(target: Target, fit: FitState) -> bool:
@@ -49,19 +25,53 @@ def is_small_and_plain(target: Target, fit: FitState) -> bool:
     return target.dimension <= MOST_HARD and not fit.screen.scales.any()
 
 
-def _hard_parameters(target: Target, fit: FitState) -> np.ndarray:
-    """A mask of those that a population is needed for. It is empty if none can help."""
-    none = np.zeros(target.dimension, bool)
+def hard_parameters(target: Target, fit: FitState) -> np.ndarray:
+    """As far as the search and the approximation so far have shown them."""
     if not fit.modes:
-        return none
+        return np.zeros(target.dimension, bool)
     top = fit.modes[0]
-    sds, free = np.linalg.norm(top.axes, axis=1), ~is_held(top.axes)
-    hard = _on_curves(target, fit, top) | _uncovered(target, fit)
+    sds = np.linalg.norm(top.axes, axis=1)
+    hard, far = _on_curves(target, fit, top), [np.array([x.position for x in fit.modes])[1:]]
+    if missed := uncovered(target, fit):
+        hard |= _far_out(missed, top)
+        far.append(missed.positions[np.argsort(-missed.log_shares)])
     for other in fit.modes[1:]:
-        widths = np.linalg.norm(other.axes, axis=1)
-        hard |= np.abs(other.position - top.position) > _APART * np.minimum(sds, widths)
-        hard |= np.maximum(sds, widths) > _APART * np.minimum(sds, widths)
-    return _with_dependants(hard & free, top) if (hard & free).any() else none
+        narrow, wide = np.sort([sds, np.linalg.norm(other.axes, axis=1)], axis=0)
+        hard |= np.maximum(np.abs(other.position - top.position), wide) > _APART * narrow
+    hard &= ~is_held(top.axes)
+    hard = _with_correlated(hard, top) if hard.any() else hard
+    for points in far:
+        if hard.any() and len(points):
+            hard = with_dependants(target, fit, hard, points[:, hard])
+    return hard
+
+
+def with_dependants(
+    target: Target, fit: FitState, hard: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """With the others whose place or width changes among these `values` of the hard ones."""
+    top = fit.modes[0]
+    sds = 1 / np.linalg.norm(np.linalg.inv(completed(top.axes)), axis=0)
+    moves = np.diag(sds)[others := np.flatnonzero(~hard)]
+    shared, values = np.zeros(target.dimension), values[:_MOST_PROBED]
+
+    def place_and_precision(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        here = top.position.copy()
+        here[hard] = own
+        points = np.vstack([here, here + moves, here - moves])
+        found = target.log_density(numbers([fit]), points[None])[0]
+        up, down = np.split(found[1:] - found[0], 2)
+        return (up - down) / 2, np.abs(up + down)
+
+    with np.errstate(all="ignore"):
+        usual_slope, usual_precision = place_and_precision(top.position[hard])
+        for slope, precision in map(place_and_precision, values):
+            # The divergence between two normals, to second order.
+            change = (slope - usual_slope) ** 2 / 2 + np.log(precision / usual_precision) ** 2 / 4
+            shared[others] += np.nan_to_num(np.minimum(change, 100.0)) / len(values)
+    order = np.argsort(shared)
+    needed = hard | np.isin(np.arange(len(hard)), order[shared[order].cumsum() > _MOST_SHARED])
+    return needed & (needed.sum() <= MOST_HARD and not (needed & is_held(top.axes)).any())
 
 
 def _on_curves(target: Target, fit: FitState, top: Maxima) -> np.ndarray:
@@ -73,17 +83,16 @@ def _on_curves(target: Target, fit: FitState, top: Maxima) -> np.ndarray:
     return ~(values > top.log_density - _CURVED).any(axis=0)
 
 
-def _uncovered(target: Target, fit: FitState) -> np.ndarray:
-    """Those that points of some mass needed to change to leave the approximation."""
-    found = np.zeros(target.dimension, bool)
-    for changed in sorted(uncovered(target, fit)[1], key=np.sum):
-        if not (found & changed).any():
-            found |= changed
-    return found
+def _far_out(missed: Redrawn, top: Maxima) -> np.ndarray:
+    """Where a good part of the mass of these points lies well away from the mode."""
+    distances = np.abs(missed.positions - top.position)
+    is_far = missed.changed & (distances > _APART * np.linalg.norm(top.axes, axis=1))
+    masses = np.exp(np.minimum(missed.log_shares, 0.0)) @ is_far
+    return masses > _GOOD_PART * masses.max()
 
 
-def _with_dependants(hard: np.ndarray, top: Maxima) -> np.ndarray:
-    """With the others that depend on them most, until the rest hardly do. Empty if too many."""
+def _with_correlated(hard: np.ndarray, top: Maxima) -> np.ndarray:
+    """With the others that they explain most at the mode, until the rest hardly depend on them."""
     axes, hard = completed(top.axes), hard.copy()
     axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
     inverse = np.linalg.inv(axes)
@@ -95,48 +104,3 @@ def _with_dependants(hard: np.ndarray, top: Maxima) -> np.ndarray:
         explained = np.linalg.norm(axes @ spans[0], axis=1)
         hard[np.argmax(np.where(hard, -1.0, explained))] = True
     return hard & False
-
-
-def _approximation(target: Target, fit: FitState, index: np.ndarray) -> Approximation | None:
-    rest = mixture_of([_transport_of_rest(target, fit, index)], [0.0], 1)
-    origin = np.zeros(1, np.int32), np.zeros((1, target.dimension))
-    [centre] = from_standard.each([(rest, *origin)])[0][0]
-    wide = fit.density.prior_draws(size_for(len(index)), fit.seeds, "population")[:, index]
-    wide = np.resize(wide[np.isfinite(wide).all(axis=1)], wide.shape)
-    compression, others = compression_for(wide), list[Maxima]()
-    if len(index) == target.dimension:
-        fit.modes, others = search_deeply(target, fit.number, fit.screen, wide, fit.modes)
-
-    def log_density(points: np.ndarray) -> np.ndarray:
-        positions = np.tile(centre.astype(float), (len(points), 1))
-        positions[:, index], log_jacobians = compression.forward(points)
-        return target.log_density(numbers([fit]), positions[None])[0] + log_jacobians
-
-    modes = [_compressed(mode, index, compression) for mode in [*fit.modes, *others[:_MOST_OTHERS]]]
-    with np.errstate(invalid="ignore", over="ignore"):
-        found = learn(log_density, compression.inverse(wide), modes, fit.seeds.generator("moves"))
-    if found is None:
-        return None
-    population, efficiency = found
-    members = fit.seeds.generator("members").choice(population.points, _KEPT_MEMBERS)
-    hard = HardPart(index, compression, population._replace(points=members))
-    return Approximation(rest, np.float64(efficiency), np.float64(np.nan), hard)
-
-
-def _transport_of_rest(target: Target, fit: FitState, index: np.ndarray) -> Transport:
-    """With the hard parameters held at the heaviest mode."""
-    if len(index) == target.dimension:
-        return affine(np.zeros(len(index)), np.ones(len(index)))
-    top = stack(fit.modes[:1])
-    for coordinate in index:
-        top = top._replace(axes=holding(top.axes, np.array([coordinate])))
-    candidates = np.setdiff1d(target.density.scalars, index)
-    return transports_at(target, [fit], top, candidates)[0][0]
-
-
-def _compressed(mode: Maxima, index: np.ndarray, compression: Compression) -> Transport:
-    """A mode's normal approximation, for the compressed points of these coordinates."""
-    position, root = mode.position[index], mode._replace(axes=mode.axes[index]).cholesky
-    slopes = np.hypot(compression.widths, position - compression.centres)
-    root = root / np.where(compression.widths > 0, slopes, 1.0)[:, None]
-    return affine(compression.inverse(position), root)

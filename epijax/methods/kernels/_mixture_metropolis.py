@@ -56,6 +56,7 @@ class MixtureMetropolis(LoopKernel):
         states = []
         for fit, given in zip(fits, positions, strict=True):
             (rest, *_, hard), state = fit.approximation, self.blank()
+            assert hard is not None
             points = state.point[:, : len(hard.index)]
             if given is None:
                 points[:] = np.resize(hard.population.points, points.shape)

@@ -31,11 +31,12 @@ class Redrawn(NamedTuple):
     group: np.ndarray  # points that change the same sites are one importance sample
     log_shares: np.ndarray  # the mass that it stands for in that sample, over that of the mode
 
-    def best_of_widest(self, count: int) -> np.ndarray:
-        """The highest of the first few that change the most, so that they lie well apart."""
+    def well_apart(self, count: int, turn: int) -> np.ndarray:
+        """Some of the higher half of those that change the most, and others at each `turn`."""
         sizes = np.where(self.log_densities > -np.inf, self.changed.sum(axis=1), 0)
-        some = np.flatnonzero(sizes == max(sizes.max(), 2))[: 4 * count]
-        return self.positions[some[np.argsort(-self.log_densities[some])[:count]]]
+        widest = np.flatnonzero(sizes == max(sizes.max(), 1))
+        higher = np.sort(widest[np.argsort(-self.log_densities[widest])[: len(widest) // 2]])
+        return self.positions[higher[turn * count :][:count]]
 
 
 def redraw(

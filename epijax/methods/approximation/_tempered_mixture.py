@@ -1,0 +1,100 @@
+"""A population's mixture for the parameters that are far from normal, and a transport for the rest.
+
+A small model may have no rest. In a large one, the hard parameters must be few, and the rest must
+hardly depend on them.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epijax.methods._fit_state import Approximation, FitState, numbers
+from epijax.methods.approximation._hard_parameters import (
+    hard_parameters,
+    is_small_and_plain,
+    with_dependants,
+)
+from epijax.methods.approximation._scales import transports_at
+from epijax.program._search import search_deeply
+from epijax.program._target import Target
+from epijax.runtime._vectorised import stack
+from epijax.samplers.approximate._hard_part import Compression, HardPart, compression_for
+from epijax.samplers.approximate._mixture import mixture_of
+from epijax.samplers.approximate._population import learn, size_for
+from epijax.samplers.approximate._transport import Transport, affine
+from epijax.samplers.optimise._maxima import Maxima, holding
+
+_MOST_TRIES = 3  # each with the parameters that the last one showed to depend on the hard ones
+_MOST_OTHERS = 6  # high points that are no mode, and get a component too
+_KEPT_MEMBERS = 64  # from which chains start
+
+
+def approximate(target: Target, fits: Sequence[FitState]) -> list[FitState]:
+    """Gives the fits that a population cannot help, which keep the approximation that they have."""
+    declined = []
+    for fit in fits:
+        if found := _approximation(target, fit):
+            fit.approximation, fit.doubts = found, []  # it has room for every mode
+        else:
+            declined.append(fit)
+    return declined
+
+
+def _approximation(target: Target, fit: FitState) -> Approximation | None:
+    hard = hard_parameters(target, fit)
+    for tries_left in reversed(range(_MOST_TRIES)):
+        is_few = 0 < hard.sum() < target.dimension / 3
+        if is_small_and_plain(target, fit) and not (is_few and tries_left):
+            hard = np.ones(target.dimension, bool)
+        if not hard.any() or not (found := _learnt(target, fit, np.flatnonzero(hard))):
+            return None
+        part, efficiency = found
+        values = part.compression.forward(part.population.points)[0]
+        needed = hard if hard.all() else with_dependants(target, fit, hard, values)
+        if np.array_equal(needed, hard):
+            rest = mixture_of([_transport_of_rest(target, fit, part.index)], [0.0], 1)
+            return Approximation(rest, efficiency, np.float64(np.nan), part)
+        hard = needed
+    return None
+
+
+def _learnt(target: Target, fit: FitState, index: np.ndarray) -> tuple[HardPart, float] | None:
+    """With the other parameters at the heaviest mode. Also gives the mixture's efficiency."""
+    wide = fit.density.prior_draws(size_for(len(index)), fit.seeds, "population")[:, index]
+    wide = np.resize(wide[np.isfinite(wide).all(axis=1)], wide.shape)
+    compression, others = compression_for(wide), list[Maxima]()
+    if len(index) == target.dimension:
+        fit.modes, others = search_deeply(target, fit.number, fit.screen, wide, fit.modes)
+    centre = fit.modes[0].position if fit.modes else fit.screen.centre
+
+    def log_density(points: np.ndarray) -> np.ndarray:
+        positions = np.tile(centre.astype(float), (len(points), 1))
+        positions[:, index], log_jacobians = compression.forward(points)
+        return target.log_density(numbers([fit]), positions[None])[0] + log_jacobians
+
+    modes = [_compressed(x, index, compression) for x in [*fit.modes, *others[:_MOST_OTHERS]]]
+    rng = fit.seeds.generator("moves")
+    with np.errstate(invalid="ignore", over="ignore"):
+        if not (found := learn(log_density, compression.inverse(wide), modes, rng)):
+            return None
+    population, efficiency = found
+    members = rng.choice(population.points, _KEPT_MEMBERS)
+    return HardPart(index, compression, population._replace(points=members)), efficiency
+
+
+def _transport_of_rest(target: Target, fit: FitState, index: np.ndarray) -> Transport:
+    """With the hard parameters held at the heaviest mode."""
+    if len(index) == target.dimension:
+        return affine(np.zeros(len(index)), np.ones(len(index)))
+    top = stack(fit.modes[:1])
+    for coordinate in index:
+        top = top._replace(axes=holding(top.axes, np.array([coordinate])))
+    return transports_at(target, [fit], top, np.setdiff1d(target.density.scalars, index))[0][0]
+
+
+def _compressed(mode: Maxima, index: np.ndarray, compression: Compression) -> Transport:
+    """A mode's normal approximation, for the compressed points of these coordinates."""
+    position, root = mode.position[index], mode._replace(axes=mode.axes[index]).cholesky
+    slopes = np.hypot(compression.widths, position - compression.centres)
+    root = root / np.where(compression.widths > 0, slopes, 1.0)[:, None]
+    return affine(compression.inverse(position), root)
