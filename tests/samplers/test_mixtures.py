@@ -12,7 +12,8 @@ from scipy import stats
 
 from epijax.methods._fit_state import FitState
 from epijax.methods.approximation._modes_and_ridges import approximate
-from epijax.methods.checks._modes import uncrossed
+from epijax.methods._fit_state import Approximation
+from epijax.methods.checks._modes import visits
 from epijax.methods.kernels._dram import MixtureDRAM
 from epijax.program._density import Density
 from epijax.program._method import Fitting
@@ -89,6 +90,10 @@ def test_a_broad_mode_is_found_beside_a_higher_narrow_one():
 
 def two_bells(masses):
     return mixture_of([affine(np.array([x]), np.eye(1)) for x in (-5.0, 5.0)], np.log(masses), 2)
+
+
+def uncrossed(mixture, positions):
+    return visits(Approximation(mixture, 1.0, 0.0), positions).uncrossed()
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from epijax.samplers.optimise._objective import completed, is_held
 MOST_HARD = 20  # parameters; with more, a population's components are mostly noise
 _CURVED = 8.0  # nats lost at two standard deviations on both sides, where a normal loses 2
 _APART = 2.0  # standard deviations between two modes, or times as wide, to tell them apart
-_GOOD_PART = 0.2  # of that of the worst parameter; by chance an easy one has about 5%
+_FAR = 3.5  # standard deviations, which an easy parameter passes once in 2,000 times
+_GOOD_PART = 0.1  # of the mass that the worst parameter has so far out
 _MOST_PROBED = 32  # points, at each of which every other parameter costs two evaluations
 _MOST_SHARED = 0.3  # nats of mutual information, which cost about a third of the acceptance
 
@@ -84,10 +85,11 @@ def _on_curves(target: Target, fit: FitState, top: Maxima) -> np.ndarray:
 
 
 def _far_out(missed: Redrawn, top: Maxima) -> np.ndarray:
-    """Where a good part of the mass of these points lies well away from the mode."""
-    distances = np.abs(missed.positions - top.position)
-    is_far = missed.changed & (distances > _APART * np.linalg.norm(top.axes, axis=1))
-    masses = np.exp(np.minimum(missed.log_shares, 0.0)) @ is_far
+    """Those in which a good part of these points' mass is farthest from the mode, if that is far."""
+    sds = np.linalg.norm(completed(top.axes), axis=1)
+    distances = missed.changed * np.abs(missed.positions - top.position) / sds
+    is_farthest = distances >= np.maximum(distances.max(axis=1, keepdims=True), _FAR)
+    masses = np.exp(np.minimum(missed.log_shares, 0.0)) @ is_farthest
     return masses > _GOOD_PART * masses.max()
 
 
