@@ -156,7 +156,7 @@ def backtest(
         replay = Replay(data, _offset(seen, data) if data._vintages is None else None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            warnings.simplefilter("ignore", PooledModesWarning)  # the fit's caution tells of them
+            warnings.simplefilter("ignore", PooledModesWarning)  # each fit has told of them
             if shared := together.forecast(origin):
                 result, prediction = shared
             else:

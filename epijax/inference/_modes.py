@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from epijax.inference._result import SAMPLE_DIMS
-from epijax.methods.checks._mixing import LEAST_SHARE
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, listing
 
+LEAST_SHARE = 0.01  # a lighter mode hardly moves a pooled 90% interval
 _MOST_TOLD = 4
 
 

@@ -128,7 +128,7 @@ def test_every_kind_of_fit_resumes_from_any_chunk(case, path, after_chunks, monk
     whole = fit(model, data, chains=2, checkpoint=path, **options)
     assert {
         "to an ESS": whole.attrs["thin"] > 1,
-        "fallback": whole.attrs["sampler"] == "nuts",
+        "fallback": whole.attrs["sampler"] == "mixture",
         "ridge": ", on " in whole.attrs["sampler_description"],
     }.get(case, True)
     places = [-2] if case == "totals" else np.linspace(1, len(copies) - 1, 5).astype(int)

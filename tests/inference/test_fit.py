@@ -77,7 +77,7 @@ def test_the_same_seed_gives_the_same_draws(result):
 
 def test_new_data_of_the_same_shape_compile_nothing(result, caplog):
     with jax.log_compiles():
-        other = ej.fit(poisson_model, counts([4, 4, 5, 5, np.nan], "2022-01-01"))
+        other = ej.fit(poisson_model, counts([4, 4, 5, 5, np.nan], "2022-01-01"), chains=2)
     assert "Compiling" not in caplog.text
     exact = stats.gamma(2 + 18 + 20, scale=1 / 4.6)
     assert_moments(other, {"rate": (exact.mean(), exact.std())})

@@ -105,7 +105,8 @@ def test_each_fit_of_a_batch_has_its_own_modes():
         x = numpyro.sample("x", dist.Normal(0.3, 2.0))
         ej.observe("y", dist.Normal((x - 1) ** 2, 0.3), data)
 
-    fits = ej.fit_many(squared, {"one": series(-2.0, -2.0), "two": series(9.0, 9.0)}, ess=1000)
+    with pytest.warns(ej.EpijaxWarning, match="1 of 2.*`two`.*pool 2 separate modes"):
+        fits = ej.fit_many(squared, {"one": series(-2.0, -2.0), "two": series(9.0, 9.0)}, ess=1000)
     assert ["2 modes" in fit.attrs["sampler_description"] for fit in fits.values()] == [False, True]
     near, far = stats.norm.pdf([-2, 4], 0.3, 2.0)
     assert np.mean(fits["two"].posterior["x"] > 1) == pytest.approx(far / (near + far), abs=0.05)

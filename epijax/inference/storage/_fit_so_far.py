@@ -8,8 +8,10 @@ import xarray as xr
 
 from epijax.inference._result import SAMPLE_DIMS, build_result, statistics_of, tree
 from epijax.inference.storage import _netcdf
-from epijax.inference.storage._checkpoint_format import group, read
+from epijax.inference.storage._checkpoint_format import group, read, rebuilt
 from epijax.methods._chains import with_counts
+from epijax.methods._fit_state import Approximation
+from epijax.methods.checks._modes import visits
 from epijax.program._density import Density
 from epijax.runtime._errors import DataError
 
@@ -31,6 +33,8 @@ def fit_so_far(path: Path) -> xr.DataTree:
     header, arrays = read(path)
     if not (rows := with_counts(group(arrays, "rows/"))):
         raise DataError(f"The checkpoint {path} is still in warm-up, so it holds no draws yet.")
+    if stored := group(arrays, "approximation/"):
+        rows["mode"] = visits(rebuilt(Approximation, stored), rows["position"]).labels
     layout = (
         _netcdf.read(arrays["layout"].tobytes()) if "layout" in arrays else _bare_layout(header)
     )

@@ -13,7 +13,8 @@ from epijax.samplers.approximate._mixture import draw, log_density_of
 
 # Logs of an importance weight over the mean one. Posteriors that are covered seldom show over 30.
 TELLING, UNCOVERED = np.log(10), np.log(50)
-NOTABLE_MASS = 0.01  # missing less moves no quantile by more than its Monte Carlo error
+NOTABLE_MASS = 0.02  # missing less moves no central interval by much
+_MOST_SHARE = np.log(0.01)  # that one point is believed to stand for, as a few can do so by chance
 _NEGLIGIBLE_MASS = np.log(0.002)  # of the posterior, for all the prior draws together
 _BLOCK = 32  # points in one call; there are seldom more, and each may cost a millisecond
 _FAR = 4.0  # standard deviations from a mode, within which any approximation has proposals
@@ -23,10 +24,8 @@ def adopt(fit: FitState, search: Search) -> None:
     """Keep its modes, and those of its points that stand for some mass far from them."""
     fit.modes, fit.redrawn = search.modes, None
     if (points := search.redrawn) is not None:
-        is_far = points.log_shares > np.log(NOTABLE_MASS / len(points.group))
-        for mode in search.modes:
-            is_far[is_far] = mode.distance_to(points.positions[is_far]) > _FAR
-        fit.redrawn = _notable(take(points, is_far))
+        telling = points.log_shares > np.log(NOTABLE_MASS / len(points.group))
+        fit.redrawn = _notable(take(points, _far_among(points.positions, telling, fit)))
 
 
 def note_outliers(target: Target, fits: Sequence[FitState]) -> None:
@@ -68,8 +67,15 @@ def uncovered(target: Target, fit: FitState) -> Redrawn | None:
     return far if len(far.group) else None
 
 
+def _far_among(positions: np.ndarray, chosen: np.ndarray, fit: FitState) -> np.ndarray:
+    is_far = chosen.copy()
+    for mode in fit.modes:
+        is_far[is_far] = mode.distance_to(positions[is_far]) > _FAR
+    return is_far
+
+
 def _notable(points: Redrawn) -> Redrawn:
-    masses = np.bincount(points.group, np.exp(np.minimum(points.log_shares, 0.0)))
+    masses = np.bincount(points.group, np.exp(np.minimum(points.log_shares, _MOST_SHARE)))
     return take(points, masses[points.group] > NOTABLE_MASS)
 
 
@@ -78,7 +84,8 @@ def _prior_draws(fit: FitState) -> tuple[np.ndarray, np.ndarray]:
     ratios = fit.screen.log_likelihoods - fit.approximation.log_evidence
     telling = (ratios > _NEGLIGIBLE_MASS) | bool(fit.density.sites.improper)
     telling &= np.isfinite(fit.screen.log_densities)
-    shares = np.exp(np.minimum(ratios[telling], 100.0)) / len(ratios)
+    telling = _far_among(fit.screen.candidates, telling, fit)
+    shares = np.exp(np.minimum(ratios[telling] - np.log(len(ratios)), _MOST_SHARE))
     return fit.screen.candidates[telling], shares * (not fit.density.sites.improper)
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from epijax.methods.checks._advice import divergence_advice, mixing_advice
-from epijax.methods.checks._mixing import LEAST_ESS, LEAST_SHARE, MOST_RHAT, Mixing, mixing_of
+from epijax.methods.checks._mixing import LEAST_ESS, MOST_RHAT, Mixing, mixing_of
 from epijax.program._density import Density
 from epijax.program._method import Draws, Fitting, Rows
 from epijax.program._sites import element_names
@@ -88,13 +88,6 @@ def find_cautions(density: Density, rows: Rows) -> list[str]:
                 f"{shapes[heavy].max():.2f}), so its mean and sd cannot be trusted. Report the "
                 "median and quantiles, or give it a prior with lighter tails."
             )
-    shares = np.bincount(rows["mode"].ravel()) / rows["mode"].size
-    if len(shares := shares[shares >= LEAST_SHARE]) > 1:
-        cautions.append(
-            f"The posterior has {len(shares)} separate modes, which hold "
-            f"{', '.join(f'{share:.0%}' for share in shares)} of the draws. "
-            '`ej.summary(result, by="mode")` shows them apart.'
-        )
     if (share := np.mean(rows.get("tree_depth", 0) >= MAX_TREE_DEPTH)) > 0.1:
         cautions.append(
             f"NUTS reached its greatest tree depth, {MAX_TREE_DEPTH}, in {share:.0%} of the draws, "

@@ -6,7 +6,6 @@ import numpy as np
 
 LEAST_ESS = 400  # under this, R-hat and Monte Carlo errors are unreliable (Vehtari et al. 2021)
 MOST_RHAT = 1.01
-LEAST_SHARE = 0.01  # of the draws, for a mode to be told of; less hardly moves a 90% interval
 
 
 class Mixing(NamedTuple):

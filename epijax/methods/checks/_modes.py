@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epijax.methods._fit_state import Approximation
+from epijax.methods.approximation._coverage import NOTABLE_MASS
 from epijax.methods.checks._advice import suits_smc
 from epijax.program._density import Density
 from epijax.program._sites import element_names
@@ -13,7 +14,6 @@ from epijax.runtime._limits import MOST_EXAMINED
 from epijax.runtime._vectorised import take
 from epijax.samplers.approximate._mixture import BLOCK, Mixture, from_standard, memberships_of
 
-_NOTABLE_MASS = 0.02  # missing less moves no central interval by much
 # Two equal bells share this much when their centres are 4.4 standard deviations apart.
 _LEAST_OVERLAP = 0.02
 _LIGHT, _LEAST_LIGHT_OVERLAP = 0.05, 1e-5
@@ -50,7 +50,7 @@ class Visits(NamedTuple):
             inside = self.labels == k
             crossings = np.sum(inside[:, 1:] != inside[:, :-1], axis=1)
             misplaced = 1 - weight if inside.mean() > 0.5 else weight  # if they never crossed
-            if misplaced > _NOTABLE_MASS and crossings.min() < 2:
+            if misplaced > NOTABLE_MASS and crossings.min() < 2:
                 return k
         return None
 
