@@ -18,7 +18,6 @@ from epijax.data._wrong_type import not_observations
 from epijax.dynamics.parameters._reporting import Replay
 from epijax.dynamics.parameters._steps import as_list
 from epijax.inference._fit import fit, uninterrupted
-from epijax.inference._modes import PooledModesWarning
 from epijax.inference._predict import predict
 from epijax.inference.batch._origins import Origins
 from epijax.program._method import Options
@@ -156,7 +155,6 @@ def backtest(
         replay = Replay(data, _offset(seen, data) if data._vintages is None else None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            warnings.simplefilter("ignore", PooledModesWarning)  # each fit has told of them
             if shared := together.forecast(origin):
                 result, prediction = shared
             else:

@@ -26,6 +26,8 @@ from epijax.samplers.kernels._dram import DRAMSettings
 
 _MOST_FOR_INDEPENDENCE = 128  # parameters; with more, no approximation has been seen to suffice
 MOST_PROPOSALS = 15_000  # for a weight of 50; posteriors that are covered seldom show over 30
+# By one chain of one attempt. Trees of NUTS that need more are a sign of a model to be mended.
+MOST_EVALUATIONS = 1_000_000
 _MOST_WORK = 4e9  # steps of one particle, for a chain of particle MCMC: a few minutes of one core
 
 # Each gives its fits an approximation, and returns those for which it has none, if any.
@@ -89,6 +91,7 @@ _INDEPENDENCE = Attempt(
     patience=2000,
 )
 _MIXTURE_DRAM = Attempt("DRAM on a mixture", "ridges", MixtureDRAM, 100_000, sampler="dram")
+# Each iteration is a dozen moves.
 _POPULATION = Attempt(
     "population", "population", MixtureMetropolis, 30_000, sampler="mixture", patience=5000
 )

@@ -7,7 +7,14 @@ import numpy as np
 
 from epijax.methods._chains import rounded_up
 from epijax.methods._fit_state import FitState, numbers
-from epijax.methods._plan import MOST_PROPOSALS, Failure, Plan, first_draws, proposals_needed
+from epijax.methods._plan import (
+    MOST_EVALUATIONS,
+    MOST_PROPOSALS,
+    Failure,
+    Plan,
+    first_draws,
+    proposals_needed,
+)
 from epijax.methods.checks._convergence import measure_each
 from epijax.methods.checks._mixing import Mixing
 from epijax.methods.kernels._kernel import Chunk, Kernel
@@ -107,17 +114,23 @@ def _endings(kernel: Kernel, plans: dict[FitState, Plan]) -> Iterator[Ending]:
         if ess is None or mixing.reaches(ess):
             yield Ending(fit, mixing)
             continue
-        limits = _most_iterations(plans[fit], ess), kernel.most_growth, fit.density.record_size
+        each = np.mean(rows.get("evaluations", 1)) / fit.chains.at.thin
+        limits = (
+            _most_iterations(plans[fit], ess, each),
+            kernel.most_growth,
+            fit.density.record_size,
+        )
         is_stuck = np.mean(rows.get("diverging", 0)) > 0.5
         if is_stuck or not fit.chains.aim_further(mixing, ess, *limits):
             yield Ending(fit, mixing, Failure.SLOW)
 
 
-def _most_iterations(plan: Plan, ess: int) -> int:
-    attempt = plan.attempts[0]
-    patience = int(attempt.patience * max(ess / TARGET_ESS, 1))
-    is_sooner = patience < attempt.most_iterations and plan.after(Failure.SLOW)
-    return patience if is_sooner else attempt.most_iterations
+def _most_iterations(plan: Plan, ess: int, evaluations: float) -> int:
+    """For a kernel that makes so many `evaluations` in each."""
+    attempt, longer = plan.attempts[0], max(ess / TARGET_ESS, 1)
+    most = min(attempt.most_iterations, int(MOST_EVALUATIONS * longer / max(evaluations, 1)))
+    patience = int(attempt.patience * longer)
+    return patience if patience < most and plan.after(Failure.SLOW) else most
 
 
 def _keep(fit: FitState) -> None:

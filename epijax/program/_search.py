@@ -32,7 +32,8 @@ class Search(NamedTuple):
     screen: Screen
     modes: list[Maxima]  # the heaviest first; none in a funnel, or against a wall
     highest: Maxima | None = None  # where the best run ended, be that a mode or not
-    redrawn: Redrawn | None = None  # around the mode that was found first
+    redrawn: Redrawn | None = None
+    around: Maxima | None = None  # the mode from which those points were drawn
 
 
 def search(density: Density, seeds: Seeds, *, jacobian: bool = True) -> Search:
@@ -179,7 +180,8 @@ def _with_other_modes(
             break
     modes = _parted_by_valleys(target, modes)
     return searches | {
-        fit: searches[fit]._replace(modes=own, redrawn=redrawn[fit]) for fit, own in modes.items()
+        fit: searches[fit]._replace(modes=own, redrawn=redrawn[fit], around=searches[fit].modes[0])
+        for fit, own in modes.items()
     }
 
 

@@ -10,9 +10,8 @@ from samplers import targets
 from samplers.chain_checks import assert_mean, compiled_chain
 from scipy import stats
 
-from epijax.methods._fit_state import FitState
+from epijax.methods._fit_state import Approximation, FitState
 from epijax.methods.approximation._modes_and_ridges import approximate
-from epijax.methods._fit_state import Approximation
 from epijax.methods.checks._modes import visits
 from epijax.methods.kernels._dram import MixtureDRAM
 from epijax.program._density import Density

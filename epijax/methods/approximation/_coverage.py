@@ -23,9 +23,10 @@ _FAR = 4.0  # standard deviations from a mode, within which any approximation ha
 def adopt(fit: FitState, search: Search) -> None:
     """Keep its modes, and those of its points that stand for some mass far from them."""
     fit.modes, fit.redrawn = search.modes, None
-    if (points := search.redrawn) is not None:
+    if (points := search.redrawn) and search.around:
         telling = points.log_shares > np.log(NOTABLE_MASS / len(points.group))
-        fit.redrawn = _notable(take(points, _far_among(points.positions, telling, fit)))
+        far = _notable(take(points, _far_among(points.positions, telling, fit)))
+        fit.redrawn = _notable(far.allowing_for_correlations(search.around))
 
 
 def note_outliers(target: Target, fits: Sequence[FitState]) -> None:

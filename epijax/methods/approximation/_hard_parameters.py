@@ -85,7 +85,7 @@ def _on_curves(target: Target, fit: FitState, top: Maxima) -> np.ndarray:
 
 
 def _far_out(missed: Redrawn, top: Maxima) -> np.ndarray:
-    """Those in which a good part of these points' mass is farthest from the mode, if that is far."""
+    """Those in which a good part of these points' mass is farthest from the mode, and far."""
     sds = np.linalg.norm(completed(top.axes), axis=1)
     distances = missed.changed * np.abs(missed.positions - top.position) / sds
     is_farthest = distances >= np.maximum(distances.max(axis=1, keepdims=True), _FAR)

@@ -1,6 +1,6 @@
 """A transport for each mode that follows the scales of any hierarchy, and shortens long tails."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,9 +12,12 @@ from epijax.program._search import MOST_FOR_JOINT_SEARCH, find_conditional_modes
 from epijax.program._target import Target
 from epijax.runtime._vectorised import by_shape, put, stack, take, unstack
 from epijax.samplers.approximate._hierarchy import following
-from epijax.samplers.approximate._long_tails import long_tails, transformed, transformed_axes
+from epijax.samplers.approximate._long_tails import long_tails, transformed_axes
 from epijax.samplers.approximate._marginal import choose_scales, find_peak, log_marginal
 from epijax.samplers.approximate._mixture import mixture_of
+from epijax.samplers.approximate._non_centring import non_centring, unchanged
+from epijax.samplers.approximate._reparametrisation import NonCentring
+from epijax.samplers.approximate._transformed import transformed
 from epijax.samplers.approximate._transport import Transport, affine
 from epijax.samplers.optimise._maxima import Maxima
 from epijax.samplers.optimise._modes import MOST_MODES
@@ -22,6 +25,8 @@ from epijax.samplers.optimise._modes import MOST_MODES
 _MOST_CANDIDATES = 40  # for scales; each costs 32 gradients
 # Each step of a chain works out every component's transport, so a large model has fewer.
 _FEW_MODES = 4
+_MANY_SCALES = 3  # in the prior; tables alone follow fewer, and then need no more compiling
+_MOST_NON_CENTRED = 256  # parameters, as finding the prior's means costs d² evaluations
 
 
 def approximate(target: Target, fits: Sequence[FitState]) -> None:
@@ -72,14 +77,34 @@ def transports_at(
     def terms(fit: int, positions: np.ndarray) -> np.ndarray:
         return target.terms(np.array([fit]), positions[None])[0]
 
+    effects = _non_centred(target, owners, peak.maxima.position, terms)
+    if effects is not None:
+        objective = transformed(objective, effects, effects.gains.any(axis=(1, 2)))
     each = zip(fits, unstack(peak.maxima), strict=True)
     tails = stack([long_tails(top, partial(terms, fit)) for fit, top in each])
-    objective = transformed(objective, tails)
+    objective = transformed(objective, tails, tails.signs.any(axis=1))
     if len(rows := np.flatnonzero(tails.signs.any(axis=1))):
         start = take(peak.maxima, rows)
         start = start._replace(axes=transformed_axes(take(tails, rows), start.axes))
         put(peak, rows, find_peak(objective.for_rows(rows), start, take(scales, rows)))
 
-    transports = following(objective, peak, scales, units)._replace(tails=tails)
+    transports = following(objective, peak, scales, units)._replace(tails=tails, effects=effects)
     widths = np.where(scales.used, np.log(peak.spacing), 0.0).sum(axis=1)
     return unstack(transports), log_marginal(peak.maxima) + widths
+
+
+def _non_centred(
+    target: Target, owners: list[FitState], positions: np.ndarray, terms: Callable[..., np.ndarray]
+) -> NonCentring | None:
+    """A row for each mode. None if no mode needs it."""
+    if target.dimension > _MOST_NON_CENTRED:
+        return None
+    in_vectors, found = np.setdiff1d(np.arange(target.dimension), target.density.scalars), []
+    for fit, position in zip(owners, positions, strict=True):
+        scales = np.flatnonzero(fit.screen.scales)
+        effects = np.setdiff1d(in_vectors, scales)
+        if len(scales) >= _MANY_SCALES and len(effects):
+            found.append(non_centring(position, scales, effects, partial(terms, fit.number)))
+        else:
+            found.append(unchanged(position))
+    return stack(found) if any(each.gains.any() for each in found) else None

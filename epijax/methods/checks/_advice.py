@@ -21,7 +21,7 @@ def mixing_advice(density: Density, options: Options, attrs: Mapping[str, Any]) 
         tries.append("more `warmup`")
     elif options.sampler != "auto" and attrs.get("sampler") != "nuts":
         tries.append('sampler="auto"')
-    elif suits_smc(density):
+    elif suits_smc(density) and attrs.get("sampler") != "mixture":  # which has been tempered
         tries.append('sampler="smc"')
     else:
         tries.append("tighter priors, or fewer parameters")

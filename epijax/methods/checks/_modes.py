@@ -109,7 +109,11 @@ def crossing_problems(
     shape = describe_mixture(density, approximation.mixture) or f"{len(weights)} modes"
     name, advice = names[shown], 'Use sampler="auto"'
     if auto:
-        advice = 'Use sampler="smc"' if suits_smc(density) else "Rule one part out by the priors"
+        advice = (
+            'Use sampler="smc"'
+            if suits_smc(density) and not approximation.hard
+            else "Rule one part out by the priors"
+        )
     if density.dimension <= MOST_EXAMINED:
         advice += ", and see `ej.identifiability(model, data)`"
     return [

@@ -31,6 +31,13 @@ class Redrawn(NamedTuple):
     group: np.ndarray  # points that change the same sites are one importance sample
     log_shares: np.ndarray  # the mass that it stands for in that sample, over that of the mode
 
+    def allowing_for_correlations(self, mode: Maxima) -> "Redrawn":
+        """With smaller shares, where the mode is wider in the changed coordinates together."""
+        inverse = np.linalg.inv(completed(mode.axes))
+        inverse /= np.linalg.norm(inverse, axis=0)
+        logs = [np.linalg.slogdet(np.linalg.qr(inverse[:, own], "r"))[1] for own in self.changed]
+        return self._replace(log_shares=self.log_shares + logs)
+
     def well_apart(self, count: int, turn: int) -> np.ndarray:
         """Some of the higher half of those that change the most, and others at each `turn`."""
         sizes = np.where(self.log_densities > -np.inf, self.changed.sum(axis=1), 0)
@@ -61,7 +68,8 @@ def redraw(
     found = target.log_density(np.array(fits), positions)
     found = np.where(found < np.inf, found, -np.inf)
 
-    # The mode's own mass along each coordinate is that of a normal, given the others.
+    # The mode's own mass along each coordinate is that of a normal, given the others. Where several
+    # change, that is too little, but it is cheap, and few points then need the exact figure.
     sds = 1 / np.linalg.norm(np.linalg.inv(completed(mode.axes)), axis=1, keepdims=True)
     with np.errstate(divide="ignore"):
         volumes = np.where(changed, np.log(_GAPS * widths / (np.sqrt(2 * np.pi) * sds)), 0.0)

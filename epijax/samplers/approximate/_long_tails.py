@@ -1,16 +1,11 @@
-"""Which coordinates need a Yeo–Johnson transform, and the density after it."""
+"""Which coordinates need a Yeo–Johnson transform."""
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from epijax.runtime._vectorised import take, vectorised
 from epijax.samplers.approximate._reparametrisation import YeoJohnson
 from epijax.samplers.optimise._maxima import Maxima
-from epijax.samplers.optimise._objective import Objective
 
 _MOST_TRANSFORMED = 64  # each costs every evaluation two more products
 _WIDE_LOG = 1.2  # a standard deviation; that of an exponential's logarithm is 1
@@ -50,39 +45,3 @@ def transformed_axes(tails: YeoJohnson, axes: np.ndarray) -> np.ndarray:
     """At the centres, where only the offsets move anything. Both have a leading axis of rows."""
     own = np.take_along_axis(tails.signs[..., None] * axes, tails.places[..., None], axis=1)
     return axes - tails.offsets.mT @ own
-
-
-def transformed(objective: Objective, tails: YeoJohnson) -> Objective:
-    """Each row in the coordinates of its own transform."""
-
-    def through(evaluate: Callable[..., np.ndarray], finish: Callable[..., np.ndarray]) -> Callable:
-        def evaluated(rows: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-            # Rows without a transform skip it, as most have none.
-            if not len(own := np.flatnonzero(tails.signs[rows].any(axis=1))):
-                return evaluate(rows, coordinates)
-            given, positions = (take(tails, rows[own]), coordinates[own]), coordinates.copy()
-            positions[own], log_jacobians = _forward(*given)
-            found = np.array(evaluate(rows, positions))
-            found[own] = finish(*given, found[own], log_jacobians)
-            return found
-
-        return evaluated
-
-    values = through(objective.values, lambda _, __, found, log_jacobians: found + log_jacobians)
-    gradients, nearby = (each and through(each, _pulled_back) for each in objective[1:])
-    return Objective(values, gradients, nearby)
-
-
-@vectorised(unoptimised=True)
-def _forward(tails: YeoJohnson, coordinates: Array) -> tuple[Array, Array]:
-    return jax.vmap(tails.forward)(coordinates)
-
-
-@vectorised(unoptimised=True)
-def _pulled_back(
-    tails: YeoJohnson, coordinates: Array, found: Array, log_jacobians: Array
-) -> Array:
-    """The values and gradients at the positions, as those of the coordinates."""
-    pull_back = jax.vjp(jax.vmap(tails.forward), coordinates)[1]
-    [gradients] = pull_back((found[:, 1:], jnp.ones_like(log_jacobians)))
-    return jnp.column_stack([found[:, 0] + log_jacobians, gradients])

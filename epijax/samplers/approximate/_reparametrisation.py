@@ -99,3 +99,29 @@ class YeoJohnson(NamedTuple):
 
     def _offset(self, excess: Array) -> Array:
         return (jnp.exp(excess[self.places]) - 1) @ self.offsets
+
+
+class NonCentring(NamedTuple):
+    """Effects whose distance from their prior mean grows with their scale, as the prior has it.
+
+    Neither a mean nor a scale may be an effect itself. All is unchanged at the `centres`.
+    """
+
+    centres: Any
+    gains: Any  # (d, d): how each effect's log sd moves with each scale
+    means: Any  # of the effects' priors
+    slopes: Any  # (d, d): how those move with the other coordinates
+
+    def forward(self, coordinates: Array) -> tuple[Array, Array]:
+        """The position, and the log Jacobian."""
+        log_stretch, residuals = self._at(coordinates)
+        return coordinates + (jnp.exp(log_stretch) - 1) * residuals, log_stretch.sum()
+
+    def inverse(self, position: Array) -> tuple[Array, Array]:
+        """The coordinates, and the log Jacobian of `forward`."""
+        log_stretch, residuals = self._at(position)
+        return position + (jnp.exp(-log_stretch) - 1) * residuals, log_stretch.sum()
+
+    def _at(self, point: Array) -> tuple[Array, Array]:
+        offsets = point - self.centres
+        return self.gains @ offsets, point - self.means - self.slopes @ offsets

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from epijax.samplers.approximate._reparametrisation import Straightening, YeoJohnson
+from epijax.samplers.approximate._reparametrisation import NonCentring, Straightening, YeoJohnson
 
 NODES = 24  # along each scale
 _MOST_BEYOND = 8  # spacings past the last node, where under a millionth of the mass is left
@@ -61,6 +61,7 @@ class Transport(NamedTuple):
     coupling: Coupling | None = None  # there with the conditionals
     tails: YeoJohnson | None = None
     ridge: Straightening | None = None
+    effects: NonCentring | None = None
 
     def forward(self, standard: Array) -> tuple[Array, Array]:
         """The position, and the log Jacobian."""
@@ -91,8 +92,8 @@ class Transport(NamedTuple):
             log_jacobian += more + jnp.log(jnp.diag(root)).sum()
         return standard, log_jacobian
 
-    def _reparametrisations(self) -> list[YeoJohnson | Straightening]:
-        return [each for each in (self.tails, self.ridge) if each is not None]
+    def _reparametrisations(self) -> list[YeoJohnson | Straightening | NonCentring]:
+        return [each for each in (self.tails, self.ridge, self.effects) if each is not None]
 
 
 def affine(mean: Any, root: Any, xp: Any = np) -> Transport:
