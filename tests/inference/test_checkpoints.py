@@ -282,7 +282,13 @@ def pooled(data):
     ej.observe("y", dist.Normal(each, 1.0), data)
 
 
+def long_tailed(data):
+    pooled(data)
+    numpyro.sample("unseen", dist.Cauchy())
+
+
 SAMPLES_2 = {
+    "population": (long_tailed, {}),
     "independence": (level, {}),
     "dram": (level, {"sampler": "dram"}),
     "scales": (pooled, {"sampler": "nuts"}),

@@ -34,6 +34,8 @@ def note_outliers(target: Target, fits: Sequence[FitState]) -> None:
     for fit in fits:
         fit.is_covered = not fit.doubts
         if not np.isfinite(fit.approximation.log_evidence):
+            # Where a funnel has left no mode to look around, nothing is known of the tails.
+            fit.is_covered &= not fit.screen.scales.any()
             continue
         (from_prior, shares), redrawn = _prior_draws(fit), uncovered(target, fit)
         seen = [from_prior, _earlier_draws(fit), *([redrawn.positions] if redrawn else [])]

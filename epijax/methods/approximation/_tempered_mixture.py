@@ -23,6 +23,7 @@ from epijax.samplers.approximate._mixture import mixture_of
 from epijax.samplers.approximate._population import learn, size_for
 from epijax.samplers.approximate._transport import Transport, affine
 from epijax.samplers.optimise._maxima import Maxima, holding
+from epijax.samplers.optimise._objective import completed, is_held
 
 _MOST_TRIES = 3  # each with the parameters that the last one showed to depend on the hard ones
 _MOST_OTHERS = 6  # high points that are no mode, and get a component too
@@ -64,7 +65,8 @@ def _learnt(target: Target, fit: FitState, index: np.ndarray) -> tuple[HardPart,
     wide = np.resize(wide[np.isfinite(wide).all(axis=1)], wide.shape)
     compression, others = compression_for(wide), list[Maxima]()
     if len(index) == target.dimension:
-        fit.modes, others = search_deeply(target, fit.number, fit.screen, wide, fit.modes)
+        joint = [mode for mode in fit.modes if not is_held(mode.axes).any()]
+        fit.modes, others = search_deeply(target, fit.number, fit.screen, wide, joint)
     centre = fit.modes[0].position if fit.modes else fit.screen.centre
 
     def log_density(points: np.ndarray) -> np.ndarray:
@@ -94,7 +96,7 @@ def _transport_of_rest(target: Target, fit: FitState, index: np.ndarray) -> Tran
 
 def _compressed(mode: Maxima, index: np.ndarray, compression: Compression) -> Transport:
     """A mode's normal approximation, for the compressed points of these coordinates."""
-    position, root = mode.position[index], mode._replace(axes=mode.axes[index]).cholesky
+    position, root = mode.position[index], mode._replace(axes=completed(mode.axes)[index]).cholesky
     slopes = np.hypot(compression.widths, position - compression.centres)
     root = root / np.where(compression.widths > 0, slopes, 1.0)[:, None]
     return affine(compression.inverse(position), root)

@@ -1,0 +1,77 @@
+"""The default fit of modes, ridges and tails among easy parameters, against weighed prior draws."""
+
+import hard_posteriors
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from samplers.chain_checks import assert_mean, ess
+from scipy import stats
+
+import epijax as ej
+from epijax.methods import _plan, _runner
+
+
+@pytest.mark.filterwarnings("ignore:The posterior of `effect` has a heavy tail")
+@pytest.mark.parametrize(
+    ("name", "size", "modes"),
+    [("swapped", 24, 2), ("cut_curve", 24, 1), ("both_tails", 24, 1), ("base", 24, 2)],
+)
+def test_a_hard_posterior_is_right_among_easy_parameters(name, size, modes):
+    model, data, reference = hard_posteriors.problem(name, size)
+    result = ej.fit(model, data, progress=False)
+    for parameter, quantiles in reference["quantiles"].items():
+        for level, quantile in zip(hard_posteriors.LEVELS, quantiles, strict=True):
+            below = result.posterior[parameter].values < quantile
+            variance = level * (1 - level) * (1 / ess(below) + 1 / reference["size"])
+            assert ess(below) > 400 and abs(below.mean() - level) < 4 * np.sqrt(variance)
+    # The last of the other parameters, which is conjugate.
+    other, seen = (
+        result.posterior["other"].values[..., -1],
+        np.sin(result.posterior["other"].shape[-1] - 1),
+    )
+    assert_mean(other, seen / 10)
+    assert_mean((other - seen / 10) ** 2, 0.9)
+    shares = np.bincount(result.sample_stats["mode"].values.ravel())
+    assert np.sum(shares > 0.01 * shares.sum()) == modes and shares[0] == shares.max()
+
+
+def test_laplace_does_not_pass_a_peak_without_its_base():
+    model, data, _ = hard_posteriors.problem("base", 24)
+    with pytest.warns(ej.ConvergenceWarning, match='misses part.*sampler="auto"'):
+        ej.fit(model, data, sampler="laplace", progress=False)
+
+
+def test_each_draw_has_its_mode_under_every_sampler():
+    def model():
+        x = numpyro.sample("x", dist.Normal(1.0, 2.0))
+        numpyro.sample("y", dist.Normal(x**2, 0.2), obs=4.0)
+
+    heavy, light = stats.norm.pdf([2, -2], 1.0, 2.0)
+    for sampler in ("auto", "laplace"):
+        result = ej.fit(model, sampler=sampler, progress=False)
+        modes = result.sample_stats["mode"].values
+        assert np.array_equal(modes, result.posterior["x"].values < 0)
+        assert_mean(modes, light / (heavy + light))
+
+
+def test_a_narrow_mode_that_few_prior_draws_come_near_is_found():
+    def model(place):
+        x = jnp.stack([numpyro.sample(name, dist.Normal(0, 3)) for name in "ab"])
+        bells = dist.Normal(0, 1).log_prob(x).sum(), dist.Normal(place, 0.1).log_prob(x).sum()
+        numpyro.factor("both", jnp.logaddexp(*bells))
+
+    broad, narrow = (
+        stats.norm.pdf(0, 0, np.hypot(3, 1)) ** 2,
+        stats.norm.pdf(3, 0, np.hypot(3, 0.1)) ** 2,
+    )
+    for seed in range(6):
+        modes = ej.fit(model, np.full(2, 3.0), seed=seed, progress=False).sample_stats["mode"]
+        assert_mean(modes.values == 1, narrow / (broad + narrow))
+
+
+def test_a_chain_stops_at_its_budget_of_evaluations():
+    attempt = _plan.Attempt("NUTS", "scales", None, most_iterations=10_000)
+    plan = _plan.Plan(None, [attempt])
+    assert [_runner._most_iterations(plan, 1000, each) for each in (15, 1000)] == [10_000, 1000]

@@ -1,0 +1,103 @@
+"""The moves of a population, what it learns, and the changes of variables beside it."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from epijax.methods._fit_state import Approximation
+from epijax.methods.checks._modes import visits
+from epijax.samplers.approximate._hard_part import compression_for
+from epijax.samplers.approximate._mixture import mixture_of
+from epijax.samplers.approximate._non_centring import non_centring
+from epijax.samplers.approximate._population import learn
+from epijax.samplers.approximate._transport import affine
+from epijax.samplers.kernels._crank_nicolson import propose_for_all
+
+
+def bells(means, sds, masses):
+    transports = [
+        affine(np.array([m], float), np.diag([s])) for m, s in zip(means, sds, strict=True)
+    ]
+    return mixture_of(transports, np.log(masses), len(means))
+
+
+@pytest.mark.parametrize("step", [0.9, 1.0])
+def test_moves_leave_their_mixture_as_it_is(step):
+    means, sds, masses = np.array([0.0, 1.0]), np.array([2.0, 0.3]), np.array([0.7, 0.3])
+    rng = np.random.default_rng(0)
+    parts = rng.choice(2, 20_000, p=masses)
+    points = first = (means[parts] + sds[parts] * rng.standard_t(5, len(parts)))[:, None]
+    for _ in range(20):
+        given = (
+            bells(means, sds, masses),
+            points,
+            rng.integers(2**32, size=2, dtype=np.uint32),
+            np.float64(step),
+        )
+        [(points, _, log_densities)] = propose_for_all.each([given])
+    exact = stats.t(5, means, sds)
+    assert stats.kstest(points[:, 0], lambda x: exact.cdf(x[:, None]) @ masses).pvalue > 0.001
+    np.testing.assert_allclose(log_densities, np.log(exact.pdf(points) @ masses))
+    assert np.all(points != first)
+
+
+def test_a_population_weighs_a_ring_against_a_peak_that_only_the_search_knows():
+    def log_density(x):
+        radius = np.linalg.norm(x, axis=1)
+        ring = np.log(0.7) + stats.norm.logpdf(radius, 2.0, 0.05) - np.log(2 * np.pi * radius)
+        return np.logaddexp(ring, np.log(0.3) + stats.norm.logpdf(x, 9.0, 0.001).sum(axis=1))
+
+    rng, peak = np.random.default_rng(0), affine(np.full(2, 9.0), 0.002 * np.eye(2))
+    population, efficiency = learn(log_density, rng.normal(0, 3, (1024, 2)), [peak], rng)
+    on_ring = population.points[population.points[:, 0] < 5]
+    # Four standard errors, were only half of the members independent.
+    assert len(on_ring) / 1024 == pytest.approx(0.7, abs=4 * np.sqrt(0.21 / 512))
+    angles = np.arctan2(*on_ring.T)[::2]
+    assert stats.kstest(angles, stats.uniform(-np.pi, 2 * np.pi).cdf).pvalue > 0.001
+    assert efficiency > 0.3
+
+
+def test_a_population_that_cannot_start_says_so():
+    rng = np.random.default_rng(0)
+    assert learn(lambda x: np.full(len(x), np.nan), rng.normal(size=(1024, 2)), [], rng) is None
+
+
+def test_only_heavy_tails_are_compressed_and_with_the_right_jacobian():
+    rng = np.random.default_rng(0)
+    draws = np.column_stack([rng.standard_cauchy(1024), rng.exponential(size=1024)])
+    compression = compression_for(draws)
+    assert (compression.widths > 0).tolist() == [True, False]
+    points = compression.inverse(draws)
+    values, log_jacobians = compression.forward(points)
+    np.testing.assert_allclose(values, draws)
+    slopes = (compression.forward(points + 1e-6)[0] - values) / 1e-6
+    np.testing.assert_allclose(np.exp(log_jacobians), slopes.prod(axis=1), rtol=1e-4)
+
+
+def test_a_long_ridge_is_one_mode_and_a_light_bridge_joins_no_two():
+    rng = np.random.default_rng(0)
+    ridge = bells(2.0 * np.arange(16), np.ones(16), np.ones(16))
+    along = rng.uniform(0, 30, (4, 500, 1))
+    assert not visits(Approximation(ridge, 1.0, 0.0), along).labels.any()
+    bridged = bells([0.0, 20.0, 10.0], [1.0, 1.0, 10.0], [0.29, 0.7, 0.01])
+    is_left = rng.random((4, 500)) < 0.3
+    drawn = rng.normal(20.0 * ~is_left)[..., None]
+    assert np.array_equal(visits(Approximation(bridged, 1.0, 0.0), drawn).labels, is_left)
+
+
+@pytest.mark.parametrize(("error", "gain"), [(10.0, 0.5), (0.01, 0.0)])
+def test_effects_are_non_centred_as_their_prior_has_it_unless_the_data_rule(error, gain):
+    def terms(x):
+        mean, log_variance, effects = x[..., :1], x[..., 1:2], x[..., 2:]
+        prior = stats.norm.logpdf(effects, 1 + 2 * mean, np.exp(log_variance / 2)).sum(axis=-1)
+        return np.stack([prior, 0 * prior, stats.norm.logpdf(effects, 0, error).sum(axis=-1)], -1)
+
+    change = non_centring(np.array([0.3, 0.0, 1.0, 2.0]), np.array([1]), np.array([2, 3]), terms)
+    point = np.array([-1.0, -4.0, 0.0, 3.0])
+    position, log_jacobian = change.forward(point)
+    expected = -1 + (point[2:] + 1) * np.exp(-4 * gain)
+    np.testing.assert_allclose(position, [*point[:2], *expected], atol=1e-6)
+    derivatives = jax.jacobian(lambda x: change.forward(x)[0])(point)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(derivatives)[1])
+    np.testing.assert_allclose(change.inverse(position)[0], point, atol=1e-9)
