@@ -91,9 +91,9 @@ _INDEPENDENCE = Attempt(
     patience=2000,
 )
 _MIXTURE_DRAM = Attempt("DRAM on a mixture", "ridges", MixtureDRAM, 100_000, sampler="dram")
-# Each iteration is a dozen moves.
+# Each iteration is a dozen moves, so the budget of evaluations ends it first.
 _POPULATION = Attempt(
-    "population", "population", MixtureMetropolis, 30_000, sampler="mixture", patience=5000
+    "population", "population", MixtureMetropolis, 100_000, sampler="mixture", patience=5000
 )
 
 
