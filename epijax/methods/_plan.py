@@ -58,6 +58,7 @@ class Attempt(NamedTuple):
     most_iterations: int  # of a chain after warm-up, where the fit decides how long to run
     cures: frozenset[Failure] = _POOR_APPROXIMATION  # of the attempt before
     least_efficiency: float = 0.0  # of importance sampling, under which it is passed over
+    needs_gradient: bool = False  # itself, or for the attempt that it may have to hand on to
     needs_cover: bool = False  # passed over where notable mass is known to lie outside its reach
     sampler: str = ""  # its kernel's name
     # As `most_iterations`, where a later attempt could take over. It is for an ESS of 1,000, and
@@ -75,7 +76,7 @@ class Plan(NamedTuple):
         """From the next attempt that can cure this failure, if there is one."""
         for number, attempt in enumerate(self.attempts[1:], start=1):
             # A gradient is traced only now, as most small fits never need one.
-            if failure in attempt.cures and (attempt.recipe != "scales" or self.density.gradient):
+            if failure in attempt.cures and (not attempt.needs_gradient or self.density.gradient):
                 return self._replace(attempts=self.attempts[number:])
         return None
 
@@ -147,16 +148,25 @@ def _default_attempts(target: Target, options: Options) -> tuple[list[Attempt], 
     # Where a gradient is compiled already, the later attempts beat DRAM from a poor start.
     least = 0.0 if target.differenced else 0.03
     dram = _MIXTURE_DRAM._replace(least_efficiency=least, needs_cover=True)
-    first, middle = [_INDEPENDENCE, dram], [*_independence_along_scales(target), _POPULATION]
+    first, middle = [_INDEPENDENCE, dram], _independence_along_scales(target)
     nuts, *retries = _nuts(target, options, splits=True)
     # NUTS would see less of a small posterior than a population that has mixed slowly.
-    plain = [*first, *middle, nuts._replace(cures=frozenset({Failure.ROUGH})), *retries]
+    plain = [
+        *first,
+        *middle,
+        _POPULATION,
+        nuts._replace(cures=frozenset({Failure.ROUGH})),
+        *retries,
+    ]
     # DRAM copes with a very small hierarchy, and spares it the compiling of a gradient.
-    return plain, [*(first if target.differenced else []), *middle, nuts, *retries]
+    first = first if target.differenced else []
+    return plain, [*first, *middle, _POPULATION._replace(needs_gradient=True), nuts, *retries]
 
 
 def _independence_along_scales(target: Target) -> list[Attempt]:
-    attempt = _INDEPENDENCE._replace(name="independence along the scales", recipe="scales")
+    attempt = _INDEPENDENCE._replace(
+        name="independence along the scales", recipe="scales", needs_gradient=True
+    )
     return [attempt] if target.dimension <= _MOST_FOR_INDEPENDENCE else []
 
 
@@ -165,7 +175,7 @@ def _nuts(target: Target, options: Options, splits: bool) -> list[Attempt]:
 
     def attempt(name: str, acceptance: float, fixed_steps: bool = False) -> Attempt:
         kernel = partial(NUTS, acceptance=acceptance, splits=splits, fixed_steps=fixed_steps)
-        return Attempt(name, "scales", kernel, 10_000, sampler="nuts")
+        return Attempt(name, "scales", kernel, 10_000, needs_gradient=True, sampler="nuts")
 
     first = options.target_acceptance or FIRST_ACCEPTANCE
     attempts, retries = [attempt("NUTS", first)], list[Attempt]()

@@ -1,6 +1,7 @@
 """The default fit of modes, ridges and tails among easy parameters, against weighed prior draws."""
 
 import hard_posteriors
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -16,7 +17,7 @@ from epijax.methods import _plan, _runner
 @pytest.mark.filterwarnings("ignore:The posterior of `effect` has a heavy tail")
 @pytest.mark.parametrize(
     ("name", "size", "modes"),
-    [("swapped", 24, 2), ("cut_curve", 24, 1), ("both_tails", 24, 1), ("base", 24, 2)],
+    [("swapped", 24, 2), ("cut_curve", 24, 1), ("both_tails", 24, 1), ("base", 24, 1)],
 )
 def test_a_hard_posterior_is_right_among_easy_parameters(name, size, modes):
     model, data, reference = hard_posteriors.problem(name, size)
@@ -75,3 +76,15 @@ def test_a_chain_stops_at_its_budget_of_evaluations():
     attempt = _plan.Attempt("NUTS", "scales", None, most_iterations=10_000)
     plan = _plan.Plan(None, [attempt])
     assert [_runner._most_iterations(plan, 1000, each) for each in (15, 1000)] == [10_000, 1000]
+
+
+@pytest.mark.filterwarnings("ignore::epijax.ConvergenceWarning")
+def test_a_hierarchy_with_no_gradient_keeps_the_sampler_that_needs_none():
+    def model():
+        spread = numpyro.sample("spread", dist.HalfNormal(1.0))
+        each = numpyro.sample("each", dist.Normal(0.0, spread).expand([3]))
+        numpyro.sample(
+            "y", dist.Normal(jax.pure_callback(np.copy, each, each), 1.0), obs=np.ones(3)
+        )
+
+    assert ej.fit(model, draws=10, warmup=10, progress=False).attrs["sampler"] == "dram"

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import epijax as ej
+from epijax.methods import _pipeline
 from epijax.runtime import _heartbeat, _progress
 from epijax.runtime._progress import logged, progress_bar
 
@@ -81,11 +82,13 @@ def test_an_error_ends_a_bar_that_a_generator_holds_open(capsys):
     held.close()
 
 
-def test_a_fit_reports_while_no_bar_is_open(capsys):
+def test_a_fit_reports_while_no_bar_is_open(capsys, monkeypatch):
     def model():
         time.sleep(2 * INTERVAL)
         numpyro.sample("x", dist.Normal())
 
+    screen = _pipeline.screen  # which is over at once where another test has compiled it
+    monkeypatch.setattr(_pipeline, "screen", lambda *x: time.sleep(2 * INTERVAL) or screen(*x))
     attrs = ej.fit(model).attrs
     assert {"tracing the model", "compiling, searching or checking"} <= {*phases(capsys)}
     verdict = [attrs[name] for name in ("converged", "problems", "cautions", "interrupted")]

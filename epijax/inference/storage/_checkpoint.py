@@ -22,6 +22,7 @@ from epijax.methods._fit_state import Approximation, FitState
 from epijax.methods._plan import Plan
 from epijax.program._density import Density
 from epijax.program._method import Options
+from epijax.program.search._redrawing import Redrawn
 from epijax.runtime._archives import write_archive
 from epijax.runtime._digest import digest
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, warn
@@ -86,6 +87,8 @@ class Checkpoint:
         fit.recipe = stored["recipe"]
         fit.approximation = rebuilt(Approximation, group(self._arrays, "approximation/"))
         fit.outlier = self._arrays.get("outlier")
+        if redrawn := group(self._arrays, "redrawn/"):
+            fit.redrawn = rebuilt(Redrawn, redrawn)
         if modes := group(self._arrays, "modes/"):
             fit.modes = unstack(rebuilt(Maxima, modes))
         return plan._replace(attempts=plan.attempts[names.index(stored["attempt"]) :])
@@ -151,6 +154,7 @@ class Checkpoint:
             **named(at.state, "state/"),
             **named(fit.approximation, "approximation/"),
             **named(stack(fit.modes) if fit.modes else {}, "modes/"),
+            **named(fit.redrawn, "redrawn/"),
             **named({"outlier": fit.outlier}, ""),
             **named(dict(self._density.findings.stored), "likelihood/"),
         }
