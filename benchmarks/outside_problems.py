@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import hard_posteriors
+import large_problems
 import numpy as np
 import problems
 from hard_posteriors import LEVELS
@@ -27,7 +28,14 @@ SIZES = "@0", "@40", "+hierarchy@200", "+followers@30"
 PROMISED_ESS, MOST_Z = 1000, 4.5
 
 
+def outside_names():
+    return sorted(x.stem for x in OUTSIDE.glob("[!_]*.py") if x.stem != "run")
+
+
 def load(name):
+    """The model, its data and its reference. A letter is a large problem, which has none."""
+    if name in large_problems.PROBLEMS:
+        return *large_problems.PROBLEMS[name](), {}
     if "@" in name:
         kind, size = name.split("@")
         return hard_posteriors.problem(kind, int(size))
@@ -36,19 +44,23 @@ def load(name):
     return *problem["build"](), problem["reference"]()
 
 
-def is_right(result, reference):
-    """Whether the share of draws under each quantile, and the best draw's likelihood, agree."""
+def agrees(posterior, best, reference, ess=PROMISED_ESS):
+    """Whether the share of draws under each quantile, and the best draw's likelihood, do."""
     for name, quantiles in reference.get("quantiles", {}).items():
         site, index = re.fullmatch(r"([^\[]+)(?:\[(\d+)\])?", name).groups()
-        values = result.posterior[site].values
+        values = np.asarray(posterior[site])
         draws = values.reshape(np.prod(values.shape[:2]), -1)[:, int(index or 0), None]
-        errors = np.sqrt(LEVELS * (1 - LEVELS) * (1 / PROMISED_ESS + 1 / reference["size"]))
+        errors = np.sqrt(LEVELS * (1 - LEVELS) * (1 / ess + 1 / reference["size"]))
         if np.any(np.abs(np.mean(draws < quantiles, axis=0) - LEVELS) > MOST_Z * errors):
             return False
+    return "best" not in reference or best > reference["best"] - reference["slack"]
+
+
+def is_right(result, reference):
     if "best" not in reference:
-        return True
+        return agrees(result.posterior, None, reference)
     terms = [x.values.reshape(*x.shape[:2], -1).sum(-1) for x in result.log_likelihood.values()]
-    return np.sum(terms, axis=0).max() > reference["best"] - reference["slack"]
+    return agrees(result.posterior, np.sum(terms, axis=0).max(), reference)
 
 
 def row_for(name, seeds):
@@ -67,10 +79,9 @@ def row_for(name, seeds):
 
 
 def main():
-    outside = sorted(x.stem for x in OUTSIDE.glob("[!_]*.py") if x.stem != "run")
     own = [kind + size for size in SIZES for kind in hard_posteriors.CORES]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=outside + own)
+    parser.add_argument("names", nargs="*", default=outside_names() + own)
     parser.add_argument("--seeds", type=int, default=5)
     args, rows = parser.parse_args(), []
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:

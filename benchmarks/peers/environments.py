@@ -18,6 +18,7 @@ PACKAGES = {
     "stan": (["cmdstan", "cmdstanpy"], []),
     "pymcmcstat": (["python=3.10", "pip"], ["pymcmcstat==1.9.1", "numpy<1.24", "scipy<1.11"]),
     "particles": (["python=3.12", "pip"], ["particles"]),
+    "nutpie": ([], ["nutpie", "--editable", ROOT]),
     "pypmca": ([], ["pypmca"]),
     "pypomp": (["python=3.12", "pip"], ["pypomp"]),
     NEWEST: ([f"python={NEWEST}", "pip"], ["--editable", ROOT]),
