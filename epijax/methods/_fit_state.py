@@ -26,7 +26,7 @@ class Approximation(NamedTuple):
     @property
     def parts(self) -> Mixture:
         """The mixture whose components stand for parts of the posterior."""
-        return self.hard.population.mixture if self.hard else self.mixture
+        return self.hard.population.proposal.mixture if self.hard else self.mixture
 
 
 @dataclass(eq=False)

@@ -17,10 +17,11 @@ from epijax.methods.approximation._hard_parameters import (
 from epijax.methods.approximation._scales import transports_at
 from epijax.program._search import search_deeply
 from epijax.program._target import Target
-from epijax.runtime._vectorised import stack
+from epijax.runtime._vectorised import stack, take
 from epijax.samplers.approximate._hard_part import Compression, HardPart, compression_for
 from epijax.samplers.approximate._mixture import mixture_of
 from epijax.samplers.approximate._population import learn, size_for
+from epijax.samplers.approximate._reparametrisation import Bounds, Straightening
 from epijax.samplers.approximate._transport import Transport, affine
 from epijax.samplers.optimise._maxima import Maxima, holding
 from epijax.samplers.optimise._objective import completed, is_held
@@ -77,11 +78,19 @@ def _learnt(target: Target, fit: FitState, index: np.ndarray) -> tuple[HardPart,
     modes = [_compressed(x, index, compression) for x in [*fit.modes, *others[:_MOST_OTHERS]]]
     rng = fit.seeds.generator("moves")
     with np.errstate(invalid="ignore", over="ignore"):
-        if not (found := learn(log_density, compression.inverse(wide), modes, rng)):
+        straightening = _straightening(take(fit.screen.bounds, index), compression)
+        if not (found := learn(log_density, compression.inverse(wide), modes, straightening, rng)):
             return None
     population, efficiency = found
     members = rng.choice(population.points, _KEPT_MEMBERS)
     return HardPart(index, compression, population._replace(points=members)), efficiency
+
+
+def _straightening(bounds: Bounds, compression: Compression) -> Straightening:
+    """A ridge runs straight into a bound, where the unconstrained coordinates bend it sharply."""
+    between = np.isfinite(bounds.high - bounds.low) & (compression.widths == 0)
+    is_positive = bounds.low >= 0
+    return Straightening(bounds, between & is_positive, between & ~is_positive, np.ones(len(between)))
 
 
 def _transport_of_rest(target: Target, fit: FitState, index: np.ndarray) -> Transport:

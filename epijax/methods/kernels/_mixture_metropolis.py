@@ -33,7 +33,7 @@ class _Visit(NamedTuple):
     """A chain with all that has been worked out there."""
 
     chain: Chain
-    log_terms: Any  # of the hard parameters' mixture
+    log_terms: Any  # of the hard parameters' proposal
     rest: Any  # a position, whose hard coordinates are still to be filled in
     rest_log_weight: Any  # its part of the importance weight
     log_weight: Any
@@ -83,14 +83,15 @@ def _iteration(
     """Its first move only evaluates the chain's own place, so the density is traced once."""
     rest, hard = take(approximation.mixture.transports, 0), approximation.hard
     assert hard is not None
-    mixture, size = hard.population.mixture, len(hard.index)
+    proposal, size = hard.population.proposal, len(hard.index)
     has_rest = size < len(chain.standard)
     keys = _random.words(key, 4 * (MOVES + 1)).reshape(-1, 2, 2)
 
     def move_hard(at: _Visit, key: Array, step: Array) -> _Visit:
-        point = moved(mixture, at.chain.point[:size], at.log_terms, key, step)
+        point = moved(proposal, at.chain.point[:size], at.log_terms, key, step)
+        point = jnp.where(jnp.isfinite(point).all(), point, at.chain.point[:size])  # out of bounds
         chain = at.chain._replace(point=at.chain.point.at[:size].set(point))
-        return at._replace(chain=chain, log_terms=mixture.log_terms(point))
+        return at._replace(chain=chain, log_terms=proposal.log_terms(point))
 
     def move_rest(at: _Visit, key: Array, step: Array) -> _Visit:
         standard = moved_standard(at.chain.standard, key, step)
@@ -123,13 +124,14 @@ def _iteration(
         failed = ~(log_weight < jnp.inf)
         row = {"position": position, "record": found.record, "lp": found.log_density}
         new = new._replace(log_weight=jnp.where(failed, -jnp.inf, log_weight), row=row)
-        moves = (jnp.log(uniforms[1]) < new.log_weight - at.log_weight) | (number == 0)
+        is_new = jnp.any(position != at.row["position"])
+        moves = is_new & (jnp.log(uniforms[1]) < new.log_weight - at.log_weight) | (number == 0)
         at = jax.tree.map(lambda *x: jnp.where(moves, *x), new, at)
         return at, accepted + moves, failures + failed
 
     zero, none = jnp.zeros(()), np.int32(0)
     row = {"position": chain.standard, "record": jnp.zeros(width), "lp": zero}
-    first = _Visit(chain, mixture.log_terms(chain.point[:size]), chain.standard, zero, zero, row)
+    first = _Visit(chain, proposal.log_terms(chain.point[:size]), chain.standard, zero, zero, row)
     at, accepted, failures = lax.fori_loop(0, MOVES + 1, move, (first, none, none))
     statistics = {"acceptance_rate": (accepted - 1) / MOVES, "evaluations": none + MOVES + 1}
     return at.chain, at.row | statistics | {"failures": failures}

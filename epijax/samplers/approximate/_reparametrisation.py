@@ -55,13 +55,13 @@ class Straightening(NamedTuple):
         position = jnp.where(changed, jnp.where(inside, position, 0.0), coordinates)
         return position, jnp.sum(jnp.where(changed, log_derivatives, 0.0))
 
-    def inverse(self, position: Array) -> tuple[Array, Array]:
+    def inverse(self, position: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The coordinates, which are NaN on another branch, and the log Jacobian of `forward`."""
-        values = self.bounds.constrain(position)
-        logs = jnp.log(jnp.where(self.logged, self.signs * values, 1.0))
-        coordinates = jnp.where(self.logged, logs, jnp.where(self.linear, values, position))
-        log_derivatives = self.bounds.unconstrain(values)[1] + logs
-        return coordinates, jnp.sum(jnp.where(self.logged | self.linear, log_derivatives, 0.0))
+        values = self.bounds.constrain(position, xp)
+        logs = xp.log(xp.where(self.logged, self.signs * values, 1.0))
+        coordinates = xp.where(self.logged, logs, xp.where(self.linear, values, position))
+        log_derivatives = self.bounds.unconstrain(values, xp)[1] + logs
+        return coordinates, xp.where(self.logged | self.linear, log_derivatives, 0.0).sum(axis=-1)
 
     def through(self, position: Array) -> "Straightening":
         """On the branch that holds this position."""

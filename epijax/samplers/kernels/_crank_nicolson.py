@@ -14,7 +14,7 @@ from jax import Array
 from epijax.runtime._vectorised import take, vectorised
 from epijax.samplers import _random
 from epijax.samplers.approximate import _student
-from epijax.samplers.approximate._mixture import Mixture
+from epijax.samplers.approximate._proposal import Proposal
 
 
 def moved_standard(standard: Array, key: Array, step: Array) -> Array:
@@ -28,13 +28,22 @@ def moved_standard(standard: Array, key: Array, step: Array) -> Array:
     return jnp.sqrt(1 - step**2) * standard + step * jnp.sqrt(variance) * noise
 
 
-def moved(mixture: Mixture, point: Array, log_terms: Array, key: Array, step: Array) -> Array:
-    """`log_terms` are the mixture's at the point. Its transports must be affine."""
-    chances = mixture._replace(log_weights=log_terms - log_terms.max())
+def moved(proposal: Proposal, point: Array, log_terms: Array, key: Array, step: Array) -> Array:
+    """`log_terms` are the proposal's at the point. A move out of bounds gives NaN."""
+    mixture, triangular, share = proposal
+    weights = jnp.exp(mixture.log_weights)
+    weights = weights if triangular is None else jnp.append(weights * (1 - share), share)
+    totals = jnp.cumsum(jnp.where(step < 1, jnp.exp(log_terms - log_terms.max()), weights))
     uniform = _random.uniforms(key + np.array([1, 0], np.uint32), 1)[0]
-    component = jnp.where(step < 1, chances.choose(uniform), mixture.choose(uniform))
-    transport = take(mixture.transports, component)
-    return transport.forward(moved_standard(transport.inverse(point)[0], key, step))[0]
+    component = jnp.sum(uniform * totals[-1] > totals)
+    affine = take(mixture.transports, jnp.minimum(component, mixture.size - 1))
+    standard = affine.inverse(point)[0]
+    if triangular is None:
+        return affine.forward(moved_standard(standard, key, step))[0]
+    is_affine = component < mixture.size
+    standard = jnp.where(is_affine, standard, jnp.nan_to_num(triangular.inverse(point)[0]))
+    standard = moved_standard(standard, key, step)
+    return jnp.where(is_affine, affine.forward(standard)[0], triangular.forward(standard))
 
 
 def varied(step: Any, uniform: Array) -> Array:
@@ -44,14 +53,14 @@ def varied(step: Any, uniform: Array) -> Array:
 
 @vectorised()
 def propose_for_all(
-    mixture: Mixture, points: Array, key: Array, step: Array
+    proposal: Proposal, points: Array, key: Array, step: Array
 ) -> tuple[Array, Array, Array]:
-    """A proposal for each point, and the mixture's log density at the point and there."""
+    """A move for each point, and the proposal's log density at the point and there."""
 
     def one(point: Array, key: Array, uniform: Array) -> tuple[Array, Array, Array]:
-        log_terms = mixture.log_terms(point)
-        new = moved(mixture, point, log_terms, key, jnp.where(step < 1, varied(step, uniform), 1))
-        return new, jax.nn.logsumexp(log_terms), jax.nn.logsumexp(mixture.log_terms(new))
+        log_terms = proposal.log_terms(point)
+        new = moved(proposal, point, log_terms, key, jnp.where(step < 1, varied(step, uniform), 1))
+        return new, jax.nn.logsumexp(log_terms), jax.nn.logsumexp(proposal.log_terms(new))
 
     keys = _random.numbered(key, 1 + np.arange(len(points))[:, None])
     return jax.vmap(one)(points, keys, _random.uniforms(key, len(points)))
