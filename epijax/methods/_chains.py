@@ -97,7 +97,7 @@ class Chains:
         """False if the targets are out of reach. A record has `width` numbers."""
         at, iterations = self.joined(), self.draws * self.at.thin
         growth = 1.15 * mixing.shortfall(ess)
-        hopeless = iterations >= most_iterations / 5 and growth * iterations > 10 * most_iterations
+        hopeless = iterations >= most_iterations / 10 and growth * iterations > 10 * most_iterations
         if hopeless or iterations + at.thin > most_iterations:
             return False
         if mixing.rhat.size > 20:  # then the largest R-hat is often the last to settle

@@ -37,6 +37,7 @@ class FitState:
     screen: Screen = None  # type: ignore[assignment]  # which comes before all else
     modes: list[Maxima] = field(default_factory=list)  # that the latest search found
     redrawn: Redrawn | None = None  # its points that stand for some mass, far from those modes
+    missed: Redrawn | None = None  # those of them that the latest approximation does not cover
     recipe: str = ""  # by which the approximation was made
     approximation: Approximation = None  # type: ignore[assignment]
     chains: Any = None  # of the latest attempt that ran any

@@ -28,6 +28,9 @@ _MOST_FOR_INDEPENDENCE = 128  # parameters; with more, no approximation has been
 MOST_PROPOSALS = 15_000  # for a weight of 50; posteriors that are covered seldom show over 30
 # By one chain of one attempt. Trees of NUTS that need more are a sign of a model to be mended.
 MOST_EVALUATIONS = 1_000_000
+# Effective draws for each draw. With fewer, the first check has used a sixth of a fit's draws or
+# less, and a metric that is learnt from them was up to four times as fast.
+_LEAST_NUTS_YIELD = 0.12
 _MOST_WORK = 4e9  # steps of one particle, for a chain of particle MCMC: a few minutes of one core
 
 # Each gives its fits an approximation, and returns those for which it has none, if any.
@@ -46,6 +49,7 @@ class Failure(Enum):
     HEAVY = "a position had too great an importance weight"
     SLOW = "its chains mixed slowly"
     DIVERGED = "draws diverged"
+    NARROW = "its metric was too narrow"
 
 
 _POOR_APPROXIMATION = frozenset({Failure.ROUGH, Failure.HEAVY, Failure.SLOW})
@@ -64,6 +68,7 @@ class Attempt(NamedTuple):
     # As `most_iterations`, where a later attempt could take over. It is for an ESS of 1,000, and
     # grows with a larger one.
     patience: int = 20_000
+    least_yield: float = 0.0  # the ESS for each draw, under which it gives way at any check
 
 
 class Plan(NamedTuple):
@@ -94,7 +99,7 @@ _INDEPENDENCE = Attempt(
 _MIXTURE_DRAM = Attempt("DRAM on a mixture", "ridges", MixtureDRAM, 100_000, sampler="dram")
 # Each iteration is a dozen moves, so the budget of evaluations ends it first.
 _POPULATION = Attempt(
-    "population", "population", MixtureMetropolis, 100_000, sampler="mixture", patience=5000
+    "population", "population", MixtureMetropolis, 75_000, sampler="mixture", patience=5000
 )
 
 
@@ -184,6 +189,13 @@ def _nuts(target: Target, options: Options, splits: bool) -> list[Attempt]:
         # Adaptive solves would wait for each other. A fixed step that is too long diverges.
         retries = attempts
         attempts = [attempt("NUTS with fixed solver steps", first, fixed_steps=True)]
+    if options.warmup != 0 and options.target_ess:
+        attempts = [
+            attempts[0]._replace(least_yield=_LEAST_NUTS_YIELD),
+            attempts[0]._replace(
+                name=f"{attempts[0].name}, widened", cures=frozenset({Failure.NARROW})
+            ),
+        ]
     if options.target_acceptance is None and options.warmup != 0:
         retries += [attempt(f"NUTS at {acceptance}", acceptance) for acceptance in (0.95, 0.99)]
     return attempts + [retry._replace(cures=frozenset({Failure.DIVERGED})) for retry in retries]

@@ -121,7 +121,10 @@ def _endings(kernel: Kernel, plans: dict[FitState, Plan]) -> Iterator[Ending]:
             fit.density.record_size,
         )
         is_stuck = np.mean(rows.get("diverging", 0)) > 0.5
-        if is_stuck or not fit.chains.aim_further(mixing, ess, *limits):
+        least = plans[fit].attempts[0].least_yield * rows["position"][..., 0].size
+        if mixing.ess.min() < least:
+            yield Ending(fit, mixing, Failure.NARROW)
+        elif is_stuck or not fit.chains.aim_further(mixing, ess, *limits):
             yield Ending(fit, mixing, Failure.SLOW)
 
 

@@ -30,6 +30,7 @@ from epijax.runtime._vectorised import Vectorised, stack
 T = TypeVar("T")
 
 PRIOR_DRAWS = 200
+SHORT_SITE = 4  # elements; a longer vector usually holds effects of one kind
 
 
 class Terms(NamedTuple):
@@ -209,6 +210,13 @@ class Density:
         """The coordinates of the sites that are one number."""
         sites = self.split(np.arange(self.dimension)).values()
         return np.array([site.item() for site in sites if site.size == 1], int)
+
+    @property
+    def short_sites(self) -> np.ndarray:
+        """The scalars, and then short vectors, such as the sds of an intercept and of a slope."""
+        sites, longest = self.split(np.arange(self.dimension)).values(), self.dimension / 4
+        short = [site.ravel() for site in sites if 1 < site.size <= min(longest, SHORT_SITE)]
+        return np.concatenate([self.scalars, *short])
 
     def unpack(self, records: np.ndarray, cast: bool = True) -> dict[str, dict[str, np.ndarray]]:
         """Records as arrays by kind and site, with their leading axes kept.

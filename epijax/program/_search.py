@@ -23,6 +23,9 @@ _MOST_ROUNDS = 4  # of looking for other modes, while each round finds one
 _OTHER_STARTS = 4  # in each of those rounds
 _DEEP_STARTS = 32  # twice over, which seldom miss a mode that one start in twenty leads to
 _FRESH_STARTS = 2  # of each of those runs, as the axes learnt on a steep slope stall it later
+_MOST_HOPS = 3  # rounds of runs from known maxima, of whose parameters a share is drawn again
+_REDRAWN_SHARE = 0.4
+_WORTH_A_HOP = 2.0  # nats that the last round gained, which is more than a run stops short by
 _SINKING = 3.0  # in the unconstrained coordinate, under the lowest prior draw
 
 
@@ -56,28 +59,53 @@ def find_modes(
 
 
 def search_deeply(
-    target: Target, fit: int, screen: Screen, draws: np.ndarray, known: list[Maxima]
+    target: Target,
+    fit: int,
+    screen: Screen,
+    draws: np.ndarray,
+    known: list[Maxima],
+    rng: np.random.Generator,
 ) -> tuple[list[Maxima], list[Maxima]]:
-    """The modes, with those that the best of many more prior draws lead to.
+    """The modes, with those that many more prior `draws` lead to, whole or in part.
 
     Also gives the high ends that are no mode, as on a plateau or against a wall.
     """
-    owner = np.array([fit])
-    values = np.nan_to_num(target.log_density(owner, draws[None])[0], nan=-np.inf, neginf=-np.inf)
-    order = np.argsort(-values)[: np.isfinite(values).sum()]
-    # The best often lead to one mode, so as many come from further down.
-    starts = draws[np.append(order[:_DEEP_STARTS], order[_DEEP_STARTS::8][:_DEEP_STARTS])]
-    if not len(starts):
-        return known, []
     # Under priors that span many decades, a first step of their own width lands on a plateau.
-    screens = {fit: screen._replace(units=np.minimum(screen.units, 1.0))}
-    axes = np.tile(np.diag(screens[fit].units), (len(starts), 1, 1))
+    screen = screen._replace(units=np.minimum(screen.units, 1.0))
+    ends = [*known, *_ends_from(target, fit, screen, draws)]
+    for _ in range(_MOST_HOPS if ends else 0):
+        # A mode that few draws lead to often shares most of its parameters with another.
+        modes, highest = distinct(ends), max(ends, key=lambda end: end.log_density)
+        parents = np.array([end.position for end in [highest, *modes]])
+        children = rng.choice(parents, len(draws))
+        children = np.where(rng.random(draws.shape) < _REDRAWN_SHARE, draws, children)
+        ends += _ends_from(target, fit, screen, children, best_too=False)
+        gain = max(end.log_density for end in ends) - highest.log_density
+        if len(distinct(ends)) <= len(modes) and gain < _WORTH_A_HOP:
+            break
+    others = [end for end in ends if not end.settled and np.isfinite(end.log_mass)]
+    others.sort(key=lambda end: -end.log_density)
+    return _parted_by_valleys(target, {fit: distinct(ends)})[fit], others
+
+
+def _ends_from(
+    target: Target, fit: int, screen: Screen, points: np.ndarray, best_too: bool = True
+) -> list[Maxima]:
+    """Of runs from some of the higher points. The very best often lead to one mode."""
+    owner = np.array([fit])
+    values = np.nan_to_num(target.log_density(owner, points[None])[0], nan=-np.inf, neginf=-np.inf)
+    order = np.argsort(-values)[: np.isfinite(values).sum()]
+    if best_too:
+        starts = points[np.append(order[:_DEEP_STARTS], order[_DEEP_STARTS::8][:_DEEP_STARTS])]
+    else:
+        starts = points[order[len(order) // 4 :: 16][:_DEEP_STARTS]]
+    if not len(starts):
+        return []
+    axes = np.tile(np.diag(screen.units), (len(starts), 1, 1))
     objective, rows = target.objective(owner.repeat(len(starts))), np.arange(len(starts))
     for _ in range(_FRESH_STARTS):
         starts = ascend(objective, rows, starts, axes, 1e-3, 200).position
-    ends = _optimised(target, screens, {fit: starts}, {}).get(fit, [])
-    modes = _parted_by_valleys(target, {fit: distinct([*known, *ends])})[fit]
-    return modes, [end for end in ends if not end.settled and np.isfinite(end.log_mass)]
+    return _optimised(target, {fit: screen}, {fit: starts}, {}).get(fit, [])
 
 
 def find_conditional_modes(

@@ -32,12 +32,13 @@ def adopt(fit: FitState, search: Search) -> None:
 def note_outliers(target: Target, fits: Sequence[FitState]) -> None:
     """Note the point that each fit's approximation covers worst, and whether much is missed."""
     for fit in fits:
-        fit.is_covered = not fit.doubts
+        fit.is_covered, fit.missed = not fit.doubts, None
         if not np.isfinite(fit.approximation.log_evidence):
             # Where a funnel has left no mode to look around, nothing is known of the tails.
             fit.is_covered &= not fit.screen.scales.any()
             continue
-        (from_prior, shares), redrawn = _prior_draws(fit), uncovered(target, fit)
+        (from_prior, shares), redrawn = _prior_draws(fit), _uncovered(target, fit)
+        fit.missed = redrawn
         seen = [from_prior, _earlier_draws(fit), *([redrawn.positions] if redrawn else [])]
         if len(points := np.vstack(seen)):
             ratios = log_ratios(target, fit, points)
@@ -58,14 +59,14 @@ def log_ratios(target: Target, fit: FitState, positions: np.ndarray) -> np.ndarr
         return np.fmax(values - proposals[: len(values)] - fit.approximation.log_evidence, -np.inf)
 
 
-def uncovered(target: Target, fit: FitState) -> Redrawn | None:
+def _uncovered(target: Target, fit: FitState) -> Redrawn | None:
     """The redrawn points that are not covered, if together they hold notable mass."""
     if fit.redrawn is None or not len((far := fit.redrawn).group):
         return None
     # The other coordinates must be typical, as the centre of a proposal is far denser than that.
     key = fit.seeds.keys("coverage", 1)
     typical = draw([fit.approximation.mixture], key, len(far.group)).positions[0]
-    far = far._replace(positions=np.where(far.changed, far.positions, typical))
+    far = far._replace(positions=far.positions + ~far.changed * (typical - fit.modes[0].position))
     far = _notable(take(far, log_ratios(target, fit, far.positions) > UNCOVERED))
     return far if len(far.group) else None
 

@@ -6,16 +6,17 @@ Each answer is a mask of coordinates. It is empty where they would be too many f
 import numpy as np
 
 from epijax.methods._fit_state import FitState, numbers
-from epijax.methods.approximation._coverage import uncovered
 from epijax.program._target import Target
 from epijax.program.search._redrawing import Redrawn
-from epijax.samplers.optimise._maxima import Maxima
+from epijax.samplers.approximate._hard_part import NewtonStep, compression_for
+from epijax.samplers.optimise._maxima import Maxima, holding
 from epijax.samplers.optimise._objective import completed, is_held
 
 MOST_HARD = 20  # parameters; with more, a population's components are mostly noise
 _CURVED = 8.0  # nats lost at two standard deviations on both sides, where a normal loses 2
 _APART = 2.0  # standard deviations between two modes, or times as wide, to tell them apart
 _FAR = 3.5  # standard deviations, which an easy parameter passes once in 2,000 times
+_INFORMED = 0.25  # of a heavy-tailed prior's width; data that leave less have cut off both tails
 _GOOD_PART = 0.1  # of the mass that the worst parameter has so far out
 _MOST_PROBED = 32  # points, at each of which every other parameter costs two evaluations
 _MOST_SHARED = 0.3  # nats of mutual information, which cost about a third of the acceptance
@@ -31,45 +32,78 @@ def hard_parameters(target: Target, fit: FitState) -> np.ndarray:
     if not fit.modes:
         return np.zeros(target.dimension, bool)
     top = fit.modes[0]
-    sds = np.linalg.norm(top.axes, axis=1)
+    sds, short = np.linalg.norm(top.axes, axis=1), target.density.short_sites
     hard, far = _on_curves(target, fit, top), [np.array([x.position for x in fit.modes])[1:]]
-    if missed := uncovered(target, fit):
+    # Where others move with it, no redrawn point need have seen such a tail.
+    heavy = compression_for(np.nan_to_num(fit.screen.candidates)).widths
+    hard[short] |= ((heavy > 0) & (sds > _INFORMED * heavy))[short]
+    if missed := fit.missed:
         hard |= _far_out(missed, top)
         far.append(missed.positions[np.argsort(-missed.log_shares)])
     for other in fit.modes[1:]:
         narrow, wide = np.sort([sds, np.linalg.norm(other.axes, axis=1)], axis=0)
         hard |= np.maximum(np.abs(other.position - top.position), wide) > _APART * narrow
     hard &= ~is_held(top.axes)
-    hard = _with_correlated(hard, top) if hard.any() else hard
+    if hard.sum() > MOST_HARD:  # a vector's elements may only be dragged along by the others
+        hard &= np.isin(np.arange(len(hard)), short)
+    if not 0 < hard.sum() <= MOST_HARD:
+        return hard & False
+    together = _with_correlated(hard, top)
     for points in far:
-        if hard.any() and len(points):
-            hard = with_dependants(target, fit, hard, points[:, hard])
+        together = with_dependants(target, fit, together, points, None)
+    if together.any() or target.density.gradient is None:
+        return together
+
+    # Too many move with them, so the others must follow. They are tried out along the mode's axes.
+    moves = 2 * top.covariance[hard] / sds[hard, None]
+    for points in [top.position + np.vstack([moves, -moves]), *far]:
+        hard = with_dependants(target, fit, hard, points, newton_step(top, hard))
     return hard
 
 
-def with_dependants(
-    target: Target, fit: FitState, hard: np.ndarray, values: np.ndarray
+def newton_step(top: Maxima, hard: np.ndarray) -> NewtonStep:
+    return NewtonStep(top.position, given(top, np.flatnonzero(hard)).covariance)
+
+
+def given(top: Maxima, index: np.ndarray) -> Maxima:
+    """The mode of the other coordinates, with these held."""
+    for coordinate in index:
+        top = top._replace(axes=holding(top.axes[None], np.array([coordinate]))[0])
+    return top
+
+
+def followed(
+    target: Target, fit: FitState, positions: np.ndarray, step: NewtonStep | None
 ) -> np.ndarray:
-    """With the others whose place or width changes among these `values` of the hard ones."""
+    """These positions, which differ from the mode in the hard coordinates, after any step."""
+    if step is None:
+        return positions
+    return positions + step.along(target.gradients(numbers([fit]), positions[None], True)[0, :, 1:])
+
+
+def with_dependants(
+    target: Target, fit: FitState, hard: np.ndarray, points: np.ndarray, step: NewtonStep | None
+) -> np.ndarray:
+    """With the others whose place or width changes, as the hard ones are those of the `points`."""
+    if not hard.any() or not len(points):
+        return hard
     top = fit.modes[0]
     sds = 1 / np.linalg.norm(np.linalg.inv(completed(top.axes)), axis=0)
     moves = np.diag(sds)[others := np.flatnonzero(~hard)]
-    shared, values = np.zeros(target.dimension), values[:_MOST_PROBED]
+    shared, points = np.zeros(target.dimension), np.where(hard, points[:_MOST_PROBED], top.position)
 
-    def place_and_precision(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        here = top.position.copy()
-        here[hard] = own
-        points = np.vstack([here, here + moves, here - moves])
-        found = target.log_density(numbers([fit]), points[None])[0]
+    def place_and_precision(here: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        around = np.vstack([here, here + moves, here - moves])
+        found = target.log_density(numbers([fit]), around[None])[0]
         up, down = np.split(found[1:] - found[0], 2)
         return (up - down) / 2, np.abs(up + down)
 
     with np.errstate(all="ignore"):
-        usual_slope, usual_precision = place_and_precision(top.position[hard])
-        for slope, precision in map(place_and_precision, values):
+        usual_slope, usual_precision = place_and_precision(top.position)
+        for slope, precision in map(place_and_precision, followed(target, fit, points, step)):
             # The divergence between two normals, to second order.
             change = (slope - usual_slope) ** 2 / 2 + np.log(precision / usual_precision) ** 2 / 4
-            shared[others] += np.nan_to_num(np.minimum(change, 100.0)) / len(values)
+            shared[others] += np.nan_to_num(np.minimum(change, 100.0)) / len(points)
     order = np.argsort(shared)
     needed = hard | np.isin(np.arange(len(hard)), order[shared[order].cumsum() > _MOST_SHARED])
     return needed & (needed.sum() <= MOST_HARD and not (needed & is_held(top.axes)).any())

@@ -50,7 +50,9 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
     if not owners:
         return
 
-    transports, log_masses = transports_at(target, owners, stack(maxima), target.density.scalars)
+    transports, log_masses = transports_at(
+        target, owners, stack(maxima), target.density.short_sites
+    )
     mixtures = {}
     for fit in dict.fromkeys(owners):
         rows = [row for row, owner in enumerate(owners) if owner is fit]

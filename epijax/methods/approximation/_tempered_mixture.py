@@ -1,7 +1,7 @@
 """A population's mixture for the parameters that are far from normal, and a transport for the rest.
 
 A small model may have no rest. In a large one, the hard parameters must be few, and the rest must
-hardly depend on them.
+keep their shape as they follow them.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,10 @@ import numpy as np
 
 from epijax.methods._fit_state import Approximation, FitState, numbers
 from epijax.methods.approximation._hard_parameters import (
+    followed,
+    given,
     hard_parameters,
+    newton_step,
     is_small_and_plain,
     with_dependants,
 )
@@ -23,7 +26,7 @@ from epijax.samplers.approximate._mixture import mixture_of
 from epijax.samplers.approximate._population import learn, size_for
 from epijax.samplers.approximate._reparametrisation import Bounds, Straightening
 from epijax.samplers.approximate._transport import Transport, affine
-from epijax.samplers.optimise._maxima import Maxima, holding
+from epijax.samplers.optimise._maxima import Maxima
 from epijax.samplers.optimise._objective import completed, is_held
 
 _MOST_TRIES = 3  # each with the parameters that the last one showed to depend on the hard ones
@@ -48,11 +51,14 @@ def _approximation(target: Target, fit: FitState) -> Approximation | None:
         is_few = 0 < hard.sum() < target.dimension / 3
         if is_small_and_plain(target, fit) and not (is_few and tries_left):
             hard = np.ones(target.dimension, bool)
-        if not hard.any() or not (found := _learnt(target, fit, np.flatnonzero(hard))):
+        if not hard.any() or not (found := _learnt(target, fit, hard)):
             return None
         part, efficiency = found
-        values = part.compression.forward(part.population.points)[0]
-        needed = hard if hard.all() else with_dependants(target, fit, hard, values)
+        members = np.zeros((_KEPT_MEMBERS, target.dimension))
+        members[:, hard] = part.compression.forward(part.population.points)[0]
+        needed = (
+            hard if hard.all() else with_dependants(target, fit, hard, members, part.newton_step)
+        )
         if np.array_equal(needed, hard):
             rest = mixture_of([_transport_of_rest(target, fit, part.index)], [0.0], 1)
             return Approximation(rest, efficiency, np.float64(np.nan), part)
@@ -60,47 +66,53 @@ def _approximation(target: Target, fit: FitState) -> Approximation | None:
     return None
 
 
-def _learnt(target: Target, fit: FitState, index: np.ndarray) -> tuple[HardPart, float] | None:
-    """With the other parameters at the heaviest mode. Also gives the mixture's efficiency."""
-    wide = fit.density.prior_draws(size_for(len(index)), fit.seeds, "population")[:, index]
-    wide = np.resize(wide[np.isfinite(wide).all(axis=1)], wide.shape)
-    compression, others = compression_for(wide), list[Maxima]()
-    if len(index) == target.dimension:
+def _learnt(target: Target, fit: FitState, hard: np.ndarray) -> tuple[HardPart, float] | None:
+    """With the other parameters at their mode. Also gives the proposal's efficiency."""
+    index, rng = np.flatnonzero(hard), fit.seeds.generator("moves")
+    draws = fit.density.prior_draws(size_for(len(index)), fit.seeds, "population")
+    draws = np.resize(draws[np.isfinite(draws[:, hard]).all(axis=1)], draws.shape)
+    compression, others, step = compression_for(wide := draws[:, hard]), list[Maxima](), None
+    if hard.all():
         joint = [mode for mode in fit.modes if not is_held(mode.axes).any()]
-        fit.modes, others = search_deeply(target, fit.number, fit.screen, wide, joint)
+        fit.modes, others = search_deeply(target, fit.number, fit.screen, wide, joint, rng)
+    # Others that stayed put would hold the members near the mode, and so seem not to matter.
+    elif (
+        target.density.gradient and (with_dependants(target, fit, hard, draws, None) != hard).any()
+    ):
+        step = newton_step(fit.modes[0], hard)
     centre = fit.modes[0].position if fit.modes else fit.screen.centre
 
     def log_density(points: np.ndarray) -> np.ndarray:
         positions = np.tile(centre.astype(float), (len(points), 1))
         positions[:, index], log_jacobians = compression.forward(points)
+        positions = followed(target, fit, positions, step)
         return target.log_density(numbers([fit]), positions[None])[0] + log_jacobians
 
     modes = [_compressed(x, index, compression) for x in [*fit.modes, *others[:_MOST_OTHERS]]]
-    rng = fit.seeds.generator("moves")
+    straightening = _straightening(take(fit.screen.bounds, index), compression)
     with np.errstate(invalid="ignore", over="ignore"):
-        straightening = _straightening(take(fit.screen.bounds, index), compression)
         if not (found := learn(log_density, compression.inverse(wide), modes, straightening, rng)):
             return None
     population, efficiency = found
-    members = rng.choice(population.points, _KEPT_MEMBERS)
-    return HardPart(index, compression, population._replace(points=members)), efficiency
+    population = population._replace(points=rng.choice(population.points, _KEPT_MEMBERS))
+    return HardPart(index, compression, population, step), efficiency
 
 
 def _straightening(bounds: Bounds, compression: Compression) -> Straightening:
     """A ridge runs straight into a bound, where the unconstrained coordinates bend it sharply."""
     between = np.isfinite(bounds.high - bounds.low) & (compression.widths == 0)
     is_positive = bounds.low >= 0
-    return Straightening(bounds, between & is_positive, between & ~is_positive, np.ones(len(between)))
+    return Straightening(
+        bounds, between & is_positive, between & ~is_positive, np.ones(len(between))
+    )
 
 
 def _transport_of_rest(target: Target, fit: FitState, index: np.ndarray) -> Transport:
     """With the hard parameters held at the heaviest mode."""
     if len(index) == target.dimension:
         return affine(np.zeros(len(index)), np.ones(len(index)))
-    top = stack(fit.modes[:1])
-    for coordinate in index:
-        top = top._replace(axes=holding(top.axes, np.array([coordinate])))
-    return transports_at(target, [fit], top, np.setdiff1d(target.density.scalars, index))[0][0]
+    top = stack([given(fit.modes[0], index)])
+    return transports_at(target, [fit], top, np.setdiff1d(target.density.short_sites, index))[0][0]
 
 
 def _compressed(mode: Maxima, index: np.ndarray, compression: Compression) -> Transport:

@@ -12,6 +12,7 @@ from epijax.program._sites import element_names
 from epijax.runtime._errors import listing
 from epijax.runtime._limits import MOST_EXAMINED
 from epijax.runtime._vectorised import take
+from epijax.samplers.approximate._components import fitted_to
 from epijax.samplers.approximate._mixture import BLOCK, Mixture, from_standard, memberships_of
 
 # Two equal bells share this much when their centres are 4.4 standard deviations apart.
@@ -61,7 +62,10 @@ def visits(approximation: Approximation, positions: np.ndarray) -> Visits:
     if mixture.size == 1:
         return Visits(np.zeros(positions.shape[:2], int), np.ones(1), np.zeros(1, int))
     flat = positions.reshape(-1, positions.shape[-1])
-    flat = hard.points_of(flat) if hard else flat
+    if hard:
+        # A population's components may leave gaps along a ridge, which would pass for valleys.
+        flat = hard.points_of(flat)
+        mixture = fitted_to(mixture, flat)
     blocks = np.resize(flat, (-(-len(flat) // BLOCK), BLOCK, flat.shape[1]))
     shares = np.concatenate(memberships_of.each([(mixture, block) for block in blocks]))
     shares, weights = shares[: len(flat)], mixture.weights

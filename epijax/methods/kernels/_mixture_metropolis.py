@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.methods._fit_state import Approximation, FitState
+from epijax.methods.approximation._hard_parameters import followed
 from epijax.methods.kernels._kernel import LoopKernel, iterated
+from epijax.program._target import needed_gradient
 from epijax.runtime._seeds import NO_KEY
 from epijax.runtime._vectorised import Vectorised, take
 from epijax.samplers import _random
@@ -35,6 +37,7 @@ class _Visit(NamedTuple):
     chain: Chain
     log_terms: Any  # of the hard parameters' proposal
     rest: Any  # a position, whose hard coordinates are still to be filled in
+    shift: Any  # of the rest, as they follow the hard parameters
     rest_log_weight: Any  # its part of the importance weight
     log_weight: Any
     row: Any
@@ -61,24 +64,34 @@ class MixtureMetropolis(LoopKernel):
             if given is None:
                 points[:] = np.resize(hard.population.points, points.shape)
             else:
-                points[:], given = hard.points_of(given), given.copy()
+                points[:] = hard.points_of(given)
+                if step := hard.newton_step:
+                    start = np.where(
+                        np.isin(np.arange(len(step.start)), hard.index), given, step.start
+                    )
+                    given = given - (followed(self.target, fit, start, step) - start)
+                given = given.copy()
                 given[:, hard.index] = rest.transports.mean[0, hard.index]
                 state.standard[:] = to_standard.each([(rest, given)])[0][1]
             states.append(state)
         return states
 
     def _loop(self, capacity: int, in_lanes: bool) -> Vectorised:
-        terms, width = self.density.terms, self.density.record_size
+        terms, width, density = self.density.terms, self.density.record_size, self.density
 
         def step(key: Array, chain: Chain, _: Array, shared: Any, arguments: Any) -> Any:
-            return _iteration(lambda x: terms(x, NO_KEY, arguments), width, key, chain, shared)
+            def gradient(position: Array) -> Array:
+                return needed_gradient(density, self.name)(position, jnp.ones(()), arguments)[1]
+
+            at = lambda x: terms(x, NO_KEY, arguments), gradient
+            return _iteration(*at, width, key, chain, shared)
 
         chunk = iterated(jax.random.key_data, step, capacity, in_lanes)
         return self._compiled((type(self), in_lanes), chunk, small_operations=True)
 
 
 def _iteration(
-    terms: Any, width: int, key: Array, chain: Chain, approximation: Approximation
+    terms: Any, gradient: Any, width: int, key: Array, chain: Chain, approximation: Approximation
 ) -> tuple[Chain, dict[str, Array]]:
     """Its first move only evaluates the chain's own place, so the density is traced once."""
     rest, hard = take(approximation.mixture.transports, 0), approximation.hard
@@ -118,7 +131,13 @@ def _iteration(
                 lambda *x: jnp.where(number > 0, *x), move_hard(at, own[1], step), at
             )
         values, log_jacobian = hard.compression.forward(new.chain.point[:size], jnp)
-        found = terms(position := new.rest.at[hard.index].set(values))
+        if newton := hard.newton_step:
+            start, stays = jnp.asarray(newton.start).at[hard.index].set(values), kind == 2
+            shift = lax.cond(
+                stays & (number > 0), lambda: at.shift, lambda: newton.along(gradient(start), jnp)
+            )
+            new = new._replace(shift=shift)
+        found = terms(position := (new.rest + new.shift).at[hard.index].set(values))
         log_weight = found.log_density + log_jacobian + new.rest_log_weight
         log_weight -= jax.nn.logsumexp(new.log_terms)
         failed = ~(log_weight < jnp.inf)
@@ -131,7 +150,15 @@ def _iteration(
 
     zero, none = jnp.zeros(()), np.int32(0)
     row = {"position": chain.standard, "record": jnp.zeros(width), "lp": zero}
-    first = _Visit(chain, proposal.log_terms(chain.point[:size]), chain.standard, zero, zero, row)
+    first = _Visit(
+        chain,
+        proposal.log_terms(chain.point[:size]),
+        chain.standard,
+        0 * chain.standard,
+        zero,
+        zero,
+        row,
+    )
     at, accepted, failures = lax.fori_loop(0, MOVES + 1, move, (first, none, none))
     statistics = {"acceptance_rate": (accepted - 1) / MOVES, "evaluations": none + MOVES + 1}
     return at.chain, at.row | statistics | {"failures": failures}

@@ -18,8 +18,8 @@ from epijax.runtime._jaxprs import Traced
 from epijax.runtime._progress import progress_bar
 from epijax.runtime._seeds import NO_KEY
 from epijax.runtime._vectorised import LANES, Vectorised, stack, take
-from epijax.samplers.approximate._correction import Correction, corrected, no_correction
-from epijax.samplers.approximate._mixture import Mixture
+from epijax.samplers.approximate._correction import Correction, corrected, no_correction, widened
+from epijax.samplers.approximate._mixture import BLOCK, Mixture, to_standard
 from epijax.samplers.kernels import _nuts
 
 FIRST_ACCEPTANCE = 0.8  # Stan's default
@@ -87,13 +87,15 @@ class NUTS(LoopKernel):
         return {"target_acceptance": self._acceptance}
 
     def start(self, fits: Sequence[FitState], positions: Sequence[np.ndarray | None]) -> list[Any]:
-        """After an earlier attempt of NUTS, its chains go on from where they are."""
+        """After an earlier attempt of NUTS, its chains go on, in a metric as wide as its draws."""
         states = {}
         for fit in fits:
             if fit.chains and isinstance(earlier := fit.chains.at.state, Chain):
                 size = float(np.exp(np.median(earlier.nuts.log_settled))) / 2
-                places = earlier.nuts.coordinates, earlier.nuts.mode
-                states[fit] = self._state(*places, take(earlier.correction, 0), size)
+                old = take(earlier.correction, 0)
+                wider = widened(old, _standard_draws(fit))
+                coordinates = wider.inverse(old.forward(earlier.nuts.coordinates))
+                states[fit] = self._state(coordinates, earlier.nuts.mode, wider, size)
         if new := {
             fit: given for fit, given in zip(fits, positions, strict=True) if fit not in states
         }:
@@ -186,6 +188,15 @@ class NUTS(LoopKernel):
             chunk.fit: (chunk.state, jax.tree.map(lambda *x: np.concatenate(x, axis=1), *own))
             for chunk, own in zip(chunks, zip(*pieces, strict=True), strict=True)
         }
+
+
+def _standard_draws(fit: FitState) -> np.ndarray:
+    """Some of the last attempt's, evenly spaced, in the standard coordinates of their modes."""
+    drawn = fit.chains.rows()["position"].reshape(-1, fit.density.dimension)
+    chosen = np.linspace(0, len(drawn) - 1, 3 * BLOCK).astype(int).reshape(-1, BLOCK)
+    found = to_standard.each([(fit.approximation.mixture, drawn[rows]) for rows in chosen])
+    standard = np.vstack([own for _, own in found])
+    return standard[np.isfinite(standard).all(axis=1)]
 
 
 def _scales(fit: FitState) -> np.ndarray:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epijax.program._density import SHORT_SITE
 from epijax.program._target import Target
 from epijax.program.search._screening import Screen
 from epijax.runtime._vectorised import stack, unstack
 from epijax.samplers.optimise._maxima import Maxima
 from epijax.samplers.optimise._objective import completed, is_held
 
-_WHOLE_SITE = 4  # elements; of a larger site, one is drawn at a time
 _GAPS = 50  # between quantiles of the prior, within each of which draws are uniform
 _POINTS_A_PARAMETER = 16
 _MOST_POINTS, _MOST_CHEAP_POINTS = 512, 2048
@@ -56,7 +56,7 @@ def redraw(
         min(_POINTS_A_PARAMETER * target.dimension, _MOST_POINTS),
         min(int(_CHEAP / target.density.terms.numbers), _MOST_CHEAP_POINTS),
     )
-    chosen, groups, places = _design(sizes, count)
+    chosen, followed, groups, places = _design(sizes, count)
     changed = chosen & ~is_held(mode.axes)[:, None]
 
     drawn = np.sort(np.nan_to_num([screens[fit].candidates for fit in fits]), axis=1)
@@ -64,13 +64,18 @@ def redraw(
     gaps, coordinates = places.astype(int), np.arange(target.dimension)
     widths = np.diff(quantiles, axis=1)[:, gaps, coordinates]
     values = quantiles[:, gaps, coordinates] + (places - gaps) * widths
-    positions = np.where(changed, values, mode.position[:, None])
+    moves = np.where(changed, values - mode.position[:, None], 0.0)
+    axes = completed(mode.axes)
+    covariances, marginal_sds = axes @ axes.mT, np.linalg.norm(axes, axis=2)[:, None]
+    moves[:, followed] = moves[:, followed] / marginal_sds**2 @ covariances
+    positions = mode.position[:, None] + moves
     found = target.log_density(np.array(fits), positions)
     found = np.where(found < np.inf, found, -np.inf)
 
     # The mode's own mass along each coordinate is that of a normal, given the others. Where several
     # change, that is too little, but it is cheap, and few points then need the exact figure.
-    sds = 1 / np.linalg.norm(np.linalg.inv(completed(mode.axes)), axis=1, keepdims=True)
+    sds = 1 / np.linalg.norm(np.linalg.inv(axes), axis=1, keepdims=True)
+    sds = np.where(followed[:, None], marginal_sds, sds)
     with np.errstate(divide="ignore"):
         volumes = np.where(changed, np.log(_GAPS * widths / (np.sqrt(2 * np.pi) * sds)), 0.0)
     shares = found - mode.log_density[:, None] + volumes.sum(axis=-1)
@@ -80,22 +85,24 @@ def redraw(
 
 
 @lru_cache(16)
-def _design(sizes: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each point: the coordinates that change, its group, and their places among the gaps.
+def _design(sizes: tuple[int, ...], count: int) -> tuple[np.ndarray, ...]:
+    """For each point: the coordinates that change, whether others follow, its group, and its gaps.
 
-    A third of the points change one site, a third two, and a third all the small ones.
+    A quarter of the points change one site, a quarter two, and a quarter all the short ones. Of a
+    long vector, one element is drawn at a time. In the last quarter the other coordinates follow
+    one, as they do near the mode, which keeps the point on a straight ridge.
     """
     rng, rows = np.random.default_rng(0), np.arange(count)
     lengths = np.array([size for size in sizes if size])
-    is_small, sites = lengths <= _WHOLE_SITE, np.zeros((count, len(lengths)), bool)
-    sites[rows, rows // 3 % len(lengths)] = True
-    sites[rows[1::3], rng.integers(len(lengths), size=len(rows[1::3]))] = True
+    is_small, sites = lengths <= SHORT_SITE, np.zeros((count, len(lengths)), bool)
+    sites[rows, rows // 4 % len(lengths)] = True
+    sites[rows[1::4], rng.integers(len(lengths), size=len(rows[1::4]))] = True
     if is_small.any():
-        sites[2::3] = is_small
+        sites[2::4] = is_small
     site_of = np.repeat(np.arange(len(lengths)), lengths)
     element = np.cumsum(lengths) - lengths + rng.integers(lengths, size=sites.shape)
-    chosen = sites[:, site_of] & (
-        is_small[site_of] | (element[:, site_of] == np.arange(sum(sizes)))
-    )
-    groups = np.unique(sites, axis=0, return_inverse=True)[1].ravel()
-    return chosen, groups, rng.uniform(0, _GAPS, chosen.shape)
+    followed = rows % 4 == 3
+    is_whole = is_small[site_of] & ~followed[:, None]
+    chosen = sites[:, site_of] & (is_whole | (element[:, site_of] == np.arange(sum(sizes))))
+    groups = np.unique(np.c_[sites, followed], axis=0, return_inverse=True)[1].ravel()
+    return chosen, followed, groups, rng.uniform(0, _GAPS, chosen.shape)

@@ -87,12 +87,13 @@ def _prior_scales(
     centres, units = centres[:, None, None], np.minimum(units, 1.0)[:, None, None]
     direction = 0.1 * np.random.default_rng(0).normal(size=target.dimension)
     in_vectors, found = ~np.isin(coordinates, density.scalars), np.zeros(units[:, 0, 0].shape, bool)
-    for site in sorted(density.split(coordinates).values(), key=np.size)[:_MOST_SITES]:
-        # A scale is one of few coordinates that govern many.
-        if site.size > target.dimension / 4:
-            break
-        own, later = np.isin(coordinates, site), coordinates > site.max(initial=-1)
-        later &= in_vectors if (later & in_vectors).any() else True
+    # A scale is one of few coordinates that govern many.
+    sites = [x for x in density.split(coordinates).values() if 0 < x.size <= target.dimension / 4]
+    for site in sorted(sorted(sites, key=np.size)[:_MOST_SITES], key=np.max, reverse=True):
+        own, later = np.isin(coordinates, site), coordinates > site.max()
+        # Later scales are left out, as the curvature in those depends on their effects' mean too.
+        effects = later & in_vectors & ~found
+        later = np.where(effects.any(axis=1, keepdims=True), effects, later)[:, None, None]
         moves = np.c_[[0, 0.5]][..., None] * own + np.c_[[-1, 0, 1]] * later * direction
         terms = target.terms(fits, centres + units * moves)
         with np.errstate(invalid="ignore"):

@@ -13,6 +13,7 @@ _LIGHTEST = 0.001  # a component with less of the weight stands for one or two p
 _FIRST_WEIGHT = 0.02  # of a new one, which then gets some tens of proposals in a round
 _SPLIT = 0.7  # standard deviations from a component's centre to those of its two halves
 _EM_STEPS = 3
+_FITTED_POINTS = 4096
 
 
 def refitted(
@@ -35,6 +36,14 @@ def refitted(
     mixture = mixture_of(transports, log_masses, size)
     for _ in range(_EM_STEPS):
         [(mixture, _)] = refit.each([(mixture, points, log_weights)], rarest=_LIGHTEST / 2)
+    return mixture
+
+
+def fitted_to(mixture: Mixture, points: np.ndarray) -> Mixture:
+    """The same components, moved to suit points of equal weight."""
+    some = points[np.linspace(0, len(points) - 1, _FITTED_POINTS).astype(int)]
+    for _ in range(2 * _EM_STEPS):
+        [(mixture, _)] = refit.each([(mixture, some, np.zeros(len(some)))], rarest=_LIGHTEST / 2)
     return mixture
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from epijax.runtime._vectorised import vectorised
 
 _MOST_AXES = 64  # each costs every step of NUTS four more products
+_WIDER = 1.3  # times the variance, which 200 effective draws seldom give by chance
 _WORTH_AN_AXIS = 0.3  # in log variance; less is mostly noise, and costs NUTS little
 
 
@@ -72,6 +73,31 @@ def corrected(
     # At the mean, the mean gradient is zero.
     newton_step = found._gained(mean_gradient * stretch, gains)
     return found._replace(shift=found.forward(jnp.clip(newton_step, -1, 1)))
+
+
+def widened(old: Correction, standard: np.ndarray) -> Correction:
+    """Stretched to the spread of these draws, wherever that is clearly wider.
+
+    On a curved ridge the gradients are steep, so `corrected` leaves it long, and a tree turns back
+    after a small part of it.
+    """
+    sds = old.inverse(standard).std(axis=0)
+    old = old._replace(
+        shift=standard.mean(axis=0), stretch=old.stretch * np.where(sds**2 > _WIDER, sds, 1.0)
+    )
+    points = old.inverse(standard)
+    _, lengths, directions = np.linalg.svd(points / np.sqrt(len(points)), full_matrices=False)
+    # Noise alone gives so long an axis (Marchenko and Pastur 1967).
+    by_chance = (1 + np.sqrt(points.shape[1] / len(points))) ** 2
+    wide = np.flatnonzero(lengths**2 > _WIDER * by_chance)[: len(old.gains)]
+    wider = old._replace(axes=directions[wide].T, gains=lengths[wide] - 1)
+
+    # Both sets of axes lie in this span, so their product is found there.
+    span = np.linalg.qr(np.hstack([old.axes, wider.axes])).Q
+    root = old._gained(wider._gained(span.T, wider.gains), old.gains) @ span
+    variances, turn = np.linalg.eigh(root.T @ root)
+    kept = np.argsort(-np.abs(np.log(variances)))[: len(old.gains)]
+    return old._replace(axes=span @ turn[:, kept], gains=np.sqrt(variances[kept]) - 1)
 
 
 def _powers(matrix: Array, *exponents: float) -> list[Array]:

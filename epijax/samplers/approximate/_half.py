@@ -1,6 +1,5 @@
 """Half of a population: its members, their moves, and the proposal that is fitted to them."""
 
-import os
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +17,10 @@ REGRESSED = 4096  # points for a triangular transport, which is over a hundred f
 _ACCEPTANCE = 0.4  # of near moves, whose longest then suit a random walk
 _POOR_ACCEPTANCE = 0.4  # of independent moves; over it, a triangular transport has little to add
 _FITTED_STEPS = 12  # of the members' paths
-_EMPHASIS = float(os.environ.get("EMPH", 0.5))
+_REFITS_A_TRIAL = 4
+# A member counts by this power of its importance weight, up to a limit, so that the next proposal
+# leans to where this one was thin. A power of 1 spread no faster, and left more uncovered.
+_EMPHASIS, _MOST_LOG_WEIGHT = 0.5, 4.0
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -35,12 +37,15 @@ class Half:
         rng: np.random.Generator,
     ) -> None:
         self._log_density, self._start, self._rng = log_density, start, rng
-        self._power, self.step, self.mixture = 0.0, 0.5, start
+        self._power, self._refits, self.step, self.mixture = 0.0, 0, 0.5, start
         self._straightening, self._needs_triangular = straightening, False
         self._triangular: Triangular | None = None
+        self._is_useful = True  # whether the triangular transport did better than the mixture
         self.points = self.fitted = draw([start], [self._key()], count).positions[0].astype(float)
         self._terms = self._evaluated(self.points)
-        self.log_weights = np.zeros(count)  # of the members, under the proposal that last moved them
+        self.log_weights = np.zeros(
+            count
+        )  # of the members, under the proposal that last moved them
         self._path: list[tuple[np.ndarray, np.ndarray]] = []  # both, after each exploring sweep
 
     @property
@@ -48,15 +53,20 @@ class Half:
         """At each member, the log of the density over the start's."""
         return self._terms[:, 1]
 
+    def proposal_for(self, points: np.ndarray) -> Proposal:
+        """With the share for its triangular transport that suits these other points."""
+        proposal = self._proposal.weighed(points)
+        self._is_useful = not proposal.is_mostly_mixture
+        return proposal
+
     @property
-    def proposal(self) -> Proposal:
+    def _proposal(self) -> Proposal:
         return Proposal(self.mixture, self._triangular, self._triangular and np.float64(0.5))
 
     def raise_power(self, power: float, components: int) -> None:
         log_weights, self._power = (power - self._power) * self.ratios, power
         self.mixture = refitted(self.mixture, self.points, log_weights, components, self._rng)
-        if self._needs_triangular:  # the copies that resampling makes would only add noise
-            self._triangular = fit_triangular(self._straightening, self.points)
+        self._refit_triangular(self.points)  # the copies that resampling makes would only add noise
         chosen = resampled(log_weights, len(self.points), self._rng)
         self.points, self._terms = self.points[chosen], self._terms[chosen]
 
@@ -67,9 +77,13 @@ class Half:
         log_weights = terms.sum(axis=1) - drawn.log_densities[0]
         if np.logaddexp.reduce(log_weights) - np.log(count) > log_mass:
             # Weights that are evened out keep more than a few of them.
-            chosen = resampled(np.minimum(log_weights, np.quantile(log_weights, 0.95, method="lower")), count, self._rng)
+            chosen = resampled(
+                np.minimum(log_weights, np.quantile(log_weights, 0.95, method="lower")),
+                count,
+                self._rng,
+            )
             self.points, self._terms, self.mixture = points[chosen], terms[chosen], mixture
-            self._triangular = self._triangular and fit_triangular(self._straightening, self.points)
+            self._triangular = None
 
     def sweep(self, proposal: Proposal) -> tuple[float, np.ndarray]:
         """Gives the share of independent proposals that were accepted, and their log weights."""
@@ -94,16 +108,21 @@ class Half:
         first = max(len(self._path) // 3, len(self._path) - sweeps)
         steps = np.linspace(first, len(self._path) - 1, _FITTED_STEPS).astype(int)
         points, log_weights = (np.concatenate(x) for x in zip(*(self._path[k] for k in steps)))
-        log_weights = _EMPHASIS * np.clip(log_weights, 0.0, 4.0)
+        log_weights = _EMPHASIS * np.clip(log_weights, 0.0, _MOST_LOG_WEIGHT)
         self.fitted = points[resampled(log_weights, REGRESSED, self._rng)]
-        if self._needs_triangular:
-            self._triangular = fit_triangular(self._straightening, self.fitted)
+        self._refit_triangular(self.fitted)
         given = points, log_weights, COMPONENTS, self._rng
         self.mixture = refitted(self.mixture, *given, spare=added)
         for _ in range(added):
-            log_weights = self._terms.sum(axis=1) - self.proposal.log_density(self.points)
+            log_weights = self._terms.sum(axis=1) - self._proposal.log_density(self.points)
             if log_weights.max() > limit:
                 self.mixture = with_component_at(self.mixture, self.points[log_weights.argmax()])
+
+    def _refit_triangular(self, points: np.ndarray) -> None:
+        """Regressions are dear, so they are rare while the mixture does better."""
+        self._refits += 1
+        if self._needs_triangular and (self._is_useful or self._refits % _REFITS_A_TRIAL == 0):
+            self._triangular = fit_triangular(self._straightening, points)
 
     def _metropolis(self, proposal: Proposal, step: float) -> tuple[float, np.ndarray]:
         given = proposal, self.points, self._key(), np.float64(step)

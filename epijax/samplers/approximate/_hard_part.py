@@ -32,10 +32,26 @@ class Compression(NamedTuple):
         return np.where(used, np.arcsinh((values - self.centres) / (self.widths + ~used)), values)
 
 
+class NewtonStep(NamedTuple):
+    """How far the other coordinates move with the hard ones.
+
+    It is exact where they are normal with a fixed covariance, however their mean depends on those.
+    """
+
+    start: Any  # a mode, whose hard coordinates are to be filled in
+    covariance: Any  # of the others, given the hard ones
+
+    def along(self, gradients: Any, xp: Any = np) -> Any:
+        """From the gradients at the start. Where one failed, the others stay."""
+        steps = gradients @ self.covariance
+        return xp.where(xp.isfinite(steps).all(axis=-1, keepdims=True), steps, 0.0)
+
+
 class HardPart(NamedTuple):
     index: Any  # of its coordinates
     compression: Compression
     population: Population  # of compressed points
+    newton_step: NewtonStep | None = None
 
     def points_of(self, positions: np.ndarray) -> np.ndarray:
         return self.compression.inverse(positions[..., self.index])

@@ -8,7 +8,7 @@ from epijax.samplers.approximate._reparametrisation import YeoJohnson
 from epijax.samplers.optimise._maxima import Maxima
 
 _MOST_TRANSFORMED = 64  # each costs every evaluation two more products
-_WIDE_LOG = 1.2  # a standard deviation; that of an exponential's logarithm is 1
+_WIDE_LOG = 0.35  # the sd of a logarithm, from which zero is within three sds of the value
 _FAR, _STEEPER = 4.0, 4.0  # a wall is so many times steeper than the tail, so far from the mode
 _STEADY = 1.25  # one stretch's fall over the last's; 1 for an exponential tail, 1.67 for a normal
 

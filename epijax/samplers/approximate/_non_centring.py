@@ -36,16 +36,20 @@ def non_centring(
         return parts[:, :2].sum(axis=1), parts.sum(axis=1)
 
     with np.errstate(all="ignore"):
-        prior, whole = bends(position)
+        (prior, whole), governed = bends(position), np.zeros(len(effects), bool)
         for scale in scales:
             gains = np.log(prior / bends(position + moves[scale])[0]) / (2 * _STEP)
             own = np.isfinite(gains) & (np.abs(gains) > _LEAST_GAIN)
+            governed |= own
             if own.any() and np.mean((prior / whole)[own]) > _LEAST_SHARE:
                 found.gains[effects[own], scale] = gains[own]
-    if not len(own := np.flatnonzero(found.gains.any(axis=1))):
+    if not found.gains.any():
         return found
 
     # A Newton step in the effects alone reaches their prior mean, given the other coordinates.
+    # It takes in those that stay centred, since a slope's sd also scales its tie to an intercept.
+    own = effects[governed]
+
     def slopes(centres: np.ndarray) -> np.ndarray:
         up, down = (terms(centres[:, None] + sign * moves[own])[..., :2] for sign in (1, -1))
         return (up - down).sum(axis=-1) / (2 * _STEP)

@@ -32,7 +32,11 @@ def fit_polynomial(
     Each new term is the one that explains most, among the earlier terms times a coordinate.
     """
     count, size = points.shape
-    terms: list[tuple[int, ...]] = [(), *((k,) for k in range(size)), *((k, k) for k in range(size))]
+    terms: list[tuple[int, ...]] = [
+        (),
+        *((k,) for k in range(size)),
+        *((k, k) for k in range(size)),
+    ]
     columns = np.empty((len(terms) + most * size, count))
     columns[: len(terms)] = np.vstack([np.ones(count), points.T, points.T**2]) / sds
     squares, explained = np.zeros((2, len(columns)))

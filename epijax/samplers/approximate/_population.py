@@ -23,9 +23,11 @@ from epijax.samplers.approximate._transport import Transport, affine
 from epijax.samplers.approximate._triangular import fit_triangular
 
 _MOST_TEMPERATURES, _MOST_ROUNDS = 60, 32
-_SETTLED_ROUNDS = 6  # after which a proposal gains little more
+# After so many, rounds go on only while two of them leave under this part of the uncovered members.
+_SETTLED_ROUNDS, _GAINING = 6, 0.8
 _SPREADING = 1.15  # times as wide as two rounds before; chance alone gives a few per cent
 _MOST_SWEEPS, _SWEEPS_A_ROUND = 2, 4  # of an independent move and two near ones
+_STUCK, _MOST_STUCK = 0.004, 4  # a share of the members replaced, and temperatures in a row
 _UNCOVERED = np.log(30)  # times the mean weight; a chain waits about so many proposals there
 _FEW_UNCOVERED, _COVERED_ROUNDS = 0.01, 2  # a share of the members, and rounds in a row
 _ADDED = 3  # components in a round, at the members that are covered worst
@@ -73,7 +75,7 @@ def learn(
             half.restart_if_heavier(joined(known, COMPONENTS), log_evidence + _STRANDED)
     sample, uncovered = _spread(halves)
     proposal = Proposal(joined([half.mixture for half in halves], 2 * COMPONENTS))
-    if shares := [x.share for x in _exchanged(halves) if x.triangular]:
+    if shares := [x.share for x in _exchanged(halves) if x.triangular and not x.is_mostly_mixture]:
         both = rng.permutation(np.vstack([half.fitted for half in halves]))[:REGRESSED]
         proposal = Proposal(proposal.mixture, fit_triangular(straightening, both), np.mean(shares))
     points = np.vstack([half.points for half in halves])
@@ -83,36 +85,45 @@ def learn(
 def _temper(halves: list[Half], components: int) -> float:
     """Raise the power to 1, and give the log of the mass that the members then stand for.
 
-    What is left after too many rises is taken in one.
+    What is left after too many rises, or once the members are stuck, is taken in one.
     """
-    power, log_evidence = 0.0, 0.0
+    power, log_evidence, stuck = 0.0, 0.0, 0
     for number in reversed(range(_MOST_TEMPERATURES)):
         ratios, left = np.concatenate([half.ratios for half in halves]), 1 - power
-        rise = next_rise(ratios, left) if number else left
+        rise = next_rise(ratios, left) if number and stuck < _MOST_STUCK else left
         power = 1.0 if rise == left else power + rise
         log_evidence += np.logaddexp.reduce(rise * ratios) - np.log(len(ratios))
         for half in halves:
             half.raise_power(power, components)
-        for half, proposal in zip(halves, _exchanged(halves), strict=True):
-            replaced = 0.0
-            for _ in range(_MOST_SWEEPS):
-                if (replaced := replaced + half.sweep(proposal)[0]) > 1:
-                    break
+        replaced = np.mean([*map(_refresh, halves, _exchanged(halves))])
+        stuck = stuck + 1 if replaced < _STUCK else 0
         if power == 1:
             break
     return log_evidence
 
 
+def _refresh(half: Half, proposal: Proposal) -> float:
+    """Sweeps until the members have been replaced about once. Gives the share that was."""
+    replaced = 0.0
+    for _ in range(_MOST_SWEEPS):
+        if (replaced := replaced + half.sweep(proposal)[0]) > 1:
+            break
+    return replaced
+
+
 def _spread(halves: list[Half]) -> tuple[ImportanceSample, Any]:
     """Rounds of `_explore`, each with a refit, for as long as the members spread and then some."""
-    widths, covered, settled = [_widths(halves)] * 2, 0, 0
+    widths, shares, covered, settled = [_widths(halves)] * 2, [1.0] * 2, 0, 0
     for remaining in reversed(range(_MOST_ROUNDS)):
         sample, uncovered = _explore(halves)
         widths.append(_widths(halves))
         is_spreading = np.any(widths[-1] > _SPREADING * np.max(widths[:-2], axis=0))
         settled = 0 if is_spreading else settled + 1
         covered = 0 if is_spreading or uncovered > _FEW_UNCOVERED else covered + 1
-        is_last = covered == _COVERED_ROUNDS or settled == _SETTLED_ROUNDS or not remaining
+        shares.append(uncovered)
+        is_gaining = min(shares[-2:]) < _GAINING * min(shares[:-2])
+        is_stalled = settled >= _SETTLED_ROUNDS and not is_gaining
+        is_last = covered == _COVERED_ROUNDS or is_stalled or not remaining
         for half in halves:
             # Earlier sweeps would only hold back members that still spread.
             sweeps = _SWEEPS_A_ROUND * max(settled, 1)
@@ -139,4 +150,4 @@ def _explore(halves: list[Half]) -> tuple[ImportanceSample, Any]:
 def _exchanged(halves: list[Half]) -> list[Proposal]:
     """For each half, the proposal of the other."""
     pairs = zip(halves, halves[::-1], strict=True)
-    return [other.proposal.weighed(half.points) for half, other in pairs]
+    return [other.proposal_for(half.points) for half, other in pairs]

@@ -30,6 +30,10 @@ class Proposal(NamedTuple):
         own = jnp.log(self.share) + _student.log_density(standard) - log_jacobian
         return jnp.append(terms + jnp.log1p(-self.share), jnp.where(own < jnp.inf, own, -jnp.inf))
 
+    @property
+    def is_mostly_mixture(self) -> bool:
+        return self.triangular is not None and self.share <= _LEAST_SHARE
+
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(_log_parts.each([(self, points)])[0], axis=1)
 

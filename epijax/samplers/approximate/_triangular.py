@@ -45,7 +45,9 @@ class Triangular(NamedTuple):
 
     def forward(self, standard: Array) -> Array:
         """The position, which is NaN out of bounds."""
-        residuals = _between(standard, jnp.broadcast_to(_KNOTS, self.quantiles.shape), self.quantiles)[0]
+        residuals = _between(
+            standard, jnp.broadcast_to(_KNOTS, self.quantiles.shape), self.quantiles
+        )[0]
 
         def one(read: Array, own: Any) -> tuple[Array, Array]:
             number, residual, limits, *conditional = own
@@ -65,7 +67,9 @@ class Triangular(NamedTuple):
         values = (straight[self.order] - self.centres) / self.units
         places, log_widths = _conditional(jnp.clip(values, *self.limits.T), *self[5:8])
         residuals = (values - places) * jnp.exp(-log_widths)
-        standard, slopes = _between(residuals, self.quantiles, jnp.broadcast_to(_KNOTS, self.quantiles.shape))
+        standard, slopes = _between(
+            residuals, self.quantiles, jnp.broadcast_to(_KNOTS, self.quantiles.shape)
+        )
         return standard, log_jacobian + jnp.sum(log_widths + jnp.log(self.units / slopes))
 
 
@@ -92,7 +96,9 @@ def _fit_conditional(values: np.ndarray, number: int, distinct: int) -> tuple[An
         sizes = np.abs(own - fitted)
         # The floor keeps a residual near zero from ruling the logarithms.
         logs = np.log(sizes + 0.1 * np.mean(sizes / widths) * widths + 1e-12)
-        log_width, logs = fit_polynomial(before, logs, 1 + 0 * own, distinct, _WIDTH_TERMS, _WIDTH_DEGREE)
+        log_width, logs = fit_polynomial(
+            before, logs, 1 + 0 * own, distinct, _WIDTH_TERMS, _WIDTH_DEGREE
+        )
         widths = np.exp(logs)
         if not np.ptp(logs) > 1e-9:
             break
