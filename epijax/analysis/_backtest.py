@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 import xarray as xr
-from tqdm.auto import tqdm
 
 from epijax.analysis._draws import cells, curve, labelled, predicted
 from epijax.analysis._scores import naive_forecast, scores
@@ -31,6 +30,7 @@ from epijax.runtime._errors import (
     listing,
     warn,
 )
+from epijax.runtime._progress import progress_bar
 from epijax.runtime._seeds import Seeds
 
 _NAIVE_DRAWS = 4000
@@ -167,17 +167,19 @@ def backtest(
 
     tables: list[pd.DataFrame] = []
     troubles, errors = {}, dict[str, BaseException]()
-    for number, origin in enumerate(tqdm(known, "origins", disable=not progress)):
-        try:
-            scored, troubles[origin] = from_origin(origin)
-            tables += scored
-        except Exception as error:
-            errors[origin] = error
-        except KeyboardInterrupt as stop:
-            if not tables:
-                raise
-            errors |= dict.fromkeys(list(known)[number:], stop)
-            break
+    with progress_bar(progress, "origins", len(known)) as bar:
+        for number, origin in enumerate(known):
+            try:
+                scored, troubles[origin] = from_origin(origin)
+                tables += scored
+            except Exception as error:
+                errors[origin] = error
+            except KeyboardInterrupt as stop:
+                if not tables:
+                    raise
+                errors |= dict.fromkeys(list(known)[number:], stop)
+                break
+            bar.update(1)
     if not tables:
         _raise_first(errors)
     failed = {

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import eval_sh_legendre
-from tqdm import tqdm
 
 from epijax.analysis._replicates import Replicates
 from epijax.inference._names import distinct
@@ -19,7 +18,7 @@ from epijax.methods._lookup import as_method
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import EpijaxError, ModelError, check_count, listing, silenced
 from epijax.runtime._limits import MOST_FITTED_RUNS
-from epijax.runtime._progress import shows_bar
+from epijax.runtime._progress import progress_bar
 from epijax.runtime._seeds import Seeds
 
 LEAST_RUNS = 20
@@ -120,28 +119,29 @@ def check_calibration(
     }
     generator, unconverged, skipped = seeds.generator("calibration"), 0, []
     ranks: list[dict[str, float]] = []
-    bar = tqdm(desc="calibration", total=runs, disable=not shows_bar(progress), leave=False)
-    for first in range(0, runs, _AT_ONCE):
-        simulated = {}
-        for run in range(first, min(first + _AT_ONCE, runs)):
-            # Skipping a run for its data alone leaves the other runs' ranks uniform.
-            try:
-                simulated[run] = replicates.data(run)
-            except EpijaxError as error:
-                skipped.append(str(error))
-        if simulated:
-            with silenced():
-                fits = fit_many(replicates.model, simulated, seed=seed, progress=False, **options)
-            if fits.interrupted:
-                raise KeyboardInterrupt
-            skipped += fits.failures.values()
-            for run, result in fits.items():
-                unconverged += not result.attrs["converged"]
-                ranks.append(_ranks(replicates, run, result, generator))
-        bar.update(min(_AT_ONCE, runs - first))
-        if not ranks:
-            break
-    bar.close()
+    with progress_bar(progress, "calibration", runs) as bar:
+        for first in range(0, runs, _AT_ONCE):
+            simulated = {}
+            for run in range(first, min(first + _AT_ONCE, runs)):
+                # Skipping a run for its data alone leaves the other runs' ranks uniform.
+                try:
+                    simulated[run] = replicates.data(run)
+                except EpijaxError as error:
+                    skipped.append(str(error))
+            if simulated:
+                with silenced():
+                    fits = fit_many(
+                        replicates.model, simulated, seed=seed, progress=False, **options
+                    )
+                if fits.interrupted:
+                    raise KeyboardInterrupt
+                skipped += fits.failures.values()
+                for run, result in fits.items():
+                    unconverged += not result.attrs["converged"]
+                    ranks.append(_ranks(replicates, run, result, generator))
+            bar.update(min(_AT_ONCE, runs - first))
+            if not ranks:
+                break
     if len(ranks) < LEAST_RUNS / 2:
         raise ModelError(f"Only {len(ranks)} of the runs could be fitted. {skipped[0]}")
     table = pd.DataFrame(ranks)

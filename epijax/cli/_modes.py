@@ -4,6 +4,8 @@ import re
 import warnings
 from typing import Any
 
+import numpy as np
+
 import epijax as ej
 
 
@@ -13,7 +15,9 @@ def print_modes(result: Any) -> None:
         return
     with warnings.catch_warnings(action="ignore", category=ej.ConvergenceWarning):  # said already
         table = ej.summary(result, by="mode")
-    count = len(table.index.unique("mode"))
+    # As in the warning that this replaces, a few stray draws are no mode.
+    if (count := (np.bincount(modes.values.ravel()) >= 0.01 * modes.size).sum()) < 2:
+        return
     print(f"\nThe table above pools {count} separate modes. Each on its own:")
     print(table.to_string(float_format="{:.4g}".format), flush=True)
 

@@ -56,7 +56,12 @@ def shares_of(modes: np.ndarray) -> dict[int, float]:
 
 def pooled_modes(result: xr.DataTree) -> dict[int, float]:
     """The shares of the modes that matter, if there are several."""
-    shares = {n: share for n, share in shares_of(modes_of(result)).items() if share >= LEAST_SHARE}
+    return notable_shares(modes_of(result))
+
+
+def notable_shares(modes: np.ndarray) -> dict[int, float]:
+    """As `pooled_modes`, from each draw's mode."""
+    shares = {n: share for n, share in shares_of(modes).items() if share >= LEAST_SHARE}
     return shares if len(shares) > 1 else {}
 
 

@@ -10,6 +10,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from epijax.methods._fit_state import Approximation, FitState
 from epijax.methods.approximation import _modes_and_ridges, _scales, _tempered_mixture
+from epijax.methods.approximation._coverage import TELLING
 from epijax.methods.approximation._hard_parameters import is_small_and_plain
 from epijax.methods.kernels._dram import DRAM, MixtureDRAM
 from epijax.methods.kernels._foreign import Foreign, bound_model
@@ -110,7 +111,7 @@ def proposals_needed(log_weight: float) -> float:
     share is held to a third of 1%. Where a ridge goes on beyond the proposals, each longer run
     meets a greater weight, and never gets there.
     """
-    return 0.0 if log_weight <= np.log(10) else 300 * np.exp(min(log_weight, 100))
+    return 0.0 if log_weight <= TELLING else 300 * np.exp(min(log_weight, 100))
 
 
 def first_draws(ess: int, parameters: int, approximation: Approximation) -> float:

@@ -282,13 +282,17 @@ def pooled(data):
     ej.observe("y", dist.Normal(each, 1.0), data)
 
 
-def long_tailed(data):
-    pooled(data)
-    numpyro.sample("unseen", dist.Cauchy())
+def cut_ridge(data):
+    """Its population has a triangular transport, and other parameters that follow."""
+    attack = numpyro.sample("attack", dist.Uniform())
+    fatality = numpyro.sample("fatality", dist.Uniform())
+    numpyro.sample("deaths", dist.Normal(attack * fatality, 1e-4), obs=0.1)
+    others = numpyro.sample("others", dist.Normal(3 * attack).expand([20]))
+    ej.observe("y", dist.Normal(others.mean(), 10.0), data)
 
 
 SAMPLES_2 = {
-    "population": (long_tailed, {}),
+    "population": (cut_ridge, {}),
     "independence": (level, {}),
     "dram": (level, {"sampler": "dram"}),
     "scales": (pooled, {"sampler": "nuts"}),

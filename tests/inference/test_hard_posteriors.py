@@ -38,6 +38,28 @@ def test_a_hard_posterior_is_right_among_easy_parameters(name, size, modes):
     assert np.sum(shares > 0.01 * shares.sum()) == modes and shares[0] == shares.max()
 
 
+@pytest.mark.filterwarnings("ignore:The posterior of `effect`.* has a heavy tail")
+def test_many_parameters_follow_a_heavy_tail_to_its_far_quantiles():
+    model, data, reference = hard_posteriors.problem("both_tails+followers", 24)
+    posterior = ej.fit(model, data, progress=False).posterior
+    effect = posterior["effect"].values
+    for level, quantile in zip(
+        hard_posteriors.LEVELS, reference["quantiles"]["effect"], strict=True
+    ):
+        assert_mean(effect < quantile, level)
+    assert_mean((posterior["other"].values[..., 0] - np.arcsinh(effect)) ** 2, 1.0)
+
+
+def test_laplace_does_not_pass_a_tail_along_which_other_parameters_move():
+    def model():
+        effect = numpyro.sample("effect", dist.Cauchy(0.0, 1.0))
+        numpyro.factor("outlier", jnp.logaddexp(-(effect**2) / 0.18, np.log(0.1)))
+        numpyro.sample("other", dist.Normal(effect, 0.3).expand([23]))
+
+    with pytest.warns(ej.ConvergenceWarning, match="misses part"):
+        ej.fit(model, sampler="laplace", progress=False)
+
+
 def test_laplace_does_not_pass_a_peak_without_its_base():
     model, data, _ = hard_posteriors.problem("base", 24)
     with pytest.warns(ej.ConvergenceWarning, match='misses part.*sampler="auto"'):

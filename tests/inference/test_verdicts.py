@@ -3,12 +3,16 @@
 import re
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from samplers.chain_checks import assert_mean
+from scipy import stats
 
 import epijax as ej
+from epijax.methods import _runner
 from epijax.methods.checks._convergence import _poor_mixing, find_cautions, measure
 from epijax.program._density import Density
 
@@ -95,6 +99,57 @@ def test_advice_names_nothing_that_would_be_refused_or_was_tried():
 
     said = fit(model, sampler="nuts", draws=10, chains=2).attrs["problems"]
     assert "sampler=" not in said and "identifiability" not in said
+
+
+def comb(spread):
+    """A phase that the data give only up to whole turns."""
+
+    def model():
+        turns = numpyro.sample("turns", dist.Normal(0.0, spread))
+        numpyro.sample("seen", dist.Normal(jnp.cos(2 * np.pi * turns), 0.001), obs=1.0)
+
+    return model
+
+
+@pytest.mark.parametrize("sampler", ["dram", "nuts"])
+def test_advice_to_leave_the_choice_of_sampler_works(sampler, monkeypatch):
+    def model():
+        numpyro.sample("x", dist.StudentT(0.5))
+
+    monkeypatch.setattr(_runner, "MOST_EVALUATIONS", 20_000)  # so that it soon gives up
+    assert 'Try sampler="auto"' in fit(model, sampler=sampler).attrs["problems"]
+    result = fit(model)
+    assert result.attrs["converged"]
+    assert_mean(result.posterior["x"].values > stats.t(0.5).ppf(0.95), 0.05)
+
+
+def test_advice_on_a_posterior_that_no_sampler_suits_works(monkeypatch):
+    monkeypatch.setattr(_runner, "MOST_EVALUATIONS", 20_000)
+    said = fit(comb(300.0)).attrs["problems"]
+    assert "`turns`" in said and "tighter priors" in said
+    assert fit(comb(0.2)).attrs["converged"]
+
+
+def test_advice_on_a_heavy_tail_works():
+    def model(prior):
+        return lambda: numpyro.sample("heavy", prior)
+
+    assert "lighter tails" in fit(model(dist.HalfCauchy(1.0))).attrs["cautions"]
+    assert not fit(model(dist.HalfNormal(1.0))).attrs.get("cautions")
+
+
+def test_advice_on_divergences_that_no_step_size_cures_works():
+    def model(prior):
+        def breaks_below_zero():
+            rate = numpyro.sample("rate", prior)
+            numpyro.sample("seen", dist.Normal(jnp.sqrt(rate), 1.0), obs=0.0)
+
+        return breaks_below_zero
+
+    options = {"sampler": "nuts", "target_acceptance": 0.99, "draws": 2000}
+    said = fit(model(dist.Normal()), **options).attrs["problems"]
+    assert "away from where the model breaks down" in said
+    assert fit(model(dist.HalfNormal()), **options).attrs["converged"]
 
 
 def test_advice_on_divergences_works():

@@ -13,7 +13,7 @@ import numpy as np
 
 from epijax.data._observations import Observations
 from epijax.inference._fitting import Fitted, Prepared, fit_together, made_ready
-from epijax.inference._modes import LEAST_SHARE, shares_of
+from epijax.inference._modes import notable_shares
 from epijax.inference.batch._folder import safe_stem
 from epijax.inference.batch._record import ATTRIBUTE, Record, estimates
 from epijax.inference.batch._sharing import Traces
@@ -161,8 +161,7 @@ class Job:
     def _finished(self, fit: _Fit, fitted: Fitted, remote: bool) -> Finished:
         density, options, _ = prepared = fit.prepared
         warnings = [*fit.warnings, *fitted.attrs.get("cautions", "").splitlines()]
-        shares = shares_of(fitted.rows["mode"]).values()
-        if (modes := sum(share >= LEAST_SHARE for share in shares)) > 1:
+        if modes := len(notable_shares(fitted.rows["mode"])):
             warnings.append(
                 f"Its figures pool {modes} separate modes. "
                 '`ej.summary(result, by="mode")` shows them apart.'

@@ -89,6 +89,8 @@ class Checkpoint:
         fit.outlier = self._arrays.get("outlier")
         if redrawn := group(self._arrays, "redrawn/"):
             fit.redrawn = rebuilt(Redrawn, redrawn)
+        if missed := group(self._arrays, "missed/"):
+            fit.missed = rebuilt(Redrawn, missed)
         if modes := group(self._arrays, "modes/"):
             fit.modes = unstack(rebuilt(Maxima, modes))
         return plan._replace(attempts=plan.attempts[names.index(stored["attempt"]) :])
@@ -155,6 +157,7 @@ class Checkpoint:
             **named(fit.approximation, "approximation/"),
             **named(stack(fit.modes) if fit.modes else {}, "modes/"),
             **named(fit.redrawn, "redrawn/"),
+            **named(fit.missed, "missed/"),
             **named({"outlier": fit.outlier}, ""),
             **named(dict(self._density.findings.stored), "likelihood/"),
         }

@@ -9,6 +9,7 @@ The arrays of format 2, by the start of their names:
     approximation/  the mixture of transports, and what importance sampling found of it
     modes/          that the search found
     redrawn/        its points that stand for some mass, far from those
+    missed/         those of them that the approximation does not cover
     outlier         a position that an earlier approximation missed, if there is one
     likelihood/     what the likelihoods simulated
     layout          a NetCDF result of one draw, whose values are their own places in a record

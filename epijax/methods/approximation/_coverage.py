@@ -9,7 +9,7 @@ from epijax.program._search import Search
 from epijax.program._target import Target
 from epijax.program.search._redrawing import Redrawn
 from epijax.runtime._vectorised import take
-from epijax.samplers.approximate._mixture import draw, log_density_of
+from epijax.samplers.approximate._mixture import draw, in_blocks, log_density_of
 
 # Logs of an importance weight over the mean one. Posteriors that are covered seldom show over 30.
 TELLING, UNCOVERED = np.log(10), np.log(50)
@@ -17,6 +17,7 @@ NOTABLE_MASS = 0.02  # missing less moves no central interval by much
 _MOST_SHARE = np.log(0.01)  # that one point is believed to stand for, as a few can do so by chance
 _NEGLIGIBLE_MASS = np.log(0.002)  # of the posterior, for all the prior draws together
 _BLOCK = 32  # points in one call; there are seldom more, and each may cost a millisecond
+_EARLIER_DRAWS = 512  # among which a part that holds 1% is seldom absent
 _FAR = 4.0  # standard deviations from a mode, within which any approximation has proposals
 
 
@@ -49,14 +50,10 @@ def note_outliers(target: Target, fits: Sequence[FitState]) -> None:
 
 def log_ratios(target: Target, fit: FitState, positions: np.ndarray) -> np.ndarray:
     """The log of each one's importance weight, over the mean weight."""
-    # Whole blocks, so that one program serves all calls.
-    blocks = np.resize(positions, (-(-len(positions) // _BLOCK), _BLOCK, target.dimension))
-    proposals = np.concatenate(
-        log_density_of.each([(fit.approximation.mixture, x) for x in blocks])
-    )
+    proposals = in_blocks(log_density_of, fit.approximation.mixture, positions, _BLOCK)
     values = target.log_density(numbers([fit]), positions[None])[0].astype(float)
     with np.errstate(invalid="ignore"):
-        return np.fmax(values - proposals[: len(values)] - fit.approximation.log_evidence, -np.inf)
+        return np.fmax(values - proposals - fit.approximation.log_evidence, -np.inf)
 
 
 def _uncovered(target: Target, fit: FitState) -> Redrawn | None:
@@ -98,5 +95,5 @@ def _earlier_draws(fit: FitState) -> np.ndarray:
     found = np.zeros((0, fit.density.dimension))
     if fit.chains and fit.chains.draws:
         drawn = fit.chains.rows()["position"].reshape(-1, fit.density.dimension)
-        found = drawn[np.linspace(0, len(drawn) - 1, 4 * _BLOCK).astype(int)]
+        found = drawn[np.linspace(0, len(drawn) - 1, _EARLIER_DRAWS).astype(int)]
     return found if fit.outlier is None else np.vstack([found, fit.outlier])

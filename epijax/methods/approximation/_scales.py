@@ -58,9 +58,9 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
         rows = [row for row, owner in enumerate(owners) if owner is fit]
         rows = [row for row in rows if log_masses[row] > -np.inf] or rows[:1]
         own_masses = np.nan_to_num(log_masses[rows], neginf=0.0)
-        mixtures[fit] = mixture_of(
-            [transports[row] for row in rows], own_masses, most if rows[1:] else 1
-        )
+        # Spare components cost as much as the others, but let a batch share its compiled code.
+        size = 2 ** (len(rows) - 1).bit_length()
+        mixtures[fit] = mixture_of([transports[row] for row in rows], own_masses, size)
     for group in by_shape(list(mixtures), mixtures.get):
         better = refined(target, group, [mixtures[fit] for fit in group], "scales")
         for fit, found in zip(group, better, strict=True):

@@ -13,8 +13,8 @@ from epijax.methods.approximation._hard_parameters import (
     followed,
     given,
     hard_parameters,
-    newton_step,
     is_small_and_plain,
+    newton_step,
     with_dependants,
 )
 from epijax.methods.approximation._scales import transports_at

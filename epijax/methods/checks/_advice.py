@@ -7,24 +7,20 @@ from epijax.program._density import Density
 from epijax.program._method import Options
 from epijax.runtime._limits import MOST_EXAMINED
 
-_MOST_FOR_SMC = 20  # parameters
 
-
-def mixing_advice(density: Density, options: Options, attrs: Mapping[str, Any]) -> str:
-    """It leads one way: from a chosen length, to "auto", to "smc", to the model itself."""
+def mixing_advice(density: Density, options: Options) -> str:
+    """It leads one way: from the user's own settings, to the defaults, to the model itself."""
     tries = [one.advice for one in density.sites.trace.likelihoods if one.advice][:1]
     if options.sampler == "smc":
         tries.append("more `draws`")
     elif options.draws is not None:
         tries.append("more `draws`, or leave `draws` out, so that the fit runs until it converges")
     elif options.warmup is not None:
-        tries.append("more `warmup`")
-    elif options.sampler != "auto" and attrs.get("sampler") != "nuts":
+        tries.append("more `warmup`, or leave `warmup` out")
+    elif options.sampler != "auto":
         tries.append('sampler="auto"')
-    elif suits_smc(density) and attrs.get("sampler") != "mixture":  # which has been tempered
-        tries.append('sampler="smc"')
     else:
-        tries.append("tighter priors, or fewer parameters")
+        tries.append("tighter priors on those parameters, or fixing one of them")
     text = f"Try {', or '.join(tries)}."
     if density.traits.random or density.dimension > MOST_EXAMINED:
         return text
@@ -44,8 +40,3 @@ def divergence_advice(density: Density, options: Options, attrs: Mapping[str, An
         "Smaller steps did not help. Give priors that keep each scale away from zero, and each "
         f"parameter away from where the model breaks down{solver}."
     )
-
-
-def suits_smc(density: Density) -> bool:
-    few = density.dimension <= _MOST_FOR_SMC
-    return few and not density.traits.random and not density.sites.improper

@@ -40,7 +40,7 @@ def find_problems(density: Density, draws: Draws, fitting: Fitting) -> list[str]
     rows, seeds, problems = draws.rows, fitting.seeds, list(draws.problems)
     wanted = draws.mixing and fitting.options.target_ess or LEAST_ESS
     if draws.chained and not (mixing := draws.mixing or measure(density, rows)).reaches(wanted):
-        advice = mixing_advice(density, fitting.options, draws.attrs)
+        advice = mixing_advice(density, fitting.options)
         problems.append(_poor_mixing(density, rows, mixing, wanted) + advice)
     positions = rows["position"].reshape(-1, density.dimension)
     for kind in density.sites.trace.kinds:

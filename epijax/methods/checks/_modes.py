@@ -6,14 +6,13 @@ import numpy as np
 
 from epijax.methods._fit_state import Approximation
 from epijax.methods.approximation._coverage import NOTABLE_MASS
-from epijax.methods.checks._advice import suits_smc
 from epijax.program._density import Density
 from epijax.program._sites import element_names
 from epijax.runtime._errors import listing
 from epijax.runtime._limits import MOST_EXAMINED
 from epijax.runtime._vectorised import take
 from epijax.samplers.approximate._components import fitted_to
-from epijax.samplers.approximate._mixture import BLOCK, Mixture, from_standard, memberships_of
+from epijax.samplers.approximate._mixture import Mixture, from_standard, in_blocks, memberships_of
 
 # Two equal bells share this much when their centres are 4.4 standard deviations apart.
 _LEAST_OVERLAP = 0.02
@@ -66,9 +65,7 @@ def visits(approximation: Approximation, positions: np.ndarray) -> Visits:
         # A population's components may leave gaps along a ridge, which would pass for valleys.
         flat = hard.points_of(flat)
         mixture = fitted_to(mixture, flat)
-    blocks = np.resize(flat, (-(-len(flat) // BLOCK), BLOCK, flat.shape[1]))
-    shares = np.concatenate(memberships_of.each([(mixture, block) for block in blocks]))
-    shares, weights = shares[: len(flat)], mixture.weights
+    shares, weights = in_blocks(memberships_of, mixture, flat), mixture.weights
     members = _joined(shares.T @ shares / len(shares), weights)
     labels = np.argmax(shares @ members.T, axis=1).reshape(positions.shape[:2])
     order = np.argsort(-np.bincount(labels.ravel(), minlength=len(members)), kind="stable")
@@ -111,13 +108,7 @@ def crossing_problems(
     shown = np.argmax(np.abs(values[0] - values[1]) / (np.abs(values).sum(axis=0) + 1e-300))
     places = [f"{weights[k]:.0%} near {values[i, shown]:.3g}" for i, k in enumerate(pair)]
     shape = describe_mixture(density, approximation.mixture) or f"{len(weights)} modes"
-    name, advice = names[shown], 'Use sampler="auto"'
-    if auto:
-        advice = (
-            'Use sampler="smc"'
-            if suits_smc(density) and not approximation.hard
-            else "Rule one part out by the priors"
-        )
+    name, advice = names[shown], "Rule one part out by the priors" if auto else 'Use sampler="auto"'
     if density.dimension <= MOST_EXAMINED:
         advice += ", and see `ej.identifiability(model, data)`"
     return [

@@ -19,12 +19,13 @@ from epijax.runtime._progress import progress_bar
 from epijax.runtime._seeds import NO_KEY
 from epijax.runtime._vectorised import LANES, Vectorised, stack, take
 from epijax.samplers.approximate._correction import Correction, corrected, no_correction, widened
-from epijax.samplers.approximate._mixture import BLOCK, Mixture, to_standard
+from epijax.samplers.approximate._mixture import Mixture, in_blocks, to_standard
 from epijax.samplers.kernels import _nuts
 
 FIRST_ACCEPTANCE = 0.8  # Stan's default
 _PILOTS = (32, 64, 128, 256, 512)  # iterations of each chain
 _PILOT_ROWS = 512  # draws that a correction is fitted to
+_WIDENING_DRAWS = 1536  # about those of a first check
 _SURE_PILOT = 128  # a shorter one may not have seen the tails
 _LEAST_CAPPED = 100  # parameters; with fewer, a short pilot can miss a hard corner
 _NEAR_NORMAL, _GOOD_ENOUGH = 0.03, 0.3  # misfits; under the second, a correction is only noise
@@ -93,7 +94,9 @@ class NUTS(LoopKernel):
             if fit.chains and isinstance(earlier := fit.chains.at.state, Chain):
                 size = float(np.exp(np.median(earlier.nuts.log_settled))) / 2
                 old = take(earlier.correction, 0)
-                wider = widened(old, _standard_draws(fit))
+                # A few draws would widen it by chance.
+                is_enough = fit.chains.draws * self.options.chains >= _PILOT_ROWS
+                wider = widened(old, _standard_draws(fit)) if is_enough else old
                 coordinates = wider.inverse(old.forward(earlier.nuts.coordinates))
                 states[fit] = self._state(coordinates, earlier.nuts.mode, wider, size)
         if new := {
@@ -193,9 +196,8 @@ class NUTS(LoopKernel):
 def _standard_draws(fit: FitState) -> np.ndarray:
     """Some of the last attempt's, evenly spaced, in the standard coordinates of their modes."""
     drawn = fit.chains.rows()["position"].reshape(-1, fit.density.dimension)
-    chosen = np.linspace(0, len(drawn) - 1, 3 * BLOCK).astype(int).reshape(-1, BLOCK)
-    found = to_standard.each([(fit.approximation.mixture, drawn[rows]) for rows in chosen])
-    standard = np.vstack([own for _, own in found])
+    chosen = np.linspace(0, len(drawn) - 1, _WIDENING_DRAWS).astype(int)
+    standard = in_blocks(to_standard, fit.approximation.mixture, drawn[chosen])[1]
     return standard[np.isfinite(standard).all(axis=1)]
 
 

@@ -74,7 +74,9 @@ def are_parted(
     for found, ends, own in zip(target.log_densities(fits, ways), values, modes, strict=True):
         lowest = found.reshape(len(own), len(_SHARES), len(ends)).min(axis=1)
         tops = np.array([[mode.log_density] for mode in own])
-        joined = (lowest > np.minimum(ends, tops) - _VALLEY) & (ends < tops + _VALLEY)
+        # A scale that is held would widen to let a chain through, so each allows as much again.
+        depth = _VALLEY * (1 + is_held(own[0].axes).sum())
+        joined = (lowest > np.minimum(ends, tops) - depth) & (ends < tops + _VALLEY)
         parted.append(~joined.any(axis=0))
     return parted
 

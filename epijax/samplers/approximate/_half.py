@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from epijax.runtime._vectorised import concatenated
 from epijax.samplers._resampling import resampled
 from epijax.samplers.approximate._components import refitted, with_component_at
 from epijax.samplers.approximate._mixture import Mixture, draw, log_density_of
@@ -88,7 +89,7 @@ class Half:
     def sweep(self, proposal: Proposal) -> tuple[float, np.ndarray]:
         """Gives the share of independent proposals that were accepted, and their log weights."""
         found = self._metropolis(proposal, 1.0)
-        self._needs_triangular |= found[0] < _POOR_ACCEPTANCE and self.points.shape[1] > 1
+        self._needs_triangular |= found[0] < _POOR_ACCEPTANCE
         for _ in range(2):
             accepted = self._metropolis(proposal, self.step)[0]
             self.step = min(self.step * np.exp(2 * (accepted - _ACCEPTANCE)), 0.9)
@@ -102,12 +103,16 @@ class Half:
             self._path.append((self.points, self.log_weights - np.median(self.log_weights)))
         return np.concatenate(found)
 
+    def note_spreading(self) -> None:
+        """Only a triangular transport carries a curve on beyond the members."""
+        self._needs_triangular = self._is_useful = True
+
     def cover(self, sweeps: int, limit: float, added: int) -> None:
         """Fit its proposal to the last sweeps, and add components at log weights over the limit."""
         # The first third is left out, as the modes had not yet found their weights.
         first = max(len(self._path) // 3, len(self._path) - sweeps)
         steps = np.linspace(first, len(self._path) - 1, _FITTED_STEPS).astype(int)
-        points, log_weights = (np.concatenate(x) for x in zip(*(self._path[k] for k in steps)))
+        points, log_weights = concatenated([self._path[step] for step in steps])
         log_weights = _EMPHASIS * np.clip(log_weights, 0.0, _MOST_LOG_WEIGHT)
         self.fitted = points[resampled(log_weights, REGRESSED, self._rng)]
         self._refit_triangular(self.fitted)
@@ -121,7 +126,8 @@ class Half:
     def _refit_triangular(self, points: np.ndarray) -> None:
         """Regressions are dear, so they are rare while the mixture does better."""
         self._refits += 1
-        if self._needs_triangular and (self._is_useful or self._refits % _REFITS_A_TRIAL == 0):
+        is_due = self._is_useful or self._refits % _REFITS_A_TRIAL == 0
+        if self._needs_triangular and is_due and points.shape[1] > 1:
             self._triangular = fit_triangular(self._straightening, points)
 
     def _metropolis(self, proposal: Proposal, step: float) -> tuple[float, np.ndarray]:

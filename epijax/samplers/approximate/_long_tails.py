@@ -1,19 +1,15 @@
 """Which coordinates need a Yeo–Johnson transform."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from epijax.samplers.approximate._reparametrisation import YeoJohnson
 from epijax.samplers.optimise._maxima import Maxima
+from epijax.samplers.optimise._objective import Terms
 
 _MOST_TRANSFORMED = 64  # each costs every evaluation two more products
 _WIDE_LOG = 0.35  # the sd of a logarithm, from which zero is within three sds of the value
 _FAR, _STEEPER = 4.0, 4.0  # a wall is so many times steeper than the tail, so far from the mode
 _STEADY = 1.25  # one stretch's fall over the last's; 1 for an exponential tail, 1.67 for a normal
-
-# From positions to the log prior, the log Jacobian and the log-likelihood, along a last axis
-Terms = Callable[[np.ndarray], np.ndarray]
 
 
 def long_tails(at: Maxima, terms: Terms) -> YeoJohnson:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax.runtime._vectorised import stack, take, vectorised
+from epijax.runtime._vectorised import Vectorised, concatenated, stack, take, vectorised
 from epijax.samplers import _random
 from epijax.samplers.approximate import _student
 from epijax.samplers.approximate._transport import Transport
@@ -147,6 +147,12 @@ def to_standard(mixture: Mixture, positions: Array) -> tuple[Array, Array]:
 def from_standard(mixture: Mixture, components: Array, standard: Array) -> tuple[Array, Array]:
     """As `Mixture.forward`, for many points."""
     return _for_points(lambda point: mixture.forward(*point), mixture, (components, standard))
+
+
+def in_blocks(step: Vectorised, mixture: Mixture, points: np.ndarray, block: int = BLOCK) -> Any:
+    """One of these steps for any number of points, so that one program serves all calls."""
+    blocks = np.resize(points, (-(-len(points) // block), block, points.shape[1]))
+    return take(concatenated(step.each([(mixture, own) for own in blocks])), slice(len(points)))
 
 
 def _for_points(function: Any, mixture: Mixture, points: Any) -> Any:

@@ -4,18 +4,14 @@ Tables along one scale at a time can follow one funnel to its neck. With several
 upset the narrow necks of the others. The prior itself says exactly how all of them narrow.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from epijax.samplers.approximate._reparametrisation import NonCentring
+from epijax.samplers.optimise._objective import Terms
 
 _STEP = 0.05  # of the differences; a normal prior's are exact at any length
 _LEAST_GAIN = 0.2  # of a log sd, as a scale moves by 1: it is 1 for an sd, and 0.5 for a variance
 _LEAST_SHARE = 0.5  # of the effects' precision that is the prior's, for it to rule
-
-# From positions to the log prior, the log Jacobian and the log-likelihood, along a last axis
-Terms = Callable[[np.ndarray], np.ndarray]
 
 
 def unchanged(position: np.ndarray) -> NonCentring:

@@ -40,7 +40,8 @@ def fit_polynomial(
     columns = np.empty((len(terms) + most * size, count))
     columns[: len(terms)] = np.vstack([np.ones(count), points.T, points.T**2]) / sds
     squares, explained = np.zeros((2, len(columns)))
-    basis, chosen, residuals, known, best = np.empty((most, count)), [], values / sds, 0, 0
+    basis, chosen = np.empty((most, count)), list[int]()
+    residuals, known, best = values / sds, 0, 0
     while True:
         earlier = basis[: len(chosen)]
         own = columns[best] - (earlier @ columns[best]) @ earlier

@@ -125,12 +125,15 @@ def _spread(halves: list[Half]) -> tuple[ImportanceSample, Any]:
         is_stalled = settled >= _SETTLED_ROUNDS and not is_gaining
         is_last = covered == _COVERED_ROUNDS or is_stalled or not remaining
         for half in halves:
+            if is_spreading:
+                half.note_spreading()
             # Earlier sweeps would only hold back members that still spread.
             sweeps = _SWEEPS_A_ROUND * max(settled, 1)
             half.cover(sweeps, sample.log_evidence + _UNCOVERED, 0 if is_last else _ADDED)
         if is_last:
             break
-    return sample, uncovered
+    # Members that still spread say nothing of how much lies beyond them.
+    return sample, np.float64(1.0) if is_spreading else uncovered
 
 
 def _widths(halves: list[Half]) -> np.ndarray:

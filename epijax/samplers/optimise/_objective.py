@@ -14,6 +14,9 @@ import numpy as np
 # (the numbers of n rows, positions shaped (n, m, d)) -> an array shaped (n, m, ...)
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+# From positions to the log prior, the log Jacobian and the log-likelihood, along a last axis
+Terms = Callable[[np.ndarray], np.ndarray]
+
 
 class Objective(NamedTuple):
     values: Evaluate  # NaN where an evaluation failed
