@@ -4,8 +4,6 @@ import re
 import warnings
 from typing import Any
 
-import numpy as np
-
 import epijax as ej
 
 
@@ -16,7 +14,7 @@ def print_modes(result: Any) -> None:
     with warnings.catch_warnings(action="ignore", category=ej.ConvergenceWarning):  # said already
         table = ej.summary(result, by="mode")
     # As in the warning that this replaces, a few stray draws are no mode.
-    if (count := (np.bincount(modes.values.ravel()) >= 0.01 * modes.size).sum()) < 2:
+    if (count := (modes.to_series().value_counts(normalize=True) >= 0.01).sum()) < 2:
         return
     print(f"\nThe table above pools {count} separate modes. Each on its own:")
     print(table.to_string(float_format="{:.4g}".format), flush=True)

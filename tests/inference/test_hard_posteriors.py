@@ -53,8 +53,8 @@ def test_many_parameters_follow_a_heavy_tail_to_its_far_quantiles():
 def test_laplace_does_not_pass_a_tail_along_which_other_parameters_move():
     def model():
         effect = numpyro.sample("effect", dist.Cauchy(0.0, 1.0))
-        numpyro.factor("outlier", jnp.logaddexp(-(effect**2) / 0.18, np.log(0.1)))
-        numpyro.sample("other", dist.Normal(effect, 0.3).expand([23]))
+        numpyro.factor("outlier", jnp.logaddexp(-(effect**2) / 0.02, np.log(0.01)))
+        numpyro.sample("other", dist.Normal(effect, 0.1).expand([39]))
 
     with pytest.warns(ej.ConvergenceWarning, match="misses part"):
         ej.fit(model, sampler="laplace", progress=False)
