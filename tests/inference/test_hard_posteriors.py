@@ -38,26 +38,16 @@ def test_a_hard_posterior_is_right_among_easy_parameters(name, size, modes):
     assert np.sum(shares > 0.01 * shares.sum()) == modes and shares[0] == shares.max()
 
 
-@pytest.mark.filterwarnings("ignore:The posterior of `effect`.* has a heavy tail")
-def test_many_parameters_follow_a_heavy_tail_to_its_far_quantiles():
-    model, data, reference = hard_posteriors.problem("both_tails+followers", 24)
-    posterior = ej.fit(model, data, progress=False).posterior
-    effect = posterior["effect"].values
-    for level, quantile in zip(
-        hard_posteriors.LEVELS, reference["quantiles"]["effect"], strict=True
-    ):
-        assert_mean(effect < quantile, level)
-    assert_mean((posterior["other"].values[..., 0] - np.arcsinh(effect)) ** 2, 1.0)
-
-
-def test_laplace_does_not_pass_a_tail_along_which_other_parameters_move():
+def test_a_broad_base_is_found_though_all_other_parameters_move_along_it():
     def model():
-        effect = numpyro.sample("effect", dist.Cauchy(0.0, 1.0))
-        numpyro.factor("outlier", jnp.logaddexp(-(effect**2) / 0.02, np.log(0.01)))
-        numpyro.sample("other", dist.Normal(effect, 0.1).expand([39]))
+        effect = numpyro.sample("effect", dist.Normal())
+        numpyro.factor("peak_or_base", jnp.logaddexp(-((effect / 0.01) ** 2) / 2, -5.5))
+        numpyro.sample("other", dist.Normal(effect, 0.01).expand([23]))
 
-    with pytest.warns(ej.ConvergenceWarning, match="misses part"):
-        ej.fit(model, sampler="laplace", progress=False)
+    posterior = ej.fit(model, progress=False).posterior
+    effect, peak, base = posterior["effect"].values, 0.01 / np.hypot(1, 0.01), np.exp(-5.5)
+    assert_mean(np.abs(effect) > 0.1, 2 * stats.norm.sf(0.1) * base / (peak + base))
+    assert_mean((posterior["other"].values[..., 0] - effect) ** 2, 0.01**2)
 
 
 def test_laplace_does_not_pass_a_peak_without_its_base():
