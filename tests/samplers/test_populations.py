@@ -9,6 +9,7 @@ from epijax.methods._fit_state import Approximation
 from epijax.methods.checks._modes import visits
 from epijax.samplers.approximate._correction import Correction, widened
 from epijax.samplers.approximate._hard_part import compression_for
+from epijax.samplers.approximate._long_tails import long_tails
 from epijax.samplers.approximate._mixture import mixture_of
 from epijax.samplers.approximate._non_centring import non_centring
 from epijax.samplers.approximate._population import learn
@@ -17,6 +18,7 @@ from epijax.samplers.approximate._reparametrisation import Bounds, Straightening
 from epijax.samplers.approximate._transport import affine
 from epijax.samplers.approximate._triangular import fit_triangular
 from epijax.samplers.kernels._crank_nicolson import propose_for_all
+from epijax.samplers.optimise._maxima import Maxima
 
 NONE = np.zeros(2, bool)
 PLAIN = Straightening(Bounds(np.full(2, -np.inf), np.full(2, np.inf)), NONE, NONE, np.ones(2))
@@ -127,6 +129,19 @@ def test_a_metric_is_widened_to_the_draws_and_never_narrowed():
     variances = np.linalg.eigvalsh(np.cov(widened(old, drawn).inverse(drawn).T))
     # Noise alone spreads them from 0.81 to 1.21 (Marchenko and Pastur).
     assert variances[0] < 0.05 and 0.5 < variances[1] < variances[-1] < 1.3
+
+
+@pytest.mark.parametrize(("link", "is_transformed"), [(np.exp, True), (lambda x: x, False)])
+def test_an_effect_is_transformed_where_another_makes_up_for_its_value(link, is_transformed):
+    def terms(x):
+        # A half-normal effect, with a precise measurement of its sum with another parameter.
+        log_effect, other = np.moveaxis(x, -1, 0)
+        measured = -(((link(log_effect) + other - link(0.0)) / 0.01) ** 2) / 2
+        return np.stack([-np.exp(2 * log_effect) / 2, log_effect, measured], axis=-1)
+
+    axes = np.array([[0.5**0.5, 0.0], [-(0.5**0.5), 0.01]])
+    mode = Maxima(np.zeros(2), -0.5, axes, 0.0, True, False)
+    assert long_tails(mode, terms).signs.tolist() == [is_transformed, 0]
 
 
 def test_a_population_that_cannot_start_says_so():

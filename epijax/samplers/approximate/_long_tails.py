@@ -9,6 +9,7 @@ from epijax.samplers.optimise._objective import Terms
 _MOST_TRANSFORMED = 64  # each costs every evaluation two more products
 _WIDE_LOG = 0.35  # the sd of a logarithm, from which zero is within three sds of the value
 _FAR, _STEEPER = 4.0, 4.0  # a wall is so many times steeper than the tail, so far from the mode
+_MOST_FALL = 20.0  # nats, that far down a tail; a value that is 5 sds from zero loses 16
 _STEADY = 1.25  # one stretch's fall over the last's; 1 for an exponential tail, 1.67 for a normal
 
 
@@ -19,7 +20,9 @@ def long_tails(at: Maxima, terms: Terms) -> YeoJohnson:
     signs, offsets = np.zeros(size), np.zeros((len(places), size))
     if len(wide := places[sds[places] > _WIDE_LOG]):
         for sign in (1.0, -1.0):
-            signs[wide[_has_long_tail(at, -sign * np.eye(size)[wide], terms)]] = sign
+            directions = -sign * np.eye(size)[wide]
+            is_long = _has_long_tail(at, directions, terms) & _may_vanish(at, directions, terms)
+            signs[wide[is_long]] = sign
     if len(own := places[signs[places] != 0]):
         regression = np.linalg.lstsq(at.axes[own].T, at.axes.T)[0]
         offsets[signs[places] != 0] = signs[own, None] * regression * (signs == 0)
@@ -35,6 +38,18 @@ def _has_long_tail(at: Maxima, directions: np.ndarray, terms: Terms) -> np.ndarr
     with np.errstate(invalid="ignore", over="ignore"):
         first, second = np.diff(falls, axis=0)
         return is_logarithm & (wall > _STEEPER * falls[0]) & (second < _STEADY * first)
+
+
+def _may_vanish(at: Maxima, directions: np.ndarray, terms: Terms) -> np.ndarray:
+    """Whether the value can be near zero, as the others stay, or as they make up for it.
+
+    Those that make up for its logarithm instead, as R does for a first count, need no transform.
+    """
+    covariances = directions @ at.covariance
+    slopes = covariances / np.sum(covariances * directions, axis=1, keepdims=True)
+    made_up = (slopes - directions) * (1 - np.exp(-_FAR))
+    found = terms(at.position + _FAR * directions + np.array([0 * made_up, made_up]))
+    return (found.sum(axis=-1) > at.log_density - _MOST_FALL).any(axis=0)
 
 
 def transformed_axes(tails: YeoJohnson, axes: np.ndarray) -> np.ndarray:
