@@ -13,6 +13,7 @@ from epijax.samplers.optimise._maxima import Maxima, holding
 from epijax.samplers.optimise._objective import completed, is_held
 
 MOST_HARD = 20  # parameters; with more, a population's components are mostly noise
+_MOST_FOLLOWED = 6  # as each move then costs a gradient; with more, NUTS needs fewer of those
 _CURVED = 8.0  # nats lost at two standard deviations on both sides, where a normal loses 2
 _APART = 2.0  # standard deviations between two modes, or times as wide, to tell them apart
 _FAR = 3.5  # standard deviations, which an easy parameter passes once in 2,000 times
@@ -51,14 +52,18 @@ def hard_parameters(target: Target, fit: FitState) -> np.ndarray:
     together = _with_correlated(hard, top)
     for points in far:
         together = with_dependants(target, fit, together, points, None)
-    if together.any() or target.density.gradient is None:
+    if together.any() or not can_be_followed(target, hard):
         return together
 
     # Too many move with them, so the others must follow. They are tried out along the mode's axes.
     moves = 2 * top.covariance[hard] / sds[hard, None]
     for points in [top.position + np.vstack([moves, -moves]), *far]:
         hard = with_dependants(target, fit, hard, points, newton_step(top, hard))
-    return hard
+    return hard & can_be_followed(target, hard)
+
+
+def can_be_followed(target: Target, hard: np.ndarray) -> bool:
+    return bool(hard.sum() <= _MOST_FOLLOWED) and target.density.gradient is not None
 
 
 def newton_step(top: Maxima, hard: np.ndarray) -> NewtonStep:

@@ -10,6 +10,7 @@ import numpy as np
 
 from epijax.methods._fit_state import Approximation, FitState, numbers
 from epijax.methods.approximation._hard_parameters import (
+    can_be_followed,
     followed,
     given,
     hard_parameters,
@@ -77,7 +78,8 @@ def _learnt(target: Target, fit: FitState, hard: np.ndarray) -> tuple[HardPart, 
         fit.modes, others = search_deeply(target, fit.number, fit.screen, wide, joint, rng)
     # Others that stayed put would hold the members near the mode, and so seem not to matter.
     elif (
-        target.density.gradient and (with_dependants(target, fit, hard, draws, None) != hard).any()
+        can_be_followed(target, hard)
+        and (with_dependants(target, fit, hard, draws, None) != hard).any()
     ):
         step = newton_step(fit.modes[0], hard)
     centre = fit.modes[0].position if fit.modes else fit.screen.centre
