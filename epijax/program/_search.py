@@ -21,6 +21,10 @@ MOST_FOR_HESSIAN = 2500  # parameters; one Hessian then takes 50 MB
 MOST_FOR_JOINT_SEARCH = 20  # parameters; with more, few prior draws lead to a mode
 _MOST_ROUNDS = 4  # of looking for other modes, while each round finds one
 _OTHER_STARTS = 4  # in each of those rounds
+# With the first two, they miss one in 500 of the modes that half of all starts lead to. A model
+# that solves an ODE gets a quarter as many, since each then takes seconds.
+_WHOLE_STARTS = 8
+_MOST_FOR_WHOLE_STARTS = 256  # parameters, as each run ends with Hessians
 _DEEP_STARTS = 32  # twice over, which seldom miss a mode that one start in twenty leads to
 _FRESH_STARTS = 2  # of each of those runs, as the axes learnt on a steep slope stall it later
 _MOST_HOPS = 3  # rounds of runs from known maxima, of whose parameters a share is drawn again
@@ -183,7 +187,7 @@ def _with_other_modes(
     ends: dict[int, list[Maxima]],
     few_starts: Set[int] = frozenset(),
 ) -> dict[int, Search]:
-    """Fits that have had `few_starts` get more, with their small sites drawn from the prior."""
+    """Fits that have had `few_starts` get more from the prior, in their short sites or in all."""
     searches = _searches(screens, ends)
     modes = {fit: found.modes for fit, found in searches.items() if found.modes}
     if not modes:
@@ -195,7 +199,8 @@ def _with_other_modes(
             some = parted.get(fit, np.zeros((0, target.dimension)))[:_OTHER_STARTS]
             if fit in few_starts:  # and where there is a second mode, there may well be a third
                 count = _OTHER_STARTS * (1 if len(own) == 1 else 3)
-                some = np.vstack([some, redrawn[fit].well_apart(count, number)])
+                whole = _whole_starts(target, screens[fit], number, len(own) > 1)
+                some = np.vstack([some, redrawn[fit].well_apart(count, number), whole])
             if len(some):
                 starts[fit] = some
         if not starts:
@@ -211,6 +216,17 @@ def _with_other_modes(
         fit: searches[fit]._replace(modes=own, redrawn=redrawn[fit], around=searches[fit].modes[0])
         for fit, own in modes.items()
     }
+
+
+def _whole_starts(target: Target, screen: Screen, turn: int, has_modes: bool) -> np.ndarray:
+    """Prior draws, other ones at each `turn`. Only these move all of a long vector at once."""
+    if target.dimension > _MOST_FOR_WHOLE_STARTS:
+        return screen.candidates[:0]
+    most = 2 * _WHOLE_STARTS
+    count = most if has_modes else _WHOLE_STARTS
+    return screen.best(1 + (turn + 1) * most)[1 + turn * most :][
+        : count // 4 if target.density.solves else count
+    ]
 
 
 def _parted_by_valleys(target: Target, modes: dict[int, list[Maxima]]) -> dict[int, list[Maxima]]:

@@ -50,6 +50,29 @@ def test_a_broad_base_is_found_though_all_other_parameters_move_along_it():
     assert_mean((posterior["other"].values[..., 0] - effect) ** 2, 0.01**2)
 
 
+def test_a_second_mode_in_one_element_of_a_long_vector_is_found():
+    def model():
+        x = numpyro.sample("x", dist.Normal(0.0, 2.0).expand([60]))
+        numpyro.sample("y", dist.Normal(x.at[37].set(x[37] ** 2), 0.1), obs=np.ones(60))
+
+    for seed in range(6):
+        result = ej.fit(model, sampler="laplace", seed=seed, progress=False)
+        assert_mean(result.posterior["x"].values[..., 37] > 0, 0.5)
+
+
+def test_the_mean_of_a_funnels_effects_is_no_scale():
+    counts = np.random.default_rng(0).poisson(0.4, 98)
+
+    def model():
+        mean = numpyro.sample("mean", dist.Normal(0.0, 2.0))
+        spread = numpyro.sample("spread", dist.HalfCauchy(1.0))
+        logs = numpyro.sample("logs", dist.Normal(mean, spread).expand([98]))
+        numpyro.sample("deaths", dist.Poisson(jnp.exp(logs)), obs=counts)
+
+    # With a table along the mean, the approximation misses the neck, and this fails its checks.
+    assert ej.fit(model, sampler="laplace", progress=False).attrs["converged"]
+
+
 def test_laplace_does_not_pass_a_peak_without_its_base():
     model, data, _ = hard_posteriors.problem("base", 24)
     with pytest.warns(ej.ConvergenceWarning, match='misses part.*sampler="auto"'):

@@ -7,6 +7,7 @@ from scipy import stats
 
 from epijax.methods._fit_state import Approximation
 from epijax.methods.checks._modes import visits
+from epijax.methods.checks._valleys import split_at_valleys
 from epijax.samplers.approximate._correction import Correction, widened
 from epijax.samplers.approximate._hard_part import compression_for
 from epijax.samplers.approximate._long_tails import long_tails
@@ -171,6 +172,16 @@ def test_a_long_ridge_is_one_mode_and_a_light_bridge_joins_no_two():
     is_left = rng.random((4, 500)) < 0.3
     drawn = rng.normal(20.0 * ~is_left)[..., None]
     assert np.array_equal(visits(Approximation(bridged, 1.0, 0.0), drawn).labels, is_left)
+
+
+def test_draws_are_split_at_valleys_and_never_along_a_ridge_or_a_tail():
+    rng, labels = np.random.default_rng(0), np.zeros(4000, int)
+    part = rng.choice(3, 4000, p=[0.5, 0.4, 0.1])
+    angles = rng.uniform(0, 2, 4000)
+    whole = np.column_stack([np.sin(angles), np.exp(5 * angles), rng.standard_cauchy(4000)])
+    assert not split_at_valleys(labels, whole).any()
+    found = split_at_valleys(labels, np.column_stack([whole, rng.normal(7.0 * part)]))
+    assert found.max() == 2 and stats.contingency.crosstab(part, found).count.max(1).sum() > 3960
 
 
 @pytest.mark.parametrize(("error", "gain"), [(10.0, 0.5), (0.01, 0.0)])

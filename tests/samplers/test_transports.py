@@ -75,7 +75,7 @@ def test_a_transport_that_follows_its_scale_makes_a_funnel_standard_normal():
 
     objective = Objective(lambda _, x: log_density(x), None)
     held = maximise(objective, *stack([(np.full(4, -2.0), np.diag([0.0, 1, 1, 1]))]), thorough(4))
-    scales, held = choose_scales(objective, held, np.array([0, 1]))
+    scales, held = choose_scales(objective, held, np.array([0, 1]), held.position > np.inf)
     assert scales.used.tolist() == [[True, False]]
     peak = find_peak(objective, held, scales)
     transport = take(following(objective, peak, scales, np.ones((1, 4))), 0)

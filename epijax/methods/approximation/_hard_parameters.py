@@ -86,6 +86,15 @@ def followed(
     return positions + step.along(target.gradients(numbers([fit]), positions[None], True)[0, :, 1:])
 
 
+def reaches_all_modes(target: Target, fit: FitState, hard: np.ndarray) -> bool:
+    """Whether the hard parameters alone, with any others that follow, lead to each known mode."""
+    top, *others = fit.modes
+    points = np.where(hard, [mode.position for mode in fit.modes], top.position)[1:]
+    if others and can_be_followed(target, hard):
+        points = followed(target, fit, points, newton_step(top, hard))
+    return all(x.distance_to(point) < _FAR for x, point in zip(others, points, strict=True))
+
+
 def with_dependants(
     target: Target, fit: FitState, hard: np.ndarray, points: np.ndarray, step: NewtonStep | None
 ) -> np.ndarray:
@@ -108,6 +117,7 @@ def with_dependants(
         for slope, precision in map(place_and_precision, followed(target, fit, points, step)):
             # The divergence between two normals, to second order.
             change = (slope - usual_slope) ** 2 / 2 + np.log(precision / usual_precision) ** 2 / 4
+            # A point at which the hard parameters are impossible shows nothing of the others.
             shared[others] += np.nan_to_num(np.minimum(change, 100.0)) / len(points)
     order = np.argsort(shared)
     needed = hard | np.isin(np.arange(len(hard)), order[shared[order].cumsum() > _MOST_SHARED])

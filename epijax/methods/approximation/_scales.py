@@ -73,7 +73,9 @@ def transports_at(
     """For each mode, with the log of its mass. Its scales are among the `candidates`."""
     fits = np.array([fit.number for fit in owners])
     objective, units = target.objective(fits), np.minimum([fit.screen.units for fit in owners], 1e3)
-    scales, maxima = choose_scales(objective, maxima, candidates[:_MOST_CANDIDATES])
+    # In a funnel's neck effects must follow their mean exactly, as the scale's own table has it.
+    means = np.array([fit.screen.means & fit.screen.scales.any() for fit in owners])
+    scales, maxima = choose_scales(objective, maxima, candidates[:_MOST_CANDIDATES], means)
     peak = find_peak(objective, maxima, scales)
 
     def terms(fit: int, positions: np.ndarray) -> np.ndarray:

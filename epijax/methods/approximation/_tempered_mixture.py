@@ -16,11 +16,14 @@ from epijax.methods.approximation._hard_parameters import (
     hard_parameters,
     is_small_and_plain,
     newton_step,
+    reaches_all_modes,
     with_dependants,
 )
 from epijax.methods.approximation._scales import transports_at
+from epijax.methods.checks._modes import coordinate_names
 from epijax.program._search import search_deeply
 from epijax.program._target import Target
+from epijax.runtime._errors import listing
 from epijax.runtime._vectorised import stack, take
 from epijax.samplers.approximate._hard_part import Compression, HardPart, compression_for
 from epijax.samplers.approximate._mixture import mixture_of
@@ -32,6 +35,7 @@ from epijax.samplers.optimise._objective import completed, is_held
 
 _MOST_TRIES = 3  # each with the parameters that the last one showed to depend on the hard ones
 _MOST_OTHERS = 6  # high points that are no mode, and get a component too
+_MOST_UNCOVERED = 0.25  # of the members; posteriors that were then sampled rightly left under 0.15
 _KEPT_MEMBERS = 64  # from which chains start
 
 
@@ -40,10 +44,23 @@ def approximate(target: Target, fits: Sequence[FitState]) -> list[FitState]:
     declined = []
     for fit in fits:
         if found := _approximation(target, fit):
-            fit.approximation, fit.doubts = found, []  # it has room for every mode
+            # It reaches all the known modes, so the doubts of the approximation before are gone.
+            fit.approximation, fit.doubts = found, _doubts(fit, found)
         else:
             declined.append(fit)
     return declined
+
+
+def _doubts(fit: FitState, found: Approximation) -> list[str]:
+    """Chains may agree, and yet never go where so much of the population is out of their reach."""
+    assert found.hard is not None
+    if found.hard.population.uncovered <= _MOST_UNCOVERED:
+        return []
+    names = listing(coordinate_names(fit.density)[found.hard.index], 5)
+    return [
+        f"The posterior of {names} has more modes or thin ridges than the sampler could cover, so "
+        "the draws may miss some. Give priors that rule some out, or fix one of those parameters."
+    ]
 
 
 def _approximation(target: Target, fit: FitState) -> Approximation | None:
@@ -52,7 +69,9 @@ def _approximation(target: Target, fit: FitState) -> Approximation | None:
         is_few = 0 < hard.sum() < target.dimension / 3
         if is_small_and_plain(target, fit) and not (is_few and tries_left):
             hard = np.ones(target.dimension, bool)
-        if not hard.any() or not (found := _learnt(target, fit, hard)):
+        if not hard.any() or not (hard.all() or reaches_all_modes(target, fit, hard)):
+            return None
+        if not (found := _learnt(target, fit, hard)):
             return None
         part, efficiency = found
         members = np.zeros((_KEPT_MEMBERS, target.dimension))

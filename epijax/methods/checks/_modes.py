@@ -6,6 +6,7 @@ import numpy as np
 
 from epijax.methods._fit_state import Approximation
 from epijax.methods.approximation._coverage import NOTABLE_MASS
+from epijax.methods.checks._valleys import split_at_valleys
 from epijax.program._density import Density
 from epijax.program._sites import element_names
 from epijax.runtime._errors import listing
@@ -67,10 +68,13 @@ def visits(approximation: Approximation, positions: np.ndarray) -> Visits:
         mixture = fitted_to(mixture, flat)
     shares, weights = in_blocks(memberships_of, mixture, flat), mixture.weights
     members = _joined(shares.T @ shares / len(shares), weights)
-    labels = np.argmax(shares @ members.T, axis=1).reshape(positions.shape[:2])
-    order = np.argsort(-np.bincount(labels.ravel(), minlength=len(members)), kind="stable")
-    own = members[order] * weights
-    return Visits(np.argsort(order)[labels], own.sum(axis=1), own.argmax(axis=1))
+    labels, masses = np.argmax(shares @ members.T, axis=1), members * weights
+    if hard:
+        labels = split_at_valleys(labels, flat)
+        masses = np.array([(labels == k) @ shares for k in range(labels.max() + 1)]) / len(labels)
+    order = np.argsort(-np.bincount(labels, minlength=len(masses)), kind="stable")
+    labels, masses = np.argsort(order)[labels].reshape(positions.shape[:2]), masses[order]
+    return Visits(labels, masses.sum(axis=1), masses.argmax(axis=1))
 
 
 def _joined(overlaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -83,11 +87,12 @@ def _joined(overlaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
     while len(members) > 1:
         heaviest = (members * weights).max(axis=1)
         shared = np.triu(members @ overlaps @ members.T, 1) / np.minimum.outer(heaviest, heaviest)
-        # An arm of a mode often hangs on by a few draws, and a light mode by none.
-        is_light = members @ weights < _LIGHT
-        shared[is_light | is_light[:, None]] *= _LEAST_OVERLAP / _LEAST_LIGHT_OVERLAP
         if shared.max() < _LEAST_OVERLAP:
-            break
+            # An arm of a mode often hangs on by a few draws, and a light mode by none.
+            is_light = members @ weights < _LIGHT
+            shared *= is_light | is_light[:, None]
+            if shared.max() < _LEAST_LIGHT_OVERLAP:
+                break
         kept, joining = np.unravel_index(shared.argmax(), shared.shape)
         members[kept] += members[joining]
         members = np.delete(members, joining, axis=0)

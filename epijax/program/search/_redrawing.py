@@ -39,7 +39,10 @@ class Redrawn(NamedTuple):
         return self._replace(log_shares=self.log_shares + logs)
 
     def well_apart(self, count: int, turn: int) -> np.ndarray:
-        """Some of the higher half of those that change the most, and others at each `turn`."""
+        """`count` positions, other ones at each `turn`, that change as many coordinates as any.
+
+        They come from the higher half of those, since the very highest lie by the mode.
+        """
         sizes = np.where(self.log_densities > -np.inf, self.changed.sum(axis=1), 0)
         widest = np.flatnonzero(sizes == max(sizes.max(), 1))
         higher = np.sort(widest[np.argsort(-self.log_densities[widest])[: len(widest) // 2]])

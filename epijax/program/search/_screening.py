@@ -29,6 +29,7 @@ class Screen(NamedTuple):
     units: np.ndarray  # the spread of each coordinate
     bounds: Bounds
     scales: np.ndarray  # a mask of the coordinates that set the width of a later site's prior
+    means: np.ndarray  # and of those that set only its place
 
     def best(self, count: int) -> np.ndarray:
         """The highest candidates, of which there may be fewer."""
@@ -61,10 +62,10 @@ def screen(
         candidates[rows], terms[rows] = _possible_first(candidates[rows], terms[rows], drawn, found)
         if not len(rows := rows[np.isfinite(terms[rows, :, 0]).sum(axis=1) < _ENOUGH_POSSIBLE]):
             break
-    bounds, scales = Bounds(*_bounds(target, fits, centres)), np.zeros(centres.shape, bool)
+    bounds, roles = Bounds(*_bounds(target, fits, centres)), np.zeros((2, *centres.shape), bool)
     if not density.traits.random:  # then no search needs them, and each evaluation is dear
-        scales = _prior_scales(target, fits, centres, units)
-    screens = Screen(candidates, terms[..., 0], terms[..., 1], centres, units, bounds, scales)
+        roles = _scales_and_means(target, fits, centres, units)
+    screens = Screen(candidates, terms[..., 0], terms[..., 1], centres, units, bounds, *roles)
     return [
         own
         if np.isfinite(own.log_densities[0])
@@ -80,13 +81,14 @@ def screen_one(target: Target, seeds: Seeds, *, jacobian: bool = True) -> Screen
     return found
 
 
-def _prior_scales(
+def _scales_and_means(
     target: Target, fits: np.ndarray, centres: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
     density, coordinates = target.density, np.arange(target.dimension)
     centres, units = centres[:, None, None], np.minimum(units, 1.0)[:, None, None]
     direction = 0.1 * np.random.default_rng(0).normal(size=target.dimension)
     in_vectors, found = ~np.isin(coordinates, density.scalars), np.zeros(units[:, 0, 0].shape, bool)
+    means = np.zeros_like(found)
     # A scale is one of few coordinates that govern many.
     sites = [x for x in density.split(coordinates).values() if 0 < x.size <= target.dimension / 4]
     for site in sorted(sorted(sites, key=np.size)[:_MOST_SITES], key=np.max, reverse=True):
@@ -97,10 +99,12 @@ def _prior_scales(
         moves = np.c_[[0, 0.5]][..., None] * own + np.c_[[-1, 0, 1]] * later * direction
         terms = target.terms(fits, centres + units * moves)
         with np.errstate(invalid="ignore"):
-            before, after = ((terms[..., 0] + terms[..., 1]) @ [1, -2, 1]).T
-        # The curvature of the later sites' prior changes by more than rounding could make it.
-        found[:, own] = (np.abs(after - before) > 0.01 * np.abs(before) + 1e-7)[:, None]
-    return found
+            prior = terms[..., 0] + terms[..., 1]
+            before, after = np.stack([prior @ [1, -2, 1], prior @ [1, 0, -1]]).T
+            # The later sites' prior changes its curvature, or its slope, by more than rounding.
+            bends, tilts = (np.abs(after - before) > 0.01 * np.abs(before) + 1e-7).T
+        found[:, own], means[:, own] = bends[:, None], (tilts & ~bends)[:, None]
+    return np.array([found, means])
 
 
 def _keys(density: Density, seeds: Seeds, purpose: str) -> Any:

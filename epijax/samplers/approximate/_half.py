@@ -55,14 +55,15 @@ class Half:
         return self._terms[:, 1]
 
     def proposal_for(self, points: np.ndarray) -> Proposal:
-        """With the share for its triangular transport that suits these other points."""
+        """With the share for its triangular transport that suits these points, which it notes."""
         proposal = self._proposal.weighed(points)
         self._is_useful = not proposal.is_mostly_mixture
         return proposal
 
     @property
     def _proposal(self) -> Proposal:
-        return Proposal(self.mixture, self._triangular, self._triangular and np.float64(0.5))
+        share = None if self._triangular is None else np.float64(0.5)
+        return Proposal(self.mixture, self._triangular, share)
 
     def raise_power(self, power: float, components: int) -> None:
         log_weights, self._power = (power - self._power) * self.ratios, power

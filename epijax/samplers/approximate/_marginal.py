@@ -42,11 +42,12 @@ class Peak(NamedTuple):
 
 
 def choose_scales(
-    objective: Objective, maxima: Maxima, candidates: np.ndarray
+    objective: Objective, maxima: Maxima, candidates: np.ndarray, barred: np.ndarray
 ) -> tuple[Scales, Maxima]:
     """The `candidates` on which the curvature in the others most depends, and `maxima` given them.
 
     Those that are held already come first. Each of the rest is judged with the earlier ones fixed.
+    `barred` is a mask of the coordinates, for each row.
     """
     (count, dimension), maxima = maxima.position.shape, writable(maxima)
     places = min(len(candidates), MOST_SCALES, dimension - 1)
@@ -58,6 +59,7 @@ def choose_scales(
         effects = np.transpose(
             [_effect(objective, rows, take(maxima, rows), k) for k in candidates]
         )
+        effects = effects * ~barred[rows][:, candidates]
         matters = effects.max(axis=1) > _LEAST_EFFECT
         rows, chosen = rows[matters], candidates[effects.argmax(axis=1)[matters]]
         if len(rows):

@@ -54,7 +54,7 @@ def fit_polynomial(
             if (product := tuple(sorted((*terms[best], k)))) not in terms:
                 columns[len(terms)] = columns[best] * points[:, k]
                 terms.append(product)
-        new = slice(known, known := len(terms))
+        new, known = slice(known, len(terms)), len(terms)
         squares[new] = np.sum(columns[new] ** 2, axis=1)
         explained[new] = np.sum((columns[new] @ earlier.T) ** 2, axis=1)
         along, left = np.array([own, residuals]) @ columns[:known].T

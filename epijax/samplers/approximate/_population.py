@@ -23,8 +23,8 @@ from epijax.samplers.approximate._transport import Transport, affine
 from epijax.samplers.approximate._triangular import fit_triangular
 
 _MOST_TEMPERATURES, _MOST_ROUNDS = 60, 32
-# After so many, rounds go on only while two of them leave under this part of the uncovered members.
-_SETTLED_ROUNDS, _GAINING = 6, 0.8
+_SETTLED_ROUNDS = 6  # without spreading, after which rounds go on only while they gain
+_GAINING = 0.8  # times as many members uncovered as two rounds before; chance gives about 0.9
 _SPREADING = 1.15  # times as wide as two rounds before; chance alone gives a few per cent
 _MOST_SWEEPS, _SWEEPS_A_ROUND = 2, 4  # of an independent move and two near ones
 _STUCK, _MOST_STUCK = 0.004, 4  # a share of the members replaced, and temperatures in a row

@@ -43,6 +43,10 @@ class Triangular(NamedTuple):
     width_limits: Any  # (d, 2)
     quantiles: Any  # of the residuals, at the knots
 
+    @property
+    def _conditionals(self) -> tuple[Polynomial, Polynomial, Any]:
+        return self.places, self.log_widths, self.width_limits
+
     def forward(self, standard: Array) -> Array:
         """The position, which is NaN out of bounds."""
         residuals = _between(
@@ -55,7 +59,7 @@ class Triangular(NamedTuple):
             value = place + jnp.exp(log_width) * residual
             return read.at[number].set(jnp.clip(value, *limits)), value
 
-        rows = np.arange(len(standard)), residuals, self.limits, *self[5:8]
+        rows = np.arange(len(standard)), residuals, self.limits, *self._conditionals
         values = lax.scan(one, jnp.zeros_like(standard), rows)[1]
         straight = (self.centres + self.units * values)[jnp.argsort(self.order)]
         position, log_jacobian = self.straightening.forward(straight)
@@ -65,7 +69,7 @@ class Triangular(NamedTuple):
         """The standard coordinates, and the log Jacobian of `forward` there."""
         straight, log_jacobian = self.straightening.inverse(position)
         values = (straight[self.order] - self.centres) / self.units
-        places, log_widths = _conditional(jnp.clip(values, *self.limits.T), *self[5:8])
+        places, log_widths = _conditional(jnp.clip(values, *self.limits.T), *self._conditionals)
         residuals = (values - places) * jnp.exp(-log_widths)
         standard, slopes = _between(
             residuals, self.quantiles, jnp.broadcast_to(_KNOTS, self.quantiles.shape)

@@ -22,6 +22,7 @@ def moved_standard(standard: Array, key: Array, step: Array) -> Array:
     size = len(standard)
     degrees = _student.degrees_for(size)
     normals = _random.as_normals(_random.uniforms(key, 2 * size + degrees))
+    # Squares of `own` add up to the Student-t's chi-square, and with `more` to that at the point.
     noise, own, more = jnp.split(normals, [size, size + degrees])
     given_point = (degrees + jnp.sum(standard**2)) / (jnp.sum(own**2) + jnp.sum(more**2))
     variance = jnp.where(step < 1, given_point, degrees / jnp.sum(own**2))
