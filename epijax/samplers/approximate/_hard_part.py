@@ -1,4 +1,4 @@
-"""The few coordinates of a posterior that no one transport makes normal, with their own mixture."""
+"""The few coordinates of a posterior that no one transport makes normal, with their own proposal."""
 
 from typing import Any, NamedTuple
 
