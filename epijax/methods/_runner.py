@@ -122,7 +122,8 @@ def _endings(kernel: Kernel, plans: dict[FitState, Plan]) -> Iterator[Ending]:
         )
         is_stuck = np.mean(rows.get("diverging", 0)) > 0.5
         least = plans[fit].attempts[0].least_yield * rows["position"][..., 0].size
-        if mixing.ess.min() < least:
+        # Draws that a user has had, or that are half of what is wanted, are worth keeping.
+        if mixing.ess.min() < min(least, ess / 2) and fit.delivered is None:
             yield Ending(fit, mixing, Failure.NARROW)
         elif is_stuck or not fit.chains.aim_further(mixing, ess, *limits):
             yield Ending(fit, mixing, Failure.SLOW)

@@ -12,12 +12,18 @@ from scipy import stats
 
 import epijax as ej
 from epijax.methods import _plan, _runner
+from epijax.methods._fit_state import FitState
+from epijax.methods.approximation._hard_parameters import reaches_all_modes
+from epijax.program._density import Density
+from epijax.program._search import search
+from epijax.program._target import Target
+from epijax.runtime._seeds import Seeds
 
 
 @pytest.mark.filterwarnings("ignore:The posterior of `effect` has a heavy tail")
 @pytest.mark.parametrize(
     ("name", "size", "modes"),
-    [("swapped", 24, 2), ("cut_curve", 24, 1), ("both_tails", 24, 1), ("base", 24, 1)],
+    [("swapped", 24, 2), ("cut_curve", 24, 1), ("both_tails", 24, 1)],
 )
 def test_a_hard_posterior_is_right_among_easy_parameters(name, size, modes):
     model, data, reference = hard_posteriors.problem(name, size)
@@ -52,12 +58,15 @@ def test_a_broad_base_is_found_though_all_other_parameters_move_along_it():
 
 def test_a_second_mode_in_one_element_of_a_long_vector_is_found():
     def model():
-        x = numpyro.sample("x", dist.Normal(0.0, 2.0).expand([60]))
-        numpyro.sample("y", dist.Normal(x.at[37].set(x[37] ** 2), 0.1), obs=np.ones(60))
+        x = numpyro.sample("x", dist.Normal(0.0, 2.0).expand([150]))
+        numpyro.sample(
+            "y", dist.Normal(x.at[77].set((x[77] - 0.25) ** 2), 0.1), obs=np.full(150, 3.0)
+        )
 
+    low, high = stats.norm.pdf(0.25 + np.sqrt(3) * np.array([-1, 1]), 0.0, 2.0)
     for seed in range(6):
         result = ej.fit(model, sampler="laplace", seed=seed, progress=False)
-        assert_mean(result.posterior["x"].values[..., 37] > 0, 0.5)
+        assert_mean(result.posterior["x"].values[..., 77] > 0, high / (low + high))
 
 
 def test_the_mean_of_a_funnels_effects_is_no_scale():
@@ -71,6 +80,19 @@ def test_the_mean_of_a_funnels_effects_is_no_scale():
 
     # With a table along the mean, the approximation misses the neck, and this fails its checks.
     assert ej.fit(model, sampler="laplace", progress=False).attrs["converged"]
+
+
+def test_a_population_is_refused_where_it_would_lose_a_known_mode():
+    def model():
+        numpyro.sample("hard", dist.Cauchy())
+        shared = numpyro.sample("other", dist.Normal().expand([5]))
+        numpyro.sample("square", dist.Normal(shared.sum() ** 2, 0.1), obs=4.0)
+
+    target = Target([density := Density(model)])
+    fit = FitState(0, density, None, modes=search(density, Seeds(0)).modes)
+    assert len(fit.modes) == 2
+    assert not reaches_all_modes(target, fit, np.arange(6) == 0)
+    assert reaches_all_modes(target, fit, np.arange(6) > 0)
 
 
 def test_laplace_does_not_pass_a_peak_without_its_base():

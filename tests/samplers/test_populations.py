@@ -132,12 +132,14 @@ def test_a_metric_is_widened_to_the_draws_and_never_narrowed():
     assert variances[0] < 0.05 and 0.5 < variances[1] < variances[-1] < 1.3
 
 
-@pytest.mark.parametrize(("link", "is_transformed"), [(np.exp, True), (lambda x: x, False)])
-def test_an_effect_is_transformed_where_another_makes_up_for_its_value(link, is_transformed):
+@pytest.mark.parametrize(
+    ("combined", "is_transformed"), [(np.add, True), (lambda a, b: a * np.exp(b), False)]
+)
+def test_an_effect_is_transformed_where_another_makes_up_for_its_value(combined, is_transformed):
     def terms(x):
-        # A half-normal effect, with a precise measurement of its sum with another parameter.
+        # A half-normal effect, measured precisely in a sum, or a product, with another parameter.
         log_effect, other = np.moveaxis(x, -1, 0)
-        measured = -(((link(log_effect) + other - link(0.0)) / 0.01) ** 2) / 2
+        measured = -(((combined(np.exp(log_effect), other) - 1) / 0.01) ** 2) / 2
         return np.stack([-np.exp(2 * log_effect) / 2, log_effect, measured], axis=-1)
 
     axes = np.array([[0.5**0.5, 0.0], [-(0.5**0.5), 0.01]])

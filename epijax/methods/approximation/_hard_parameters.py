@@ -48,7 +48,7 @@ def hard_parameters(target: Target, fit: FitState) -> np.ndarray:
     if hard.sum() > MOST_HARD:  # a vector's elements may only be dragged along by the others
         hard &= np.isin(np.arange(len(hard)), short)
     if not 0 < hard.sum() <= MOST_HARD:
-        return hard & False
+        return np.zeros(target.dimension, bool)
     together = _with_correlated(hard, top)
     for points in far:
         together = with_dependants(target, fit, together, points, None)

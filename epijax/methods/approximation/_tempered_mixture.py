@@ -66,12 +66,12 @@ def _doubts(fit: FitState, found: Approximation) -> list[str]:
 def _approximation(target: Target, fit: FitState) -> Approximation | None:
     hard = hard_parameters(target, fit)
     for tries_left in reversed(range(_MOST_TRIES)):
+        if hard.any() and not reaches_all_modes(target, fit, hard):
+            hard = np.zeros(target.dimension, bool)
         is_few = 0 < hard.sum() < target.dimension / 3
         if is_small_and_plain(target, fit) and not (is_few and tries_left):
             hard = np.ones(target.dimension, bool)
-        if not hard.any() or not (hard.all() or reaches_all_modes(target, fit, hard)):
-            return None
-        if not (found := _learnt(target, fit, hard)):
+        if not hard.any() or not (found := _learnt(target, fit, hard)):
             return None
         part, efficiency = found
         members = np.zeros((_KEPT_MEMBERS, target.dimension))
