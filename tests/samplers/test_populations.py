@@ -83,7 +83,7 @@ def ridge_draws(rng, count):
 
 def test_a_triangular_transport_learns_a_thin_curved_ridge_up_to_its_bounds():
     rng = np.random.default_rng(0)
-    transport = fit_triangular(*ridge_draws(rng, 2000)[:2])
+    transport = fit_triangular(*ridge_draws(rng, 2000)[:2], 2000)
     _, positions, exact = ridge_draws(rng, 2000)
     standard, log_jacobians = jax.jit(jax.vmap(transport.inverse))(positions)
     fitted = stats.norm.logpdf(standard).sum(axis=1) - log_jacobians
@@ -99,7 +99,7 @@ def test_metropolis_with_a_triangular_transport_keeps_a_density_that_it_was_not_
     fitted = rng.normal(0.5, 1.0, (1000, 2))
     fitted[:, 1] = fitted[:, 0] ** 2 / 4 + fitted[:, 1] * np.exp(fitted[:, 0] / 3)
     wide = mixture_of([affine(np.full(2, -1.0), np.eye(2))], [0.0], 1)
-    proposal = Proposal(wide, fit_triangular(PLAIN, fitted), np.float64(0.7))
+    proposal = Proposal(wide, fit_triangular(PLAIN, fitted, 1000), np.float64(0.7))
     points = first = rng.normal(size=(20_000, 2))
     for step in np.tile([0.9, 1.0], 5):
         key = rng.integers(2**32, size=2, dtype=np.uint32)

@@ -129,7 +129,7 @@ class Half:
         self._refits += 1
         is_due = self._is_useful or self._refits % _REFITS_A_TRIAL == 0
         if self._needs_triangular and is_due and points.shape[1] > 1:
-            self._triangular = fit_triangular(self._straightening, points)
+            self._triangular = fit_triangular(self._straightening, points, len(self.points))
 
     def _metropolis(self, proposal: Proposal, step: float) -> tuple[float, np.ndarray]:
         given = proposal, self.points, self._key(), np.float64(step)

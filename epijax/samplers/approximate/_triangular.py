@@ -77,12 +77,12 @@ class Triangular(NamedTuple):
         return standard, log_jacobian + jnp.sum(log_widths + jnp.log(self.units / slopes))
 
 
-def fit_triangular(straightening: Straightening, positions: np.ndarray) -> Triangular:
-    """To points of equal weight, of which some may be copies."""
+def fit_triangular(straightening: Straightening, positions: np.ndarray, members: int) -> Triangular:
+    """To points of equal weight on the paths of so many members. Some may be copies."""
     with np.errstate(all="ignore"):
         straight = straightening.inverse(positions, np)[0]
     straight = straight[np.isfinite(straight).all(axis=1)]
-    distinct = len(np.unique(straight.sum(axis=1)))
+    distinct = min(len(np.unique(straight.sum(axis=1))), members)
     centres, units = straight.mean(axis=0), straight.std(axis=0) + np.finfo(np.float32).tiny
     order = elimination_order(values := (straight - centres) / units)
     values = values[:, order]
