@@ -25,7 +25,8 @@ from epijax.samplers.approximate._triangular import fit_triangular
 _MOST_TEMPERATURES, _MOST_ROUNDS = 60, 32
 _SETTLED_ROUNDS = 6  # without spreading, after which rounds go on only while they gain
 _GAINING = 0.8  # times as many members uncovered as two rounds before; chance gives about 0.9
-_MANY_UNCOVERED = 0.12  # from where chains mix so slowly that any gain repays a round
+# Between these shares chains mix so slowly that any gain repays a round, and gains still add up.
+_MANY_UNCOVERED, _HOPELESS = 0.12, 0.5
 _SPREADING = 1.15  # times as wide as two rounds before; chance alone gives a few per cent
 _MOST_SWEEPS, _SWEEPS_A_ROUND = 2, 4  # of an independent move and two near ones
 _STUCK, _MOST_STUCK = 0.004, 4  # a share of the members replaced, and temperatures in a row
@@ -124,7 +125,7 @@ def _spread(halves: list[Half]) -> tuple[ImportanceSample, Any]:
         settled = 0 if is_spreading else settled + 1
         covered = 0 if is_spreading or uncovered > _FEW_UNCOVERED else covered + 1
         shares.append(uncovered)
-        gaining = _GAINING if uncovered < _MANY_UNCOVERED else 1.0
+        gaining = 1.0 if _MANY_UNCOVERED < uncovered < _HOPELESS else _GAINING
         is_gaining = min(shares[-2:]) < gaining * min(shares[:-2])
         is_stalled = settled >= _SETTLED_ROUNDS and not is_gaining
         is_last = covered == _COVERED_ROUNDS or is_stalled or not remaining

@@ -22,6 +22,9 @@ from epijax.samplers.approximate._polynomials import (
 from epijax.samplers.approximate._reparametrisation import Straightening
 
 _PLACE_TERMS, _WIDTH_TERMS = 32, 8  # more of either gained under 0.1 nats on ODE posteriors
+_OUTLYING = (
+    3.0  # typical residuals, from where a point counts for less, as it would under a Student-t
+)
 _WIDTH_DEGREE = 3  # a logarithm of a residual is too noisy for more
 _KNOTS = np.linspace(-2.5, 2.5, 11)  # the normal scores of the quantiles that are matched
 # The last pieces, and so 2% of the proposals on each side, are at least this much wider than a
@@ -93,10 +96,11 @@ def fit_triangular(straightening: Straightening, positions: np.ndarray, members:
 
 
 def _fit_conditional(values: np.ndarray, number: int, distinct: int) -> tuple[Any, ...]:
-    """The second regression is weighted by the widths that the first one showed."""
+    """The second regression is weighted by the widths and the outliers that the first showed."""
     before, own, widths = values[:, :number], values[:, number], np.ones(len(values))
+    sds = widths
     for _ in range(2):
-        place, fitted = fit_polynomial(before, own, widths, distinct, _PLACE_TERMS, MOST_DEGREE)
+        place, fitted = fit_polynomial(before, own, sds, distinct, _PLACE_TERMS, MOST_DEGREE)
         sizes = np.abs(own - fitted)
         # The floor keeps a residual near zero from ruling the logarithms.
         logs = np.log(sizes + 0.1 * np.mean(sizes / widths) * widths + 1e-12)
@@ -104,8 +108,7 @@ def _fit_conditional(values: np.ndarray, number: int, distinct: int) -> tuple[An
             before, logs, 1 + 0 * own, distinct, _WIDTH_TERMS, _WIDTH_DEGREE
         )
         widths = np.exp(logs)
-        if not np.ptp(logs) > 1e-9:
-            break
+        sds = np.hypot(widths, sizes / _OUTLYING)
     quantiles = np.quantile((own - fitted) / widths, ndtr(_KNOTS))
     # Copies of one point must not make two quantiles equal.
     gaps = np.maximum(np.diff(quantiles), 0.02 * np.diff(quantiles).mean() + 1e-6)
