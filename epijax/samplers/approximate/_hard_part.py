@@ -1,4 +1,4 @@
-"""The few coordinates of a posterior that no one transport makes normal, with their own proposal."""
+"""The few coordinates of a posterior that no one transport makes normal, with their proposal."""
 
 from typing import Any, NamedTuple
 
