@@ -18,7 +18,7 @@ from epijax.samplers.optimise._objective import completed, is_held
 
 _GAPS = 50  # between quantiles of the prior, within each of which draws are uniform
 _POINTS_A_PARAMETER = 16
-_MOST_POINTS, _MOST_CHEAP_POINTS = 512, 2048
+_MOST_POINTS, _MOST_CHEAP_POINTS = 512, 4096
 _CHEAP = 2e6  # numbers computed, which take a few milliseconds
 
 
