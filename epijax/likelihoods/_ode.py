@@ -1,25 +1,26 @@
 """The likelihood of a process solved as an ODE."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from epijax.data._observations import Observations
 from epijax.data._watched import Watched
-from epijax.dynamics.compartments._process import Process, passed
+from epijax.dynamics.compartments._equations import passed
+from epijax.dynamics.compartments._process import Process
+from epijax.dynamics.compartments._reports import reported
 from epijax.dynamics.compartments._spread import spread
-from epijax.dynamics.ode._ode import State, or_nan, rows_of, safe_zeros, start_time
+from epijax.dynamics.ode._ode import State, or_nan, rows_of, start_time
 from epijax.dynamics.parameters._parameters import Parameters
-from epijax.likelihoods._checks import check_data, check_empty_windows, check_shape, check_values
+from epijax.likelihoods._checks import check_data
 from epijax.likelihoods._headcount import warn_if_too_many
 from epijax.likelihoods._independence import warn_if_totals
-from epijax.likelihoods._observe import counts_among, draw, frozen_where, observed_log_prob
-from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome, Pointwise
+from epijax.likelihoods._observe import counts_among
+from epijax.likelihoods._rows import observed_series
+from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
 from epijax.program._trace import setting
@@ -91,11 +92,11 @@ class _Solved(Likelihood):
         before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
         grid = np.unique(np.concatenate([times, *starts.values(), before if predicting else []]))
         counted = [f for f in process._flows if predicting or any(f in r for r in flows.values())]
-        view, totals, ok = process._reported(parameters, t0, grid, counted)
+        slots, totals, ok = reported(process, parameters, t0, grid, counted)
         # A late start or a negative initial value cuts into a posterior as a failed solve does.
         ok &= t0 <= times[0]
         ends = np.searchsorted(grid, times)
-        view = {name: rows_of(values, ends) for name, values in view.items()}
+        view = {name: rows_of(values, ends) for name, values in compartments._view(slots).items()}
 
         def since(start: np.ndarray, names: list[str]) -> State:
             first = np.searchsorted(grid, start)
@@ -125,50 +126,3 @@ class _Solved(Likelihood):
         earlier = {flow: totals[flow][np.searchsorted(grid, before[0])] for flow in counted}
         rt = partial(spread, process, parameters, curves, earlier)
         return outcome._replace(curves=curves, kinds=counts_among(flows, data), spread=rt)
-
-
-def observed_series(
-    observe: Callable[[Any, State], Mapping[str, Any]],
-    data: Observations,
-    name: str,
-    x: State,
-    ok: Array,
-    due: np.ndarray,
-    empty: np.ndarray,
-) -> Pointwise:
-    """The distribution of a series, given what it reads on each row."""
-    times, shape = data.times, data[name].shape[1:]
-    x = {key: safe_zeros(jnp.where(ok, values, 1.0)) for key, values in x.items()}
-
-    def distribution(t: Array, x: State) -> Any:
-        found = observe(t, x)[name]
-        check_shape(name, found.shape(), shape)
-        return found
-
-    def row_log_prob(t: Any, x: State, values: Array) -> Array:
-        absent = jnp.isnan(values).all()
-        found = distribution(t, {key: frozen_where(absent, value) for key, value in x.items()})
-        return observed_log_prob(found, values)
-
-    def log_probs(values: Array) -> Array:
-        return jnp.where(ok, jax.vmap(row_log_prob)(times, x, values), -jnp.inf)
-
-    def row_draw(t: Any, x: State, key: Array, due: Any) -> Array:
-        found = distribution(t, x)
-        batch = shape[: len(shape) - found.event_dim]
-        return jnp.where(ok & due, draw(found.expand(batch), key), jnp.nan)
-
-    def sample(key: Array) -> Array:
-        # A key for each row keeps earlier draws the same under any horizon.
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(times)))
-        return jax.vmap(row_draw)(times, x, keys, due)
-
-    def check(t: Array, x: State) -> Array:
-        found = distribution(t, x)
-        check_values(name, found, data)
-        if found.support.is_discrete:
-            check_empty_windows(name, empty, data)
-        return jnp.zeros(found.event_shape)
-
-    event = jax.eval_shape(check, times[0], {key: values[0] for key, values in x.items()})
-    return Pointwise(log_probs, sample, event.ndim)

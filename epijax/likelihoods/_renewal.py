@@ -16,7 +16,7 @@ from epijax.dynamics.renewal._renewal import Renewal
 from epijax.likelihoods._checks import check_data
 from epijax.likelihoods._independence import warn_if_totals
 from epijax.likelihoods._observe import counts_among
-from epijax.likelihoods._ode import observed_series
+from epijax.likelihoods._rows import observed_series
 from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request

@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     failed: Any = None  # whether its solve failed, if it has one
     spread: Callable[[Any], dict[str, Labelled]] | None = None  # from `infections` to Rt and so on
     assumption: str = ""
+    path: Any = None
     value: Any = None  # for the model's own use
 
 

@@ -93,7 +93,7 @@ class Compartments:
         drivers: Callable[[Any, Any, Any], Mapping[str, Any]] | None = None,
         delayed: Mapping[str, Delayed] | None = None,
         t0: Any = None,
-        dt: float = 1.0,
+        dt: float | None = None,
         solver: Solver | None = None,
     ) -> Process:
         """Add a start and a way of observing, to make something that can be fitted.

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from numpyro.distributions import Distribution
 
+from epijax.dynamics.compartments._initial import initial_values
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._reproduction import (
     NextGeneration,
@@ -37,11 +38,11 @@ def spread(
     assert parameters.data is not None
     compartments, times = process.compartments, parameters.data.times
     t0 = start_time(process._t0, times, parameters)
-    initial = process._initial_values(parameters, t0)
+    initial = initial_values(process, parameters, t0)
     path = {name: curves[name].values for name in initial}
     drivers = {name: x for name, x in path.items() if name not in compartments.names}
     first_drivers = {name: x[0] for name, x in drivers.items()}
-    step = _step(times, process._dt) if before is None else None
+    step = _step(times, process._step) if before is None else None
     generation = NextGeneration(compartments, parameters, infections, first_drivers, step)
 
     means = {name: x.mean if isinstance(x, Distribution) else x for name, x in initial.items()}

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
+from epijax.dynamics.compartments._initial import drawn_start
 from epijax.dynamics.compartments._process import Process
+from epijax.dynamics.compartments._reports import Queues
 from epijax.dynamics.compartments._transfers import Transfers
 from epijax.dynamics.ode._ode import State, fitted_to
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters
-from epijax.dynamics.parameters._reporting import delay_bins, queued
 from epijax.dynamics.random._draws import Draws, NotedDraws, drawn
 from epijax.runtime._errors import ModelError, listing, unknown_name
 
@@ -27,37 +28,24 @@ class EulerSteps:
     def __init__(self, process: Process, parameters: Parameters, parts: int = 1) -> None:
         self.process, self.parameters, self.parts = process, parameters, parts
         self.compartments = process.compartments
-        self.dt = process._dt
+        self.dt = process._step
         self.strata = self.compartments.strata
         self.shape = self.compartments._shape
         self.counted = self.compartments.names
         self.flows = process._flows
         parameters.match(self.strata)
         self.transfers = Transfers(self.compartments, parameters)
-        # The reports that are on their way wait in a queue, under the delayed flow's name.
-        self.bins = {
-            name: delay_bins(name, delayed, parameters, self.dt)
-            for name, delayed in process._delayed.items()
-        }
+        self.queues = Queues(process, parameters)
+        self.bins = self.queues.bins
 
     def given(self, parameters: Parameters) -> "EulerSteps":
         return type(self)(self.process, parameters, self.parts)
 
     def start(self, t0: Any, draws: Draws) -> State:
-        compartments, amounts, drivers = self.compartments, {}, {}
-        for name, value in self.process._initial_values(self.parameters, t0).items():
-            if name in compartments.names:
-                what = f"The initial value of `{name}`"
-                amount = fitted_to(drawn(value, draws, self.shape), self.shape, what)
-                amounts[name] = jnp.where(amount >= 0, draws.whole(amount), jnp.nan)
-            elif name == "N" or name in self.flows:
-                raise unknown_name("`initial` names", name, "compartments", compartments.names)
-            else:
-                drivers[name] = jnp.asarray(drawn(value, draws), float)
+        slots, drivers = drawn_start(self.process, self.parameters, t0, draws)
+        queues = self.queues.start(t0, slots, drivers)
         self.transfers.check_after(t0)
-        slots = self.transfers.at_start(t0, compartments._spread(amounts), drivers, draws)
-        queues = {name: jnp.zeros((len(bins), *self.shape)) for name, bins in self.bins.items()}
-        return slots | queues | drivers
+        return self.transfers.at_start(t0, slots, drivers, draws) | queues | drivers
 
     def step(self, t: Any, span: Any, state: State, draws: Draws) -> tuple[State, State]:
         """The state after a step from `t`, and the number that passed through each flow."""
@@ -70,11 +58,8 @@ class EulerSteps:
             slots, counts = self.transfers.step(now, length, slots, moved, drivers, draws)
             counts |= self.compartments._count(amounts)
             passed = jax.tree.map(jnp.add, passed, counts) if passed else counts
-        queues = {}
-        for name, bins in self.bins.items():
-            amount = passed[self.process._delayed[name].flow]
-            queues[name], passed[name] = queued(state[name], bins, amount, t, span, self.dt)
-        return slots | queues | self.redrawn(t + span, slots, drivers, draws), passed
+        queues, reports = self.queues.step(t, span, state, passed)
+        return slots | queues | self.redrawn(t + span, slots, drivers, draws), passed | reports
 
     def flowed(
         self, t: Any, span: Any, slots: State, drivers: State, draws: Draws

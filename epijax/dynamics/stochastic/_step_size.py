@@ -51,7 +51,7 @@ def warn_of_long_steps(process: Any, hazards: np.ndarray) -> None:
         warn(
             f"The rate of leaving `{slot}` times the step is "
             f"{hazard:.2g}, so a stay there lasts {longer:.0%} longer than the rate says. Unless "
-            f"the model is meant to move in whole steps, make `dt` shorter than {process._dt:g}; "
+            f"the model is meant to move in whole steps, make `dt` shorter than {process._step:g}; "
             "`ej.check_time_step` shows how far that moves the answer.",
             ModelWarning,
         )

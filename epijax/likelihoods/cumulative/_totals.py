@@ -88,7 +88,7 @@ def lay_out(process: Process, parameters: Parameters, times: np.ndarray, daily: 
                 "The times of running totals must be whole multiples of one step apart. Round "
                 "them, for example to days."
             )
-    step = tick / math.ceil(tick / process._dt - 1e-6)
+    step = tick / math.ceil(tick / process._step - 1e-6)
     if (times[-1] - t0) / step > _MOST_STEPS:
         raise ModelError(
             f"Reaching time {times[-1]:g} from {float(t0):g} in steps of {step:g} takes more than "

@@ -16,8 +16,9 @@ from epijax.dynamics.stochastic._simulate import nan_error
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.dynamics.stochastic._step_size import fastest_exit, warn_of_long_steps
 from epijax.likelihoods.particle._blocks import blocks_of, interact
-from epijax.likelihoods.particle._bootstrap import Settings, observed, planned, run_filter
+from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._filter_result import FilterResult
+from epijax.likelihoods.particle._rows import observed, planned
 from epijax.runtime._compile import as_key
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import ConvergenceWarning, ModelError, listing, warn

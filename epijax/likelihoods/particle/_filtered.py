@@ -26,7 +26,8 @@ from epijax.likelihoods._headcount import warn_if_too_many
 from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods.particle import _health, _particle_count
 from epijax.likelihoods.particle._blocks import blocks_of, interact
-from epijax.likelihoods.particle._bootstrap import Settings, observed, planned, run_filter
+from epijax.likelihoods.particle._bootstrap import Settings, run_filter
+from epijax.likelihoods.particle._rows import observed, planned
 from epijax.program._likelihood import EFFECTIVE_SIZE, Given, Labelled, Likelihood, Outcome, Traits
 from epijax.program._observing import observe_with
 from epijax.program._request import Request, current_request

@@ -20,8 +20,9 @@ from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.likelihoods.particle._blocks import blocks_of, interact
-from epijax.likelihoods.particle._bootstrap import Settings, observed, planned, run_filter
+from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._filter import refuse_nan
+from epijax.likelihoods.particle._rows import observed, planned
 from epijax.runtime._compile import as_key, call_compiled, for_one_core
 from epijax.runtime._cores import across_cores
 from epijax.runtime._devices import on_cpu

@@ -11,8 +11,9 @@ from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.dynamics.stochastic._simulate import as_frame, simulated
 from epijax.dynamics.stochastic._simulations import Simulations
-from epijax.likelihoods.particle._bootstrap import Settings, planned
+from epijax.likelihoods.particle._bootstrap import Settings
 from epijax.likelihoods.particle._replicates import Replicates, replicated
+from epijax.likelihoods.particle._rows import planned
 from epijax.runtime._compile import as_key
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import ModelError, check_count, silenced

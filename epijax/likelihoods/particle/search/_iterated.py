@@ -17,8 +17,9 @@ from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.likelihoods.particle._blocks import WHOLE, blocks_of
-from epijax.likelihoods.particle._bootstrap import Settings, planned
+from epijax.likelihoods.particle._bootstrap import Settings
 from epijax.likelihoods.particle._replicates import Replicates
+from epijax.likelihoods.particle._rows import planned
 from epijax.likelihoods.particle.search import _rounds
 from epijax.likelihoods.particle.search._checkpoint import SearchCheckpoint
 from epijax.likelihoods.particle.search._crew import Crew

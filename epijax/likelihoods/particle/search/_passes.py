@@ -18,14 +18,9 @@ from epijax.dynamics.stochastic._course import Course, Particle
 from epijax.dynamics.stochastic._simulate import PERTURBING, RESAMPLING
 from epijax.dynamics.stochastic._state_space import StateSpaceSteps
 from epijax.likelihoods.particle._blocks import interact
-from epijax.likelihoods.particle._bootstrap import (
-    Weights,
-    filter_loop,
-    log_weight,
-    observed,
-    with_values,
-)
+from epijax.likelihoods.particle._bootstrap import Weights, filter_loop
 from epijax.likelihoods.particle._resampling import systematic
+from epijax.likelihoods.particle._rows import log_weight, observed, with_values
 from epijax.likelihoods.particle.search._space import Space
 from epijax.runtime._compile import Program, call_once, remembered
 from epijax.runtime._errors import ModelError, check_memory, listing, silenced
