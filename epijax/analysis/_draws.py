@@ -15,10 +15,23 @@ def predicted(prediction: Any, caller: str) -> xr.Dataset:
     children = getattr(prediction, "children", {})
     for group in ("posterior_predictive", "prior_predictive"):
         if group in children:
-            draws = prediction[group].to_dataset()
-            stacked = draws.stack(sample=("chain", "draw"), create_index=False)
-            return stacked.drop_vars(["chain", "draw"], errors="ignore").transpose("sample", ...)
+            return by_sample(prediction[group].to_dataset())
     raise EpijaxError(f"`{caller}` takes what `ej.predict(model, data, result)` returns.")
+
+
+def by_sample(draws: xr.Dataset) -> xr.Dataset:
+    stacked = draws.stack(sample=("chain", "draw"), create_index=False)
+    return stacked.drop_vars(["chain", "draw"], errors="ignore").transpose("sample", ...)
+
+
+def times_of(values: xr.DataArray) -> np.ndarray:
+    """The times or dates of a curve."""
+    return values[values.dims[1]].values
+
+
+def total(values: xr.DataArray) -> np.ndarray:
+    """A curve's draws, added up over its strata."""
+    return values.values.reshape(*values.shape[:2], -1).sum(axis=2)
 
 
 def curve(draws: xr.Dataset, name: str) -> xr.DataArray:
@@ -45,9 +58,9 @@ def interval(values: np.ndarray, prob: float) -> np.ndarray:
     """The median and the ends of a central interval, along the first axis. NaN is skipped."""
     if not 0 < prob < 1:
         raise EpijaxError(f"`prob` must be between 0 and 1, such as 0.9, not {prob}.")
-    if np.isnan(values).all():
-        return np.full((3, *values.shape[1:]), np.nan)
-    return np.nanquantile(values, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
+    empty = np.isnan(values).all(axis=0)
+    levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
+    return np.where(empty, np.nan, np.nanquantile(np.where(empty, 0.0, values), levels, axis=0))
 
 
 def fitted_rows(prediction: xr.DataTree, times: np.ndarray) -> int:

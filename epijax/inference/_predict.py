@@ -6,13 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
 import xarray as xr
-from numpyro import handlers
-from numpyro.primitives import Messenger
 
 from epijax.data._observations import Observations
 from epijax.data._wrong_type import not_observations
@@ -20,21 +15,20 @@ from epijax.dynamics.compartments._spread import warn_if_undefined
 from epijax.dynamics.parameters._scenario import Changes, Scenario
 from epijax.inference._modes import PooledModesWarning, in_mode, modes_of, pooling
 from epijax.inference._names import Naming, naming
+from epijax.inference._own_time import asked_times, course_groups, index_of, usual_points
 from epijax.inference._pointwise import at_observations
-from epijax.inference._predicted import Entry, collect
+from epijax.inference._predicted import Entry
+from epijax.inference._predictor import Predictor
 from epijax.inference._result import SAMPLE_DIMS, data_groups, dataset, tree, with_scopes
+from epijax.program._likelihood import Clock
 from epijax.program._request import Request
-from epijax.program._series import Series, layers
 from epijax.program._sites import (
     Sites,
     compartments_of,
-    coordinates,
     discover,
-    is_factor,
-    site_shape,
+    time_dim,
 )
-from epijax.program._trace import run, setting
-from epijax.runtime._compile import call_once
+from epijax.program._trace import Call
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import (
     ConvergenceWarning,
@@ -44,11 +38,9 @@ from epijax.runtime._errors import (
     check_count,
     check_memory,
     listing,
-    silenced,
     warn,
 )
-from epijax.runtime._private import active_handlers
-from epijax.runtime._seeds import Seeds, wrap
+from epijax.runtime._seeds import Seeds
 
 _PRIOR_DRAWS = 1000
 _MOST_DRAWS = 4000
@@ -63,6 +55,7 @@ def predict(
     result: xr.DataTree | None = None,
     *,
     horizon: float = 0,
+    times: Any = None,
     scenario: Scenario | Sequence[Scenario] | None = None,
     infections: str | Sequence[str] | None = None,
     mode: int | None = None,
@@ -81,12 +74,16 @@ def predict(
         What `fit` returned. Without it, the parameters come from the prior.
     horizon
         How far past the data to go, in units of time: days, for dated data.
+    times
+        The times or dates of the group `course`, which may lie past the horizon. The default is
+        each day, or a fine grid where there are no dates, from the start of the process. An empty
+        list leaves the course out, to save time and memory where only the series are wanted.
     scenario
         A `Scenario`, or several that apply in turn. Predictions with the same `result`, `draws`
         and `seed` are paired draw by draw, for `averted`.
     infections
-        The flows that are new infections. They add `R0`, `Rt` and `attack_rate`. If the model
-        observes such flows more than once, these are of the first time, with a warning.
+        The flows that are new infections. They add `R0`, `Rt`, `growth_rate` and `attack_rate`. If
+        the model observes such flows more than once, these are of the first time, with a warning.
     mode
         Predict from this mode of the posterior alone, as `sample_stats["mode"]` numbers them. By
         default the modes are pooled by their shares, with a warning.
@@ -105,9 +102,10 @@ def predict(
     Returns
     -------
     The group `prior_predictive` or `posterior_predictive` holds each series, compartment and
-    flow. A trajectory that shares a series' name gets the suffix `_latent`, and one that shares
-    an earlier solve's gets `_2`. Under a `scope` it is also there by its scoped name. The group
-    `prior` or `posterior` holds the parameters of each draw, and with a `result`,
+    flow on the data's rows. The group `course` holds the compartments, each flow for each unit of
+    time, and Rt at `times`. A trajectory that shares a series' name gets the suffix `_latent`, and
+    one that shares an earlier solve's gets `_2`. Under a `scope` it is also there by its scoped
+    name. The group `prior` or `posterior` holds the parameters of each draw, and with a `result`,
     `sample_stats["mode"]` holds its mode.
     """
     check_count("draws", 1 if draws is None else draws)
@@ -123,56 +121,64 @@ def predict(
         if result is None:
             raise EpijaxError("`mode` needs the `result` of a fit. Give one, or leave out `mode`.")
         result = in_mode(result, mode)
-    extended = data._extended(horizon) if horizon else data
     fitted = discover(model, data)
-    original = fitted.trace.data
+    original: Any = fitted.trace.data
+    clocks = [call.outcome.clock for call in fitted.trace.calls if call.outcome.clock]
+    asked = asked_times(times, original, clocks)
+    rows = data._extended(horizon) if horizon else data
+    wanted = original is not None and bool(clocks) and (asked is None or len(asked) > 0)
+    extended, last = rows, -np.inf if asked is None else asked.max(initial=-np.inf)
+    if wanted and isinstance(data, Observations):
+        extended = _reaching(rows, max(data.times[-1] + horizon, last), clocks)
+    elif wanted and last > original.times[-1]:
+        raise not_observations(data, "A prediction with `times` past the data")
+    axis = extended if isinstance(extended, Observations) else original
+
+    # The number of draws ignores any scenario, so that predictions stay paired.
+    size = _draw_size(fitted, extended)
+    size += _course_width(fitted) * usual_points(axis, clocks, asked) if wanted else 0
+    most = int(np.clip(_MOST_NUMBERS // max(size, 1), _LEAST_DRAWS, _MOST_DRAWS))
+    check_memory(int(draws or most) * size, "`draws`, a shorter `horizon`, or `times=[]`")
     stored: dict[str, Any]
     axes: dict[str, Any]
-    size = _draw_size(fitted, extended)
-    most = int(np.clip(_MOST_NUMBERS // max(size, 1), _LEAST_DRAWS, _MOST_DRAWS))
-    check_memory(int(draws or most) * size, "`draws`, or a shorter `horizon`")
     if result is None:
         stored, axes = {}, {"chain": [0], "draw": np.arange(draws or min(_PRIOR_DRAWS, most))}
     else:
         stored, axes, modes = _stored_draws(result, fitted, draws, most)
     shape = len(axes["chain"]), len(axes["draw"])
-    changes = None if scenario is None else Changes(scenario, extended if horizon else original)
-    coords, entries, doubts = dict(axes), list[dict[str, Entry]](), list[str]()
-
-    def one(given: tuple[Any, Any]) -> Any:
-        raw, values = given
-        run_key, site_key = jax.random.split(wrap(raw))
-        request = Request(extended, run_key, {}, True, predicting=True, original=original)
-        if result is not None:
-            request = replace(request, fitted=original, kept=values["kept"])
-        stored = setting(values.get("latent", {}), _of_its_shape)
-        with silenced(), handlers.seed(rng_seed=site_key), _Redraw(), stored:
-            trace = run(model, replace(request, scenario=changes))
-        if changes:
-            changes.check()
-        coords.update(coordinates(trace))
-        with silenced() as said:
-            entries[:] = collect(trace, fitted, infections)
-        doubts[:] = said
-        arrays = [{name: entry.values for name, entry in part.items()} for part in entries]
-        return arrays, jnp.any(jnp.array(trace.failures))
-
-    def every(*given: Any) -> Any:
-        return jax.lax.map(one, given)
-
+    changes = None if scenario is None else Changes(scenario, axis)
+    request = Request(
+        extended, None, {}, True, predicting=True, original=original, scenario=changes
+    )
+    request = replace(request, fitted=None if result is None else original)
     keys = Seeds(seed).keys("predict", shape[0] * shape[1])
-    if dry_run:
-        shapes = jax.eval_shape(every, keys, stored)
-        values, failed = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        for name in values[1].keys() & {*getattr(extended, "names", ())}:
-            values[1][name][:, ~extended._due(name)] = np.nan
+    predictor = Predictor(model, request, fitted, infections, (keys, stored), dry_run)
+    if wanted:
+        most_points = _MOST_NUMBERS // (len(keys) * _course_width(fitted))
+        found = predictor.with_course(axis, clocks, asked, most_points)
     else:
-        values, failed = call_once(every, keys, stored)
-    values = jax.tree.map(lambda x: np.asarray(x).reshape(*shape, *x.shape[1:]), values)
-    kind = "prior" if result is None else "posterior"
-    parts = zip((kind, f"{kind}_predictive"), values, entries, strict=True)
+        found = predictor.draws(None)
+
+    values = [
+        {name: x.reshape(*shape, *x.shape[1:]) for name, x in part.items()} for part in found.values
+    ]
+    entries, coords, failed = found.entries, axes | found.coords, found.failed
     named = naming(fitted, *({name: x.site for name, x in part.items()} for part in entries))
-    groups = {name: _group(arrays, part, coords, named) for name, arrays, part in parts}
+    kind = "prior" if result is None else "posterior"
+    groups = {
+        kind: _group(values[0], entries.parameters, coords, named),
+        f"{kind}_predictive": _group(values[1], entries.predictions, coords, named),
+    }
+    if extended is not rows:  # without the row that only took the process further
+        groups[f"{kind}_predictive"] = groups[f"{kind}_predictive"].isel(
+            {time_dim(extended): slice(-1)}
+        )
+    if found.own is not None and entries.course:
+        index = index_of(found.own)
+        course = _group(values[2], entries.course, coords | {index.name: index}, named)
+        for name in found.unresolved:
+            course[named(name)].attrs["unresolved"] = 1
+        groups |= course_groups(course, found.own, asked)
     groups |= data_groups(fitted, named)
     if result is not None:
         groups["sample_stats"] = xr.Dataset({"mode": (SAMPLE_DIMS, modes)}, axes)
@@ -190,20 +196,31 @@ def predict(
             "apart, and `mode=0` predicts from one.",
             PooledModesWarning,
         )
-    _warn_of_gaps(np.asarray(failed), values[1], extended)
-    for doubt in doubts:
+    _warn_of_gaps(failed, values[1], extended)
+    for doubt in found.doubts:
         warn(doubt, ModelWarning)
     if infections is not None:
-        warn_if_undefined(values[1], np.asarray(failed))
+        warn_if_undefined(values[1], failed)
     attrs = {"horizon": horizon, "problems": problems, "failed_draws": int(np.sum(failed))}
     attrs["seed"] = str(Seeds(seed).value)
     attrs["pairing"] = zlib.crc32(b"".join(x.tobytes() for x in stored.get("latent", {}).values()))
     if changes:
-        timed = extended if horizon else original
         lead = max([0, *(getattr(one.process, "_lead", 0) for one in fitted.trace.likelihoods)])
-        before = 0 if timed is None else int(np.sum(timed.times <= changes.start - lead))
+        before = 0 if axis is None else int(np.sum(axis.times <= changes.start - lead))
         attrs |= {"scenario": str(changes), "scenario_row": before}
+        # For dated data, in days from 1970.
+        attrs["scenario_start"] = changes.start - lead + int(getattr(axis, "_first_day", 0) or 0)
     return tree(groups, attrs)
+
+
+def _reaching(rows: Any, end: float, clocks: list[Clock]) -> Any:
+    """The data, with an empty row at the time `end` if that lies past them."""
+    step = max(clock.step for clock in clocks)
+    if (beyond := end - rows.times[-1]) <= 1e-9 * (1 + abs(end)):
+        return rows
+    # A process that moves in steps can stop only after a whole one.
+    whole = step * math.ceil(beyond / step - 1e-9) if step else beyond
+    return rows._with_empty_row(max(rows.times[-1] + whole, end))
 
 
 def _group(
@@ -213,60 +230,37 @@ def _group(
     group = dataset({name: values[name] for name in entries}, sites, coords, named)
     for name, entry in entries.items():
         group[named(name)].attrs |= {"kind": entry.kind} if entry.kind else {}
+        group[named(name)].attrs |= {"smooth": 1} if entry.peaks else {}
     return with_scopes(group, {name: x.scoped for name, x in entries.items() if x.scoped}, named)
 
 
-class _Redraw(Messenger):
-    """Forgets what was observed. The model goes on with a value that `condition` fixed."""
-
-    def process_message(self, site: dict[str, Any]) -> None:
-        if site["type"] == "sample" and site["is_observed"] and not is_factor(site):
-            distribution = site["fn"]
-            observed = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - distribution.event_dim]
-            site["fn"] = distribution.expand(
-                jnp.broadcast_shapes(observed, distribution.batch_shape)
-            )
-            if _is_conditioned(site) and not site["infer"].get("simulated"):
-                site["redrawn"] = site["fn"].sample(numpyro.prng_key())
-            else:
-                site.update(value=None, is_observed=False)
-
-
-def _is_conditioned(site: dict[str, Any]) -> bool:
-    return not isinstance(layers(site["fn"])[-1], Series) and any(
-        handler.condition_fn(site) is not None
-        if handler.condition_fn
-        else any(value is site["value"] for value in (handler.data or {}).values())
-        for handler in active_handlers()
-        if isinstance(handler, handlers.condition)
-    )
-
-
-def _of_its_shape(site: dict[str, Any], value: Any) -> Any:
-    if value.shape != site_shape(site):
-        raise ModelError(
-            f"The fit has `{site['name']}` with the shape {value.shape}, but this prediction "
-            f"needs {site_shape(site)}. A site whose length follows the data cannot be extended: "
-            "use `ej.random_walk`, which can."
-        )
-    return value
-
-
 def _draw_size(sites: Sites, extended: Any) -> int:
-    """The numbers in one draw. It ignores any scenario, so that predictions stay paired."""
+    """The numbers in one draw, on the data's rows."""
     recorded, data = (
         (sites.latent, sites.deterministic, sites.observed, sites.kept),
         sites.trace.data,
     )
     numbers = sum(site.size for kind in recorded for site in kind.values())
-    for _, outcome, likelihood in sites.trace.calls:
-        numbers += sum(curve.values.size for curve in outcome.curves.values())
-        if compartments := compartments_of(likelihood):
-            curves = len(compartments.names) + len(likelihood.process._flows)
-            numbers += len(likelihood.data) * curves * math.prod(compartments._shape)
+    numbers += sum(_curve_size(call) for call in sites.trace.calls)
     if data is not None and isinstance(extended, Observations):
         numbers = numbers * len(extended) // len(data)
     return numbers
+
+
+def _curve_size(call: Call) -> int:
+    numbers = sum(curve.values.size for curve in call.outcome.curves.values())
+    if compartments := compartments_of(call.likelihood):
+        curves = len(compartments.names) + len(call.likelihood.process._flows)
+        numbers += len(call.likelihood.data) * curves * math.prod(compartments._shape)
+    return numbers
+
+
+def _course_width(sites: Sites) -> int:
+    """About the numbers in one draw at one time. Running totals and Rt double those of a row."""
+    assert sites.trace.data is not None
+    calls = [call for call in sites.trace.calls if call.outcome.clock]
+    on_rows = sum(_curve_size(call) for call in calls) + sum(x.size for x in sites.kept.values())
+    return max(2 * on_rows // len(sites.trace.data), 1)
 
 
 def _stored_draws(

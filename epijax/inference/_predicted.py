@@ -7,7 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.dynamics.compartments._reproduction import checked_infections
-from epijax.program._likelihood import Labelled
+from epijax.program._likelihood import (
+    TURNOVER,
+    Labelled,
+    OwnCourse,
+    running,
+)
 from epijax.program._sites import (
     Site,
     Sites,
@@ -28,70 +33,123 @@ class Entry(NamedTuple):
     site: Site
     kind: str = ""
     scoped: str = ""  # its name under a `scope`
+    peaks: bool = False  # a smooth state or flow, whose peak a finer grid would place better
 
 
-def collect(trace: ModelTrace, fitted: Sites, infections: Any) -> tuple[dict[str, Entry], ...]:
-    """The parameters, and the predictions."""
-    parameters, found, data = dict[str, Entry](), dict[str, Entry](), trace.data
+class Drawn(NamedTuple):
+    """Each mapping goes by the name that the prediction shows."""
+
+    parameters: dict[str, Entry]
+    predictions: dict[str, Entry]  # on the data's rows
+    course: dict[str, Entry]  # at the request's own times
+
+
+def collect(trace: ModelTrace, fitted: Sites, infections: Any) -> Drawn:
+    drawn, data = Drawn({}, {}, {}), trace.data
     kinds = {g.scope + n: kind for g, out, _ in trace.calls for n, kind in out.kinds.items()}
     for name, site in trace.sites.items():
-        drawn = name in trace.series or name in fitted.observed
-        if drawn or name in fitted.latent or site["type"] == "deterministic":
+        observed = name in trace.series or name in fitted.observed
+        if observed or name in fitted.latent or site["type"] == "deterministic":
             value = jnp.asarray(site.get("redrawn", site["value"]))
-            dims = site_dims(site | {"value": value, "is_observed": drawn}, trace)
+            dims = site_dims(site | {"value": value, "is_observed": observed}, trace)
             timed = data is not None and dims[:1] == (time_dim(data),)
             entry = Entry(value, Site(value.shape, dims), kinds.get(name, ""))
-            (found if drawn or timed else parameters)[name] = entry
-
-    def add(curves: dict[str, Entry], suffix: str) -> None:
-        for name, entry in curves.items():
-            name += suffix * (name in found)
-            found[name] = entry
+            (drawn.predictions if observed or timed else drawn.parameters)[name] = entry
 
     source = None if infections is None else _source(trace, infections)
-    add(_curves(trace, source, infections), "_latent")
-    add(_varying(trace), "_parameter")
+    _add(drawn, trace, _curves(trace, source, infections), "_latent")
+    _add(drawn, trace, _varying(trace), "_parameter")
     if source is not None and source.outcome.spread is not None:
-        for name, curve in source.outcome.spread(infections).items():
-            if name in found:  # the model's own makes way
-                found[f"{name}_parameter"] = found[name]
-            found[name] = _entry(name, curve, source, trace)
-    return parameters, found
+        curves = _spread(source, trace, source.outcome.spread(infections))
+        for group in (drawn.predictions, drawn.course):  # the model's own make way
+            group |= {f"{name}_parameter": group[name] for name in curves if name in group}
+        _add(drawn, trace, curves, "")
+    return drawn
 
 
-def _curves(trace: ModelTrace, source: Call | None, infections: Any) -> dict[str, Entry]:
-    curves: dict[str, Entry] = {}
+class _Curve(NamedTuple):
+    """What one call knows of a curve: on its rows, at its own times, and as a running total."""
+
+    call: Call
+    own: str  # its name there
+    rows: Labelled
+    fine: Labelled | None = None
+    total: Any = None
+
+
+def _add(drawn: Drawn, trace: ModelTrace, curves: dict[str, _Curve], suffix: str) -> None:
+    for name, (call, own, rows, fine, total) in curves.items():
+        name += suffix * (name in drawn.predictions)
+        entry = _entry(name, rows, call, trace, own)
+        if name not in TURNOVER:
+            drawn.predictions[name] = entry
+        if fine is None or trace.request.own is None or not isinstance(_rows(call, trace), slice):
+            continue
+        # The time axis has the same name as on the rows.
+        site = entry.site._replace(shape=fine.values.shape)
+        course, kind = call.outcome.course, rows.kind or fine.kind
+        values = _from_start(fine.values, call, trace, 0.0 if kind else jnp.nan)
+        peaks = course is not None and own in course.smooth
+        drawn.course[name] = Entry(values, site, kind, entry.scoped, peaks)
+        if total is not None:
+            drawn.course[running(name)] = Entry(total, site, "total")
+
+
+def _from_start(values: Any, call: Call, trace: ModelTrace, before: float) -> Any:
+    """With the value `before` until the call's process has started."""
+    assert trace.request.own is not None
+    if call.outcome.clock is None:
+        return values
+    started = trace.request.own.times >= call.outcome.clock.t0
+    return jnp.where(started.reshape(-1, *[1] * (values.ndim - 1)), values, before)
+
+
+def _curves(trace: ModelTrace, source: Call | None, infections: Any) -> dict[str, _Curve]:
+    curves: dict[str, _Curve] = {}
     for call in sorted(trace.calls, key=lambda call: _rows(call, trace) is None):
+        course = call.outcome.course or OwnCourse({})
         for own, curve in call.outcome.curves.items():
             if call is source and own in _listed(infections):
                 curve = curve._replace(kind="infection")
             name = _unused(own + call.given.suffix, curves)
-            curves[name] = _entry(name, curve, call, trace, own)
+            curves[name] = _Curve(call, own, curve, course.curves.get(own), course.totals.get(own))
     return curves
 
 
-def _varying(trace: ModelTrace) -> dict[str, Entry]:
+def _spread(call: Call, trace: ModelTrace, found: dict[str, Labelled]) -> dict[str, _Curve]:
+    data = call.likelihood.data
+    rows = np.searchsorted(trace.request.own_time(data).times, data.times)
+    return {
+        name: _Curve(call, "", x._replace(values=x.values[rows]), x)
+        if x.values.ndim
+        else _Curve(call, "", x)
+        for name, x in found.items()
+    }
+
+
+def _varying(trace: ModelTrace) -> dict[str, _Curve]:
     """Random walks, and parameters that vary in time."""
-    walks: dict[str, Entry] = {}
-    curves: dict[str, Entry] = {}
+    walks: dict[str, _Curve] = {}
+    curves: dict[str, _Curve] = {}
     seen: list[tuple[str, Any]] = []
     for call in trace.calls:
         given, outcome, likelihood = call
         if likelihood is None:
-            for own, curve in outcome.kept.items():
-                walks[own + given.suffix] = _entry(own + given.suffix, curve, call, trace, own)
+            walks |= {own + given.suffix: _Curve(call, own, x) for own, x in outcome.kept.items()}
         elif likelihood.parameters is not None and on_time_axis(likelihood.data, trace):
-            strata = strata_of(likelihood)
-            for own, curve in likelihood.parameters.by_time(likelihood.data.times, strata).items():
-                value = own, likelihood.parameters.given.get(own)
+            data, parameters = likelihood.data, likelihood.parameters
+            times = trace.request.own_time(data).times
+            for own, fine in parameters.by_time(times, strata_of(likelihood)).items():
+                value = own, parameters.given.get(own)
                 if not any(_same(value, earlier) for earlier in seen):
-                    name = _unused(own, curves)
-                    curves[name] = _entry(name, curve, call, trace, own)
+                    rows = fine._replace(values=fine.values[np.searchsorted(times, data.times)])
+                    between = None if parameters.values[own].by_row else fine
+                    curves[_unused(own, curves)] = _Curve(call, own, rows, between)
                     seen.append(value)
     return walks | curves
 
 
-def _entry(name: str, curve: Labelled, call: Call, trace: ModelTrace, own: str = "") -> Entry:
+def _entry(name: str, curve: Labelled, call: Call, trace: ModelTrace, own: str) -> Entry:
     rows, scope = _rows(call, trace), call.given.scope
     if rows is not None and curve.values.ndim:
         curve = curve._replace(values=curve.values[rows])
@@ -107,7 +165,7 @@ def _rows(call: Call, trace: ModelTrace) -> Any:
     return rows if rows.min() >= 0 else None
 
 
-def _unused(name: str, taken: dict[str, Entry]) -> str:
+def _unused(name: str, taken: dict[str, _Curve]) -> str:
     """A second of the same name gets the suffix `_2`, and so on."""
     numbered = (f"{name}_{number}" for number in range(2, len(taken) + 2))
     return next(each for each in (name, *numbered) if each not in taken)

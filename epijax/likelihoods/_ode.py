@@ -4,23 +4,26 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from epijax.data._observations import Observations
 from epijax.data._watched import Watched
-from epijax.dynamics.compartments._equations import passed
+from epijax.dynamics.compartments._equations import Equations, passed
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._reports import reported
+from epijax.dynamics.compartments._solved_course import SolvedCourse
 from epijax.dynamics.compartments._spread import spread
-from epijax.dynamics.ode._ode import State, or_nan, rows_of, start_time
+from epijax.dynamics.ode._ode import State, at_times, or_nan, start_time
+from epijax.dynamics.parameters._averaging import averagings
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.likelihoods._checks import check_data
 from epijax.likelihoods._headcount import warn_if_too_many
 from epijax.likelihoods._independence import warn_if_totals
 from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods._rows import observed_series
-from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome
+from epijax.program._likelihood import Clock, Given, Labelled, Likelihood, Outcome
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
 from epijax.program._trace import setting
@@ -80,49 +83,60 @@ class _Solved(Likelihood):
 
     def score(self, given: Given) -> Outcome:
         process, parameters, data, t0 = self.process, self.parameters, self.data, self.t0
-        compartments, times, predicting = (
-            process.compartments,
-            data.times,
-            current_request().predicting,
-        )
+        compartments, times, request = process.compartments, data.times, current_request()
         flows = {n: [f for f in process._flows if f in read] for n, read in self.reads.items()}
         starts = {name: data._window_starts(name) for name in flows if flows[name]}
+        observe = partial(process._distributions, parameters=parameters)
+        blank = jax.ShapeDtypeStruct(compartments._shape, jnp.result_type(float))
+        state = dict.fromkeys((*compartments.names, "N", *process._flows), blank)
+        averaged = averagings(observe, state, flows, parameters)
 
-        # One solve gives the totals at both ends of every window.
+        # One solve gives the totals at both ends of every window, and a prediction's course.
         before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
-        grid = np.unique(np.concatenate([times, *starts.values(), before if predicting else []]))
-        counted = [f for f in process._flows if predicting or any(f in r for r in flows.values())]
-        slots, totals, ok = reported(process, parameters, t0, grid, counted)
+        points = [times, *starts.values(), *(each.edges().ravel() for each in averaged.values())]
+        counted = list(process._flows)
+        if request.predicting:
+            points += [before, request.own_time(data).times]
+        else:
+            counted = [flow for flow in counted if any(flow in read for read in flows.values())]
+        grid = np.unique(np.concatenate(points))
+        solution = reported(process, parameters, t0, grid, counted)
         # A late start or a negative initial value cuts into a posterior as a failed solve does.
-        ok &= t0 <= times[0]
-        ends = np.searchsorted(grid, times)
-        view = {name: rows_of(values, ends) for name, values in compartments._view(slots).items()}
+        ok = solution.ok & (t0 <= times[0])
+        view = at_times(compartments._view(solution.slots), grid, times)
 
-        def since(start: np.ndarray, names: list[str]) -> State:
-            first = np.searchsorted(grid, start)
-            return {f: passed(rows_of(totals[f], first), rows_of(totals[f], ends)) for f in names}
+        def between(first: np.ndarray, last: np.ndarray, names: list[str]) -> State:
+            totals = {name: solution.totals[name] for name in names}
+            earlier, later = at_times(totals, grid, first), at_times(totals, grid, last)
+            return {name: passed(earlier[name], later[name]) for name in names}
 
         series = {}
         for name, read in self.reads.items():
             x = view | {flow: jnp.zeros_like(view["N"]) for flow in process._flows}
             due, empty = np.ones(len(times), bool), np.zeros(len(times), bool)
             if flows[name]:
-                x |= since(starts[name], flows[name])
+                x |= between(starts[name], times, flows[name])
                 due = starts[name] < times
                 if read <= set(process._flows) and not is_traced(t0):
                     empty = times <= float(t0)
-            observe = partial(process._distributions, parameters=parameters)
+            if name in averaged:
+                x |= averaged[name].of_rows(partial(between, names=flows[name]))
             series[name] = observed_series(observe, data, name, x, ok, due, empty)
         parameters.check_all_read()
 
         path = or_nan({name: view[name] for name in compartments.names}, ok)
-        outcome = Outcome(series, failed=~ok, value=path)
-        if not predicting:
+        outcome = Outcome(series, failed=~ok, value=path, clock=Clock(t0))
+        if not request.predicting:
             return outcome
         curves = {
             name: Labelled(values, compartments.strata, "flow" * (name in counted))
-            for name, values in (path | or_nan(since(before, counted), ok)).items()
+            for name, values in (path | or_nan(between(before, times, counted), ok)).items()
         }
-        earlier = {flow: totals[flow][np.searchsorted(grid, before[0])] for flow in counted}
-        rt = partial(spread, process, parameters, curves, earlier)
-        return outcome._replace(curves=curves, kinds=counts_among(flows, data), spread=rt)
+        equations, own = Equations(compartments, parameters), request.own_time(data).times
+        fine = SolvedCourse(equations, t0, solution._replace(ok=ok), grid, own)
+        return outcome._replace(
+            curves=curves,
+            kinds=counts_among(flows, data),
+            course=fine.course(),
+            spread=partial(spread, process, parameters, t0, fine),
+        )

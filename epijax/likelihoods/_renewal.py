@@ -1,15 +1,18 @@
 """The likelihood of a renewal process on its expected course."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from epijax.data._observations import Observations
 from epijax.dynamics.ode._ode import State
+from epijax.dynamics.parameters._averaging import averagings
 from epijax.dynamics.parameters._parameters import Parameters
-from epijax.dynamics.renewal._curves import renewal_curves
+from epijax.dynamics.renewal._curves import with_course
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._expected import ExpectedCourse
 from epijax.dynamics.renewal._renewal import Renewal
@@ -17,7 +20,7 @@ from epijax.likelihoods._checks import check_data
 from epijax.likelihoods._independence import warn_if_totals
 from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods._rows import observed_series
-from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome
+from epijax.program._likelihood import Clock, Given, Labelled, Likelihood, Outcome
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
 from epijax.runtime._errors import DataWarning, EpijaxError, ModelError, warn
@@ -65,11 +68,16 @@ class _Renewed(Likelihood):
         steps, data, times = self.steps, self.data, self.data.times
         course = ExpectedCourse(steps, times)
         flows = {name: [f for f in steps.flows if f in read] for name, read in self.reads.items()}
+        blank = jax.ShapeDtypeStruct(steps.shape, jnp.result_type(float))
+        state = dict.fromkeys((*steps.flows, *steps.counted), blank)
+        averaged = averagings(self._observe, state, flows, self.parameters, whole_days=True)
         series = {}
         for name, read in self.reads.items():
             starts = data._window_starts(name) if flows[name] else times - 1
             x = course.susceptibles() | {flow: course.flow(flow, starts) for flow in flows[name]}
             ok = jnp.all(jnp.array([jnp.isfinite(values).all() for values in x.values()], bool))
+            if name in averaged:
+                x |= averaged[name].of_rows(partial(course.on_days, flows[name]))
             empty = (times <= steps.t0) & bool(read and read <= set(steps.flows))
             series[name] = observed_series(self._observe, data, name, x, ok, starts < times, empty)
         self.parameters.check_all_read()
@@ -78,9 +86,11 @@ class _Renewed(Likelihood):
         path |= course.susceptibles() | course.numbers()
         # Their size tells `predict` how many draws fit in memory.
         curves = {name: Labelled(values) for name, values in path.items()}
-        if current_request().predicting:
-            curves = renewal_curves(steps, path, self.reads)
-        return Outcome(series, curves=curves, kinds=counts_among(flows, data), value=path)
+        kinds, clock = counts_among(flows, data), Clock(steps.t0, steps.dt)
+        outcome = Outcome(series, curves=curves, kinds=kinds, value=path, clock=clock)
+        if not current_request().predicting:
+            return outcome
+        return with_course(outcome, steps, path, course.by_day(), self.reads)
 
     @classmethod
     def impossible(cls, density: Any, records: np.ndarray) -> str:

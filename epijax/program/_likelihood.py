@@ -1,7 +1,7 @@
 """The contract of a likelihood. docs/architecture.md shows how to write one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,18 @@ from epijax.runtime._seeds import Seeds
 
 # Under this name a random likelihood may keep its effective sample size on each row.
 EFFECTIVE_SIZE = "filter_ess"
+# Where people are born or lose immunity, a course has all the people and the susceptible ones, and
+# running totals of those who were infected and of those who became susceptible.
+TURNOVER = PEOPLE, SUSCEPTIBLE, INFECTED, REPLENISHED = (
+    "_people",
+    "_susceptible",
+    "_infected",
+    "_replenished",
+)
+# Its prediction also tells whether it began in its equilibrium, and the period of any seasons.
+SETTLED, PERIOD = "_settled", "_period"
+# A renewal process tells whether any case was reported around each time.
+CASES_SEEN = "_cases_seen"
 
 
 class Traits(NamedTuple):
@@ -31,6 +43,26 @@ class Labelled(NamedTuple):
     kind: str = ""  # "flow" or "count", which can be added up over time
 
 
+class Clock(NamedTuple):
+    """When a process starts, and the length of its steps, which is 0 for an ODE."""
+
+    t0: Any
+    step: float = 0.0
+
+
+class OwnCourse(NamedTuple):
+    """A process at the request's own times."""
+
+    curves: Mapping[str, Labelled]  # in which a flow is the number for each unit of time
+    totals: Mapping[str, Any] = {}  # of each flow, since the start
+    smooth: Collection[str] = ()  # the curves that an ODE gives at any time
+
+
+def running(flow: str) -> str:
+    """The name of a flow's running total in a prediction's course."""
+    return f"{flow}_so_far"
+
+
 class Pointwise(NamedTuple):
     """The distribution of a whole series, in which NaN is a missing value."""
 
@@ -48,10 +80,12 @@ class Outcome(NamedTuple):
     curves: Mapping[str, Labelled] = {}  # returned by `predict`
     kinds: Mapping[str, str] = {}  # of the series that are a "count" or a running "total"
     failed: Any = None  # whether its solve failed, if it has one
-    spread: Callable[[Any], dict[str, Labelled]] | None = None  # from `infections` to Rt and so on
+    # From `infections` to Rt and so on, at the request's own times.
+    spread: Callable[[Any], dict[str, Labelled]] | None = None
     assumption: str = ""
-    path: Any = None
     value: Any = None  # for the model's own use
+    clock: Clock | None = None  # if it runs a process, which then has a `course` in a prediction
+    course: OwnCourse | None = None
 
 
 class Given(NamedTuple):

@@ -4,10 +4,23 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from epijax.data._observations import Observations
 from epijax.runtime._private import get_opaque_trace_state
+
+
+class OwnTime(NamedTuple):
+    """The times at which a prediction wants each process that runs on the rows of `axis`.
+
+    They hold those rows, and a grid whose points are `step` apart.
+    """
+
+    axis: Observations
+    times: np.ndarray
+    step: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +38,14 @@ class Request:
     fitted: Observations | None = None  # the same, where the prediction is from a posterior
     kept: Mapping[str, Any] = field(default_factory=dict)  # with that posterior draw
     scenario: Callable[[dict[str, Any]], dict[str, Any]] | None = None  # changes `p`
+    own: OwnTime | None = None
     level: Any = None  # of JAX's tracing as the model began, and None under a foreign sampler
+
+    def own_time(self, data: Observations) -> OwnTime:
+        """That of a process on the rows of `data`: only those rows, if it is on another axis."""
+        if self.own is not None and data._index().equals(self.own.axis._index()):
+            return self.own
+        return OwnTime(data, data.times)
 
     @property
     def nested(self) -> bool:

@@ -83,45 +83,10 @@ def test_places_that_do_not_mix_have_their_own_rt_peak_and_growth():
 
     drawn = ej.predict(model, data, infections="infection", draws=2)
     table = ej.outcomes(drawn, by_stratum=True)["median"]
-    for place, R, peak in (("big", 0.7, 0), ("tiny", 1.5, 4)):
+    for place, R, peak in (("big", 0.7, -1), ("tiny", 1.5, 4)):
         assert table[f"Rt[{place}]"] == pytest.approx(R, rel=1e-3)
         assert table[f"growth_rate[{place}]"] == pytest.approx((R - 1) / 4, rel=1e-2)
         assert table[f"peak_time[{place}]"] == peak
-
-
-@pytest.mark.parametrize("observe", [ej.observe_ode, ej.observe_filtered, ej.observe_renewal])
-@pytest.mark.parametrize(
-    ("factor", "days"),
-    [(ej.weekdays(WEEK), 7), (ej.weekdays(WEEK), 2), (ej.steps([1, 2], "2021-03-11"), 7)],
-)
-def test_a_factor_that_changes_within_a_window_is_pointed_out(observe, factor, days):
-    flow = "infection" if observe is ej.observe_renewal else "new"
-
-    def counts(t, x, p):
-        return {"cases": dist.Poisson(p.factor * x[flow])}
-
-    process = STEADY.process({"C": 0}, counts, t0=-7.0)
-    if observe is ej.observe_renewal:
-        process = ej.Renewal([0, 1.0], R=lambda p: p.rate, initial=5.0, observe=counts)
-    with pytest.warns(ej.ModelWarning, match="`p.factor` changes within the window of `cases`"):
-        run(observe, process, {"factor": factor}, dated(4, days))
-    run(observe, process, {"factor": factor}, dated(9, 1))
-
-
-def test_a_factor_of_another_series_or_with_a_value_for_each_window_is_fine():
-    def counts(t, x, p):
-        return {"cases": dist.Poisson(p.day * x.new), "deaths": dist.Poisson(p.share * x.new)}
-
-    deaths = np.where(np.arange(21) % 7 == 6, 3, np.nan)
-    data = dated(21, 1, cases=np.full(21, 2), deaths=deaths)
-    data = ej.Observations(
-        data.to_dataframe().index, {n: data[n] for n in data.names}, periods={"deaths": 7}
-    )
-    params = {"day": ej.weekdays(WEEK), "share": ej.steps([1, 2, 3], ["2021-03-14", "2021-03-27"])}
-    process = STEADY.process({"C": 0}, counts, t0=-7.0)
-    run(ej.observe_ode, process, params, data)
-    with pytest.warns(ej.ModelWarning, match="`p.share` changes within the window of `deaths`"):
-        run(ej.observe_ode, process, params | {"share": params["day"]}, data)
 
 
 def delayed(delay, longest):

@@ -129,7 +129,7 @@ def test_strata_infect_each_other_and_run_short(depletion):
     np.testing.assert_allclose(drawn["infection"], new[3:])
     np.testing.assert_allclose(drawn["S"].sel(age=["young", "old"])[-1], S)
     np.testing.assert_allclose(drawn["stratum_Rt"][-1], generation.sum(axis=0))
-    assert drawn["Rt"][-1] == pytest.approx((generation @ pressure).sum() / pressure.sum())
+    assert drawn["Rt"][-1] == pytest.approx(np.linalg.eigvals(generation).max())
 
 
 def test_the_branching_process_has_the_right_mean_and_chance_of_extinction():

@@ -12,6 +12,7 @@ import epijax as ej
 from epijax.output._report import _opening, _outlook, _page
 from epijax.output._report._html import Finding, Level, Section
 from epijax.output._report._subject import Subject
+from epijax.data._times import day_number
 from epijax.output._words import Titles, chance, percent, ranged, span
 
 DATES = pd.date_range("2021-03-01", periods=28)  # 14 of data, to Sunday 14 March
@@ -42,7 +43,7 @@ def subject(monkeypatch):
                 attrs = {"kind": kind} if kind and "infection" in curves else {}
                 draws[name] = ("chain", "draw", *coords)[: values.ndim + 1], values[None], attrs
             tree = xr.DataTree.from_dict({"posterior_predictive": draws, "observed_data": observed})
-            return tree.attrs.update(scenario_row=14) or tree
+            return tree.attrs.update(scenario_row=14, scenario_start=day_number(DATES[13])) or tree
 
         monkeypatch.setattr("epijax.output._report._subject.predict", predict)
         monkeypatch.setattr(_outlook, "figure", lambda *_: "")
@@ -77,7 +78,7 @@ def test_the_headline_is_as_sure_as_rt_is(subject, least, headline, odds):
 def test_the_trend_is_of_the_last_informed_day_and_days_add_up_to_weeks(subject):
     day = np.arange(28.0)
     renewal = {"Rt": np.where(day < 10, 2.0, 0.5), "informed": 1.0 * (day < 10)}
-    renewal["growth_rate"] = np.log(2) / (2 + 20 * RANKS)
+    renewal["growth_rate"] = np.log(2) / (2 + 20 * RANKS) * np.where(day < 10, 1, -1)
     text = said(subject(FLAT, CURVES | renewal, scenarios={"<Masks>": "halve"}))
     for words in (
         "growing on 10 March 2021 is over 99%",

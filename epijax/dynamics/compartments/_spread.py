@@ -1,14 +1,13 @@
-"""R0, Rt and the attack rate of one predicted draw."""
+"""R0, Rt, growth and the attack rate of one predicted draw."""
 
 import math
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from epijax.dynamics.compartments._initial import initial_values
@@ -18,36 +17,61 @@ from epijax.dynamics.compartments._reproduction import (
     amounts_and_drivers,
     spectral_radius,
 )
-from epijax.dynamics.ode._ode import start_time
+from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._parameters import Parameters
-from epijax.program._likelihood import Labelled
+from epijax.program._likelihood import INFECTED, PEOPLE, REPLENISHED, SUSCEPTIBLE, Labelled
 from epijax.runtime._errors import ModelWarning, warn
+
+# Small next-generation matrices are quickest side by side. Large ones would fill the memory.
+_MOST_STRATA_AT_ONCE = 4
+
+
+class Run(Protocol):
+    """A solution or a random path, at a prediction's own times."""
+
+    times: np.ndarray
+    amounts: State  # the compartments, and any drivers
+    totals: State  # of each flow, since the start
+
+    def changes(self) -> State:
+        """How fast each compartment is expected to change."""
 
 
 def spread(
     process: Process,
     parameters: Parameters,
-    curves: Mapping[str, Labelled],
-    before: Mapping[str, Any] | None,
+    t0: Any,
+    run: Run,
     infections: Any,
+    step: float | None = None,
 ) -> dict[str, Labelled]:
-    """What `predict` adds for `infections`.
-
-    `before` has an ODE's flows up to the first row's window, and is None for discrete steps.
-    """
-    assert parameters.data is not None
-    compartments, times = process.compartments, parameters.data.times
-    t0 = start_time(process._t0, times, parameters)
+    """What `predict` adds for `infections`, in continuous time or in steps of `step`."""
+    compartments = process.compartments
+    drivers = {name: x[0] for name, x in run.amounts.items() if name not in compartments.names}
+    generation = NextGeneration(compartments, parameters, infections, drivers, step)
     initial = initial_values(process, parameters, t0)
-    path = {name: curves[name].values for name in initial}
-    drivers = {name: x for name, x in path.items() if name not in compartments.names}
-    first_drivers = {name: x[0] for name, x in drivers.items()}
-    step = _step(times, process._step) if before is None else None
-    generation = NextGeneration(compartments, parameters, infections, first_drivers, step)
-
     means = {name: x.mean if isinstance(x, Distribution) else x for name, x in initial.items()}
     start = amounts_and_drivers(compartments, {name: means[name] for name in compartments.names})[0]
-    free = generation.disease_free(start) | first_drivers
+
+    flows = {name: compartments.flows[name] for name in generation.infections}
+    first = flows[generation.infections[0]]
+    hosts = generation.population(str(first.source or first.target))
+    counted = [name for name, flow in flows.items() if (flow.source or flow.target) in hosts]
+    ever: Any = sum(run.totals[name] for name in counted)
+    people: Any = sum(start[name] for name in hosts)
+
+    found = _numbers(process, generation, t0, run, generation.disease_free(start) | drivers)
+    found |= _growth(process, parameters, run, counted, step)
+    found["attack_rate"] = Labelled(_over_strata(ever) / people.sum())
+    if compartments.strata:
+        found["stratum_attack_rate"] = Labelled(ever / people, compartments.strata)
+    return found | _turnover(process, run, hosts, generation.susceptible, ever)
+
+
+def _numbers(
+    process: Process, generation: NextGeneration, t0: Any, run: Run, free: State
+) -> dict[str, Labelled]:
+    compartments, size = process.compartments, math.prod(process.compartments._shape)
 
     def number(row: tuple[Any, Any]) -> Any:
         matrix = generation.matrix(row[0], *amounts_and_drivers(compartments, row[1]))
@@ -55,34 +79,75 @@ def spread(
         if not compartments.strata:
             return radius(matrix), None
         # All whom one case of a stratum infects, wherever they live.
-        size = math.prod(compartments._shape)
         caused = matrix.reshape(len(matrix) // size, size, -1, size).sum(axis=1)
         return radius(matrix), jax.vmap(spectral_radius, 2)(caused).reshape(compartments._shape)
 
     # R0 is one more row, so that the matrix is compiled once.
-    rows = {name: jnp.concatenate([free[name][None], x]) for name, x in path.items()}
-    numbers, each = lax.map(number, (jnp.append(t0, times), rows))
-
-    flows = {name: compartments.flows[name] for name in generation.infections}
-    first = flows[generation.infections[0]]
-    hosts = generation.population(str(first.source or first.target))
-    counted = [name for name, flow in flows.items() if (flow.source or flow.target) in hosts]
-    new: Any = sum(curves[name].values for name in counted)
-    if before is not None:
-        earlier = sum(before[name] for name in counted)
-    else:
-        earlier = _earlier(process, counted, start, path, new[0], t0, times)
-    ever = earlier + jnp.cumsum(new, axis=0)
-    people: Any = sum(start[name] for name in hosts)
-    found = {
-        "R0": Labelled(numbers[0]),
-        "Rt": Labelled(numbers[1:]),
-        "attack_rate": Labelled(ever.reshape(len(times), -1).sum(axis=1) / people.sum()),
-    }
+    amounts = {name: jnp.concatenate([free[name][None], x]) for name, x in run.amounts.items()}
+    rows = jnp.append(t0, run.times), amounts
+    numbers, each = (
+        jax.vmap(number)(rows) if size <= _MOST_STRATA_AT_ONCE else lax.map(number, rows)
+    )
+    found = {"R0": Labelled(numbers[0]), "Rt": Labelled(numbers[1:])}
     if compartments.strata:
         found["stratum_Rt"] = Labelled(each[1:], compartments.strata)
-        found["stratum_attack_rate"] = Labelled(ever / people, compartments.strata)
     return found
+
+
+def _growth(
+    process: Process, parameters: Parameters, run: Run, infections: list[str], step: float | None
+) -> dict[str, Labelled]:
+    """The slope of the logarithm of new infections. A parameter's jump has no slope."""
+    compartments = process.compartments
+    drivers = {name: x for name, x in run.amounts.items() if name not in compartments.names}
+    amounts = {name: run.amounts[name] for name in compartments.names}
+
+    def incidence(drivers: State, t: Array, amounts: State) -> Any:
+        slots = compartments._spread(amounts)
+        rates = compartments._rates(t, slots, parameters, drivers)
+        return sum(
+            rate if move.source is None else rate * slots[move.source]
+            for move, rate in zip(compartments._transitions, rates, strict=True)
+            if move.flow in infections
+        )
+
+    def with_slope(t: Array, amounts: State, changes: State, drivers: State) -> Any:
+        return jax.jvp(partial(incidence, drivers), (t, amounts), (jnp.ones_like(t), changes))
+
+    def rate(new: Array, slope: Array) -> Array:
+        relative = jnp.where(new > 0, slope / new, jnp.nan)
+        return relative if step is None else jnp.log1p(step * relative) / step
+
+    new, slope = jax.vmap(with_slope)(jnp.asarray(run.times), amounts, run.changes(), drivers)
+    found = {"growth_rate": Labelled(rate(_over_strata(new), _over_strata(slope)))}
+    if compartments.strata:
+        found["stratum_growth_rate"] = Labelled(rate(new, slope), compartments.strata)
+    return found
+
+
+def _turnover(
+    process: Process, run: Run, hosts: list[str], susceptible: set[str], ever: Array
+) -> dict[str, Labelled]:
+    """What the figures of an endemic disease need, where people are born or lose immunity."""
+    compartments, pool = process.compartments, [name for name in hosts if name in susceptible]
+    entering = [
+        name
+        for name, flow in compartments.flows.items()
+        if flow.target in pool and flow.source not in pool
+    ]
+    if not entering:
+        return {}
+    people: Any = sum(run.amounts[name] for name in hosts)
+    return {
+        PEOPLE: Labelled(people, compartments.strata),
+        INFECTED: Labelled(ever, compartments.strata),
+        SUSCEPTIBLE: Labelled(_over_strata(sum(run.amounts[name] for name in pool))),
+        REPLENISHED: Labelled(_over_strata(sum(run.totals[name] for name in entering))),
+    }
+
+
+def _over_strata(values: Any) -> Array:
+    return values.reshape(len(values), -1).sum(axis=1)
 
 
 def warn_if_undefined(predictions: dict[str, np.ndarray], failed: np.ndarray) -> None:
@@ -91,30 +156,10 @@ def warn_if_undefined(predictions: dict[str, np.ndarray], failed: np.ndarray) ->
         ("Rt", "Check that the infected leave each compartment."),
         (
             "attack_rate",
-            "The paths do not hold the infections between `t0` and the first row's window. Add "
-            "rows of missing values back to `t0`.",
+            "This fit's paths do not hold the infections before the first row's window. Fit again.",
         ),
     ):
         if name not in predictions:
             continue
         if count := np.sum(~np.isfinite(predictions[name]).all(axis=-1).ravel() & ~failed):
             warn(f"`{name}` is undefined in {count} draws. {advice}", ModelWarning)
-
-
-def _earlier(
-    process: Process, counted: list[str], start: Any, path: Any, first: Any, t0: Any, times: Any
-) -> Any:
-    """The infections before a stochastic path's first window, or NaN where it does not tell."""
-    flows = process.compartments.flows
-    sources = {flows[name].source for name in counted}
-    others = [flow for name, flow in flows.items() if name not in counted]
-    earlier: Any = jnp.nan
-    if None not in sources and not any({flow.source, flow.target} & sources for flow in others):
-        earlier = jnp.maximum(sum(start[name] - path[name][0] for name in sources) - first, 0)
-    return jnp.where(len(times) < 2 or t0 >= 2 * times[0] - times[1] - 1e-9, 0.0, earlier)
-
-
-def _step(times: np.ndarray, dt: float) -> float:
-    """The length of the steps into which the usual gap between rows is cut."""
-    gap = float(np.median(np.diff(times))) if len(times) > 1 else dt
-    return gap / np.ceil(gap / dt - 1e-6)

@@ -20,7 +20,7 @@ from epijax.dynamics.ode._tsit5 import Inputs, System, time_margin
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.parameters._steps import Piecewise
-from epijax.program._likelihood import Labelled, Outcome
+from epijax.program._likelihood import Clock, Labelled, Outcome, OwnCourse
 from epijax.program._request import current_request
 from epijax.program._trace import ask, tell
 from epijax.runtime._compile import call_compiled
@@ -80,8 +80,15 @@ def solve_ode(
             for name in state
         }
 
-    path, ok = solve_states(field, state, start, times, parameters, solver or Solver())
-    return finished(path, ok, times, {})
+    solver = solver or Solver()
+    if (own := own_times(times)) is None:
+        return finished(*solve_states(field, state, start, times, parameters, solver), times, start)
+    grid = np.union1d(times, own)
+    path, ok = solve_states(field, state, start, jnp.maximum(grid, start), parameters, solver)
+    ok &= start <= times[0]
+    fine = or_nan(at_times(path, grid, own), ok)
+    course = OwnCourse({name: Labelled(values) for name, values in fine.items()}, {}, fine)
+    return finished(at_times(path, grid, times), ok, times, start, course=course)
 
 
 def timeline(times: Any, params: Mapping[str, Any], t0: Any) -> tuple[Any, Parameters, Any]:
@@ -297,15 +304,44 @@ def or_nan(path: State, ok: Array) -> State:
     return {name: jnp.where(ok, safe_zeros(values), jnp.nan) for name, values in path.items()}
 
 
-def finished(path: State, ok: Array, times: Any, strata: dict[str, Any]) -> State:
+def finished(
+    path: State,
+    ok: Array,
+    times: Any,
+    t0: Any,
+    strata: Mapping[str, Any] | None = None,
+    course: OwnCourse | None = None,
+) -> State:
     """The same, and a site with the failure, and for `predict` the path if it spans the data."""
-    path, data, curves = or_nan(path, ok), current_request().data, {}
-    if isinstance(data, Observations) and not is_traced(times):
-        rows = np.minimum(np.searchsorted(times, data.times), len(times) - 1)
-        if np.array_equal(times[rows], data.times):
-            curves = {name: Labelled(values[rows], strata) for name, values in path.items()}
-    tell(ask(""), Outcome(curves=curves, failed=~ok))
+    path, outcome = or_nan(path, ok), Outcome(failed=~ok)
+    if (data := _spanned(times)) is not None:
+        rows = at_times(path, times, data.times)
+        curves = {name: Labelled(values, strata or {}) for name, values in rows.items()}
+        outcome = outcome._replace(curves=curves, clock=Clock(t0), course=course)
+    tell(ask(""), outcome)
     return path
+
+
+def own_times(times: Any) -> np.ndarray | None:
+    """Those at which a prediction also wants a solve that a model asks for at `times`."""
+    request = current_request()
+    if request.own is None or request.nested or (data := _spanned(times)) is None:
+        return None
+    return request.own_time(data).times
+
+
+def _spanned(times: Any) -> Observations | None:
+    """The model's data, if all their rows are among `times`."""
+    data = current_request().data
+    if isinstance(data, Observations) and not is_traced(times) and np.isin(data.times, times).all():
+        return data
+    return None
+
+
+def at_times(path: State, grid: np.ndarray, times: np.ndarray) -> State:
+    """A path on `grid`, at some of its times."""
+    rows = np.searchsorted(grid, times)
+    return {name: rows_of(values, rows) for name, values in path.items()}
 
 
 def rows_of(values: Any, rows: np.ndarray) -> Any:

@@ -38,6 +38,16 @@ class TimeVarying(ABC):
         """Whether it is drawn only as far as the rows go, and cannot be asked for more."""
         return False
 
+    @property
+    def by_row(self) -> bool:
+        """Whether it describes each row of the data, and means nothing between them."""
+        return False
+
+    @property
+    def unchanged(self) -> Any:
+        """The parameter as the model gave it, without any scenario."""
+        return self
+
     @abstractmethod
     def __call__(self, t: Any) -> Any:
         """The value at one time."""
@@ -50,11 +60,6 @@ class TimeVarying(ABC):
     def breaks(self) -> Any:
         """The times at which it jumps, where an ODE solver must stop."""
         return jnp.zeros(0)
-
-    @property
-    def steps(self) -> np.ndarray | None:
-        """Its `breaks`, if they are fixed, and it is not smooth across them."""
-        return None if is_traced(breaks := self.breaks) else np.asarray(breaks)
 
     def on(self, data: Observations | None, end: float) -> "TimeVarying":
         """The same with its dates as times of `data`, checked to be known up to time `end`."""

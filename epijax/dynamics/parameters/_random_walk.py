@@ -217,8 +217,6 @@ class Spline(_Drawn):
         value = (weights.reshape(4, *[1] * (near.ndim - 1)) * near).sum(axis=0)
         return jnp.exp(value) if self.log else value
 
-    steps = None
-
     @property
     def breaks(self) -> np.ndarray:
         # A solver that did not stop at each knot could step over a short rise.

@@ -212,6 +212,15 @@ class _Changed(TimeVarying):
     def ends_with_data(self) -> bool:
         return getattr(self.old[self.name], "ends_with_data", False)
 
+    @property
+    def unchanged(self) -> Any:
+        old = self.old.values[self.name]
+        return getattr(old, "unchanged", old)
+
+    @property
+    def by_row(self) -> bool:
+        return getattr(self.unchanged, "by_row", False)
+
     def on(self, data: Observations | None, end: float) -> "_Changed":
         value = self.scenario.changes.get(self.name)
         given = {} if value is None or _is_function(value) else {self.name: value}

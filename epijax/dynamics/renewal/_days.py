@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from epijax.data._observations import Observations
+from epijax.dynamics.compartments._reproduction import spectral_radius
 from epijax.dynamics.ode._ode import State, fitted_to, start_time
 from epijax.dynamics.parameters._labels import by_stratum, is_labelled
 from epijax.dynamics.parameters._observed import distributions_of, reads_of
@@ -25,6 +26,8 @@ from epijax.runtime._errors import DataError, ModelError
 from epijax.runtime._jaxprs import is_traced
 
 _RECENT = "recent infections"
+# Each day works these out afresh.
+PASSING = _SUSCEPTIBILITY, _DAY = "R times the share susceptible", "day"
 _MOST_DAYS = 100_000
 
 
@@ -99,20 +102,40 @@ class RenewalSteps:
         risk = jnp.minimum(force, 1.0) if linear else -jnp.expm1(-force)
         return S * risk if draws is None else draws.binomial(S, risk)
 
-    def numbers(self, day: Any, R: Array, pressure: Array, S: Any) -> State:
-        """The people whom one case would infect: in each stratum, and on average."""
+    def numbers(
+        self, day: Any, R: Array, pressure: Array, S: Any, differentiable: bool = False
+    ) -> State:
+        """The people whom one case would infect: in each stratum, and overall."""
+        return self._shown(self._transmission(day, R, pressure, S), differentiable)
+
+    def _transmission(self, day: Any, R: Array, pressure: Array, S: Any) -> State:
+        """What a state holds of those numbers. An eigenvalue waits until it is shown."""
         each = R if S is None else R * S / self.population
-        if (contacts := self._contacts(day)) is not None:
-            infected = (contacts * (each * self.population).reshape(-1, 1)).sum(axis=0)
-            each = infected.reshape(self.shape) / self.population
         if not self.strata:
             return {"Rt": each}
-        weights = jnp.where(pressure.sum() > 0, pressure, 1.0)
-        return {"Rt": (each * weights).sum() / weights.sum(), "stratum_Rt": each}
+        if (contacts := self._contacts(day)) is None:
+            return {"Rt": _of_a_case(each, pressure), "stratum_Rt": each}
+        infected = (contacts * (each * self.population).reshape(-1, 1)).sum(axis=0)
+        caused = infected.reshape(self.shape) / self.population
+        return {"stratum_Rt": caused, _SUSCEPTIBILITY: each, _DAY: jnp.asarray(day, float)}
+
+    def _shown(self, state: State, differentiable: bool = False) -> State:
+        """Where strata mix, Rt is the largest eigenvalue of the next-generation matrix."""
+        shown = {name: x for name, x in state.items() if name not in (_RECENT, *PASSING)}
+        if _DAY not in state:
+            return shown
+
+        def radius(day: Array, each: Any) -> Array:
+            matrix = each.reshape(-1, 1) * self._contacts(day)
+            return spectral_radius(matrix, differentiable=differentiable)
+
+        days, each = jnp.ravel(state[_DAY]), state[_SUSCEPTIBILITY].reshape(-1, *self.shape)
+        numbers = lax.map(lambda pair: radius(*pair), (days, each))
+        return shown | {"Rt": numbers.reshape(jnp.shape(state[_DAY]))}
 
     def start(self, t0: Any, draws: Draws) -> State:
         recent, S = self.seeds(draws)
-        numbers = self.numbers(t0, self.rates(t0)[0], weighted(self.generation, recent), S)
+        numbers = self._transmission(t0, self.rates(t0)[0], weighted(self.generation, recent), S)
         return {_RECENT: recent} | ({} if S is None else {"S": draws.whole(S)}) | numbers
 
     def step(self, t: Any, span: Any, state: State, draws: Draws) -> tuple[State, State]:
@@ -123,10 +146,10 @@ class RenewalSteps:
         recent = jnp.concatenate([recent[1:], new[None]])
         moved = {_RECENT: recent} | ({} if S is None else {"S": S - local})
         flows = {INFECTION: new} | {name: weighted(x, recent) for name, x in self.bins.items()}
-        return moved | self.numbers(day, R, pressure, S), flows
+        return moved | self._transmission(day, R, pressure, S), flows
 
     def visible(self, state: State) -> State:
-        return {name: values for name, values in state.items() if name != _RECENT}
+        return self._shown(state)
 
     def reads(self, state: Any = None) -> dict[str, set[str]]:
         """For each series, the names that its distribution reads."""
@@ -135,10 +158,10 @@ class RenewalSteps:
         blank = jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
         x = dict.fromkeys((*self.flows, *self.counted), blank)
         x |= {} if self.population is None else {"N": blank}
-        return reads_of(self.process._observe, x, self.parameters, self.flows)
+        return reads_of(self.process._observe, x, self.parameters)
 
     def distributions(self, t: Any, state: State, flows: State) -> dict[str, Distribution]:
-        x = {name: flows.get(name, jnp.zeros(self.shape)) for name in self.flows}
+        x = dict.fromkeys(self.flows, jnp.zeros(self.shape)) | flows
         if self.population is not None:
             x |= {"S": state["S"], "N": self.population}
         return distributions_of(self.process._observe, t, x, self.parameters)
@@ -150,7 +173,9 @@ class RenewalSteps:
             steps = self.given(Parameters(given, data, day, factual=True))
         R = steps.rates(day)[0]
         if self.process._contacts is not None:
-            R = steps.numbers(day, R, level, steps.population)["Rt"]
+            R = _of_a_case(
+                steps._transmission(day, R, level, steps.population)["stratum_Rt"], level
+            )
         return growth_rate(R, steps.generation)
 
     def _given(self, value: Any, what: str, day: Any = None) -> Any:
@@ -184,6 +209,12 @@ def weighted(shares: Any, recent: Array) -> Array:
     """The sum over recent days, with the first of `shares` for the latest."""
     weights = shares[::-1].reshape(-1, *[1] * (recent.ndim - 1))
     return (weights * recent[-len(shares) :]).sum(axis=0)
+
+
+def _of_a_case(each: Array, cases: Array) -> Array:
+    """The mean of a number by stratum, over these cases."""
+    weights = jnp.where(cases.sum() > 0, cases, 1.0)
+    return (each * weights).sum() / weights.sum()
 
 
 def _array(value: Any) -> Any:

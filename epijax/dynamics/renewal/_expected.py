@@ -1,5 +1,6 @@
 """The expected course of a renewal process, day by day."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,14 +35,27 @@ class ExpectedCourse:
         first = self._seeds[-len(steps.generation) :], self._first_S
         self._new, self._pressure, self._S = lax.scan(advance, first, (days, self._R, imports))[1]
 
+    def daily(self, name: str) -> Array:
+        """A flow's count on each day."""
+        if name == INFECTION:
+            return self._new
+        bins = self._steps.bins[name]
+        return convolved(jnp.concatenate([self._seeds[-len(bins) :], self._new]), bins)[len(bins) :]
+
+    def by_day(self) -> State:
+        """Each flow, and `S` if there is one."""
+        flows = {name: self.daily(name) for name in self._steps.flows}
+        return flows | ({} if self._S is None else {"S": self._S})
+
+    def on_days(self, names: list[str], starts: np.ndarray, ends: np.ndarray) -> State:
+        """Some flows in spans that are each one day long, or empty."""
+        days = (ends - self._steps.t0).astype(int) - 1
+        counted = ((starts < ends) & (days >= 0)).reshape(-1, *[1] * len(self._steps.shape))
+        return {name: counted * self.daily(name)[np.maximum(days, 0)] for name in names}
+
     def flow(self, name: str, starts: np.ndarray) -> Array:
         """Its count from each of `starts` to that row. Nothing is counted up to `t0`."""
-        daily = self._new
-        if name != INFECTION:
-            bins = self._steps.bins[name]
-            daily = convolved(jnp.concatenate([self._seeds[-len(bins) :], daily]), bins)[
-                len(bins) :
-            ]
+        daily = self.daily(name)
         ends = (self._times - self._steps.t0).astype(int)
         lengths = np.minimum(self._times - starts, ends).astype(int)
         if np.all(lengths == 1):
@@ -61,7 +75,8 @@ class ExpectedCourse:
         """Rt on each row."""
         rows = np.maximum(self._times - self._steps.t0 - 1, 0).astype(int)
         days, R, pressure = (rows_of(x, rows) for x in (self._days, self._R, self._pressure))
-        return jax.vmap(self._steps.numbers)(days, R, pressure, self.susceptibles(1).get("S"))
+        numbers = partial(self._steps.numbers, differentiable=True)
+        return jax.vmap(numbers)(days, R, pressure, self.susceptibles(1).get("S"))
 
 
 def convolved(daily: Array, shares: Any) -> Array:

@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from markupsafe import Markup
 from matplotlib.axes import Axes
 
-from epijax.analysis._draws import fitted_rows, predicted
+from epijax.analysis._course import Epidemic
 from epijax.inference._modes import Element, modes_of, separating, with_draws
 from epijax.inference._predict import predict
 from epijax.output._by_mode import share_of
-from epijax.output._course import Course
 from epijax.output._report._figures import figure
 from epijax.output._report._html import (
     Finding,
@@ -30,13 +28,11 @@ from epijax.output._report._outlook import ahead
 from epijax.output._report._panels import (
     Panel,
     by_series,
-    new_infections,
-    since_last,
-    times_of,
     whole,
 )
 from epijax.output._report._sketches import densities_by_mode
 from epijax.output._report._subject import Subject
+from epijax.output._report._transmission import has_rt, transmission
 from epijax.output._scale import value_axis
 from epijax.output._style import BLACK, COLOURS, dots, mark_forecast, quantiles, time_axis
 from epijax.output._words import percent, rounded
@@ -119,7 +115,7 @@ def _curves(subject: Subject, labels: np.ndarray, shown: list[int]) -> Iterator[
     """Each series' fit and forecast, and then Rt and the new infections."""
     each = _predictions(subject, labels, shown)
     names = [_name(subject, number) for number in shown]
-    series = [by_series(subject, draws) for draws in each]
+    series = [by_series(subject, epidemic.rows) for epidemic in each]
     for name in [name for name in series[0] if all(name in own for own in series)][:_MOST_SERIES]:
         panels = [whole(subject, own[name]).legible() for own in series]
         # Apart, as a forecast's height would flatten the fit.
@@ -127,18 +123,13 @@ def _curves(subject: Subject, labels: np.ndarray, shown: list[int]) -> Iterator[
         if len(ahead(panels[0])):
             recent = [x.recent()._replace(label=f"Forecast of {x.label}") for x in panels]
             yield _overlaid(names, recent)
-    if "Rt" in each[0] and new_infections(each[0]) is not None:
-        times = times_of(each[0]["Rt"])
-        past = fitted_rows(subject.forecast.prediction, times)
-        for label, unit, curves, level in (
-            ("Reproduction number", "Rt", [draws["Rt"].values for draws in each], 1.0),
-            ("New infections", since_last(times), map(new_infections, each), None),
-        ):
-            panels = [Panel("", label, Course(times, x, None, past), unit) for x in curves]
-            yield _overlaid(names, panels, level)
+    if has_rt(each[0]):
+        rt, infections = zip(*map(transmission, each), strict=True)
+        yield _overlaid(names, list(rt), 1.0)
+        yield _overlaid(names, list(infections))
 
 
-def _predictions(subject: Subject, labels: np.ndarray, shown: list[int]) -> list[xr.Dataset]:
+def _predictions(subject: Subject, labels: np.ndarray, shown: list[int]) -> list[Epidemic]:
     """A chain for each mode compiles once, and gives a light mode as many draws as a heavy one."""
     assert subject.model is not None
     members = [np.flatnonzero(labels == number) for number in shown]
@@ -148,7 +139,7 @@ def _predictions(subject: Subject, labels: np.ndarray, shown: list[int]) -> list
         prediction = predict(
             subject.model, subject.data, with_draws(subject.result, chosen), **options
         )
-    return [predicted(prediction.isel(chain=[row]), "report") for row in range(len(shown))]
+    return [Epidemic(prediction.isel(chain=[row]), "report") for row in range(len(shown))]
 
 
 def _overlaid(names: list[str], panels: list[Panel], level: float | None = None) -> Markup:

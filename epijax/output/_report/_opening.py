@@ -5,8 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from markupsafe import Markup
 
+from epijax.analysis._course import Span
 from epijax.analysis._draws import fitted_rows
-from epijax.analysis._rt_table import bases
+from epijax.analysis._endemic import incidence, is_endemic, recent, susceptible_share, year_of
+from epijax.analysis._peaks import peaks
+from epijax.analysis._rt_table import bases, chance_growing
+from epijax.data._times import as_dates
 from epijax.output._report._html import Section, joined, named, tag
 from epijax.output._report._outlook import (
     Effect,
@@ -20,18 +24,18 @@ from epijax.output._report._panels import (
     Panel,
     by_series,
     chance_of_rise,
-    new_infections,
     next_row,
     times_of,
     whole,
 )
 from epijax.output._report._subject import Subject
+from epijax.output._report._transmission import has_rt
 from epijax.output._style import quantiles
-from epijax.output._words import chance, day, percent, ranged, rounded
+from epijax.output._words import chance, day, percent, ranged, rounded, span
 
 _SURE, _LIKELY = 0.95, 0.75
 _MOST_SERIES = 3
-_PEAK = 1.1  # times the forecast's two ends
+_PEAK = 1.1  # times the forecast's two ends, or a year's mean
 
 
 def findings(subject: Subject) -> Section | None:
@@ -39,7 +43,8 @@ def findings(subject: Subject) -> Section | None:
     if subject.model is None or not subject.timed or not (series := by_series(subject)):
         return None
     leads = [whole(subject, panels).weekly() for panels in list(series.values())[:_MOST_SERIES]]
-    trend = _by_rt(subject) or _by_reports(leads[0], next(iter(series.values())))
+    trend = _endemic(subject) or _by_rt(subject)
+    trend = trend or _by_reports(leads[0], next(iter(series.values())))
     first_effects = {effect.scenario: effect for effect in reversed(list(effects(subject)))}
     groups = {
         "Forecast": [_forecast(panel) for panel in leads if len(ahead(panel))],
@@ -62,9 +67,49 @@ def _headline(chance_up: float, sure: str, likely: str, unclear: str, up: str, d
     return (sure if odds >= _SURE else likely if odds >= _LIKELY else unclear).format(way)
 
 
+def _endemic(subject: Subject) -> list[str]:
+    """How common the disease is, since whether it rises this week is a matter of the season."""
+    epidemic, end = subject.forecast.epidemic, subject.data._index()[-1]
+    if not is_endemic(epidemic, end):
+        return []
+    year, R0 = year_of(epidemic, subject.year), epidemic.rows["R0"].values
+    lately = recent(epidemic, year, None, end)
+    persists = float(np.mean(R0[~np.isnan(R0)] > 1))
+    headline = _headline(
+        persists,
+        "The disease is {}.",
+        "The disease is probably {}.",
+        "It is unclear whether the disease can persist.",
+        "endemic",
+        "unable to persist by itself",
+    )
+    rate = ranged(100 * incidence(epidemic, year, lately)[0].values)
+    share = ranged(susceptible_share(epidemic, lately).values, percent)
+    return [
+        headline,
+        f"From {span(*lately.ends)}, there were {rate} infections for each 100 people and "
+        f"{year.name}, and {share} of the people were susceptible.",
+        *_season(subject, lately),
+        f"The basic reproduction number, R0, is {ranged(R0, '{:.2f}'.format)}.",
+    ]
+
+
+def _season(subject: Subject, lately: Span) -> Iterator[str]:
+    new = subject.forecast.epidemic.new_infections()
+    when, sizes = peaks(new, "infections", lately)[:2]
+    length = lately.end - lately.start
+    flows = subject.forecast.epidemic.infections
+    totals = [subject.forecast.epidemic.added_up(name, lately) for name in flows]
+    mean = np.nanmedian(sum(x.values.reshape(len(x), -1).sum(axis=1) for x in totals)) / length
+    if np.median(sizes) > _PEAK * mean > 0:
+        top = np.quantile(when, 0.5, method="nearest")
+        date = day(as_dates(np.round([top]))[0] if lately.dated else round(top, 1))
+        yield f"Infections peaked around {date}, at {np.median(sizes) / mean:.1f} times their mean."
+
+
 def _by_rt(subject: Subject) -> list[str]:
     prediction, draws = subject.forecast.prediction, subject.forecast.draws
-    if "Rt" not in draws or new_infections(draws) is None:
+    if not has_rt(subject.forecast.epidemic):
         return []
     times = times_of(draws["Rt"])
     row = last = fitted_rows(prediction, times) - 1
@@ -76,7 +121,8 @@ def _by_rt(subject: Subject) -> list[str]:
     numbers = draws["Rt"].values[:, row]
     if not len(numbers := numbers[~np.isnan(numbers)]):
         return []
-    growing = float(np.mean(numbers > 1))
+    chances = chance_growing(draws)
+    growing = float(chances[row])
     way, odds = ("shrinking", 1 - growing) if growing <= 1 - _LIKELY else ("growing", growing)
     when = f"{'on' if times.dtype.kind == 'M' else 'at'} {day(times[row])}"
     sentences = [
@@ -95,8 +141,8 @@ def _by_rt(subject: Subject) -> list[str]:
         sentences += _doubling(draws["growth_rate"].values[:, row])
     sentences += ["Most later infections have not been reported yet."] * (row < last)
     # Near a peak, the forecast would otherwise seem to contradict the headline.
-    later = draws["Rt"].values[:, last + 1 :]
-    turned = np.mean(later < 1 if way == "growing" else later > 1, axis=0) >= _LIKELY
+    later = chances[last + 1 :]
+    turned = (1 - later if way == "growing" else later) >= _LIKELY
     if odds >= _LIKELY and turned.any():
         then, other = (
             day(times[last + 1 + turned.argmax()]),

@@ -2,30 +2,28 @@
 
 import textwrap
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
 from matplotlib.axes import Axes
 
-from epijax.analysis._draws import fitted_rows
-from epijax.output._course import Course
+from epijax.analysis._averted import compared
 from epijax.output._report._curves import gallery
 from epijax.output._report._figures import figure, over_time
 from epijax.output._report._html import Finding, Level, Section, folded, grid, paragraph, table
 from epijax.output._report._panels import (
+    RECENT_ROWS,
     Panel,
     by_series,
     chance_of_rise,
-    new_infections,
     next_row,
     observed_panels,
-    since_last,
-    times_of,
     whole,
 )
 from epijax.output._report._subject import Subject
+from epijax.output._report._transmission import has_rt, transmission
 from epijax.output._scenarios import draw_scenarios
 from epijax.output._style import quantiles
 from epijax.output._words import chance, day, percent, ranged, rounded, span
@@ -157,27 +155,25 @@ def scenarios(subject: Subject) -> Section | None:
 
 def effects(subject: Subject) -> Iterator[Effect]:
     """For each scenario, that on each series of counts, and then on the infections."""
-    before, baseline = by_series(subject), subject.forecast.draws
-    for label, (draws, start, _) in subject.alternatives.items():
-        pairs, after = list[Any](), by_series(subject, draws)
+    before, baseline = by_series(subject), subject.forecast.epidemic
+    for label, (changed, start, _) in subject.alternatives.items():
+        after = by_series(subject, changed.rows)
         for name in list(before)[:_MOST_SERIES]:
             one, other = whole(subject, before[name]), whole(subject, after[name])
-            if one.summable:
-                pairs.append(
-                    (one.label, one.course.times, *one.course.curves, *other.course.curves)
-                )
-        if (infections := new_infections(baseline)) is not None and "Rt" in baseline:
-            pairs.append(
-                ("infections", times_of(baseline["Rt"]), infections, new_infections(draws))
-            )
-        for counted, times, *both in pairs:
-            due = np.flatnonzero(~np.isnan(both[0]).all(axis=0))
-            if len(rows := due[due >= start]):
+            times, due = one.course.times, one.course.due
+            if one.summable and len(rows := due[due >= start]):
                 first = times[rows[0]]
                 if times.dtype.kind == "M" and len(rows) < len(due):  # a count's window ends on it
                     first = min(first, times[due[-len(rows) - 1]] + np.timedelta64(1, "D"))
-                totals = (values[:, rows].sum(axis=1) for values in both)
-                yield Effect(label, counted, span(first, times[rows[-1]]), *totals)
+                totals = (x.course.curves[0][:, rows].sum(axis=1) for x in (one, other))
+                yield Effect(label, one.label, span(first, times[rows[-1]]), *totals)
+        if has_rt(baseline):
+            flows = [compared(baseline, changed, name) for name in baseline.infections]
+            without, under = (
+                np.sum([x.values.reshape(len(x), -1).sum(axis=1) for x in totals], axis=0)
+                for totals in list(zip(*flows, strict=True))[1:]
+            )
+            yield Effect(label, "infections", span(*flows[0][0].ends), without, under)
 
 
 def lead_figure(subject: Subject, series: str) -> Markup:
@@ -187,31 +183,28 @@ def lead_figure(subject: Subject, series: str) -> Markup:
         panel = panel.recent() if len(ahead(panel)) else panel.legible()
         return over_time(panel.label, panel.unit, panel.course)
     others = (
-        whole(subject, by_series(subject, x.draws)[series]) for x in subject.alternatives.values()
+        whole(subject, by_series(subject, x.epidemic.rows)[series])
+        for x in subject.alternatives.values()
     )
     return _compared(subject, [panel, *others])
 
 
 def _spread_figures(subject: Subject) -> Iterator[Markup]:
     """Rt and the new infections under each scenario."""
-    each = [subject.forecast.draws, *(other.draws for other in subject.alternatives.values())]
-    if "Rt" not in each[0] or new_infections(each[0]) is None:
-        return
-    times = times_of(each[0]["Rt"])
-    past = fitted_rows(subject.forecast.prediction, times)
-    for label, unit, curves in (
-        ("Reproduction number", "Rt", [draws["Rt"].values for draws in each]),
-        ("New infections", since_last(times), map(new_infections, each)),
-    ):
-        yield _compared(
-            subject, [Panel("", label, Course(times, x, None, past), unit) for x in curves]
-        )
+    each = [subject.forecast.epidemic, *(x.epidemic for x in subject.alternatives.values())]
+    if has_rt(each[0]):
+        for panels in zip(*map(transmission, each), strict=True):
+            yield _compared(subject, list(panels))
 
 
 def _compared(subject: Subject, panels: list[Panel]) -> Markup:
     """`panels` are the baseline's, and then each scenario's."""
-    times = panels[0].course.times
-    since = times[min(len(times) - 1, *(other.start for other in subject.alternatives.values()))]
+    rows = subject.forecast.draws
+    times: Any = rows["date" if "date" in rows.dims else "time"].values if subject.timed else []
+    first = min(other.start for other in subject.alternatives.values())
+    if not panels[0].series:  # on the process's own time, which has more points than rows
+        first = min(first, max(len(subject.data) - RECENT_ROWS, 0)) if subject.timed else 0
+    since = times[min(len(times) - 1, first)] if len(times) else None
     panels = [panel.recent(since) for panel in panels]
     labels = (textwrap.fill(label, 50) for label in (BASELINE, *subject.scenarios))
     courses = {label: panel.course for label, panel in zip(labels, panels, strict=True)}

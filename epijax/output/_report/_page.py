@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from markupsafe import Markup
 
+from epijax.analysis._endemic import check_year
 from epijax.inference._matching import check_model
 from epijax.inference.storage._stored_data import fitted_data
 from epijax.output._report import _checks, _curves, _draws, _modes, _opening, _origin, _outlook
@@ -74,6 +75,7 @@ def report(
     horizon: float | None = None,
     infections: str | Sequence[str] | None = None,
     scenarios: Mapping[str, Any] | None = None,
+    year: float | None = None,
     title: str | None = None,
     titles: Mapping[str, str] | None = None,
     seed: Any = 0,
@@ -101,6 +103,8 @@ def report(
         The flows that are new infections, for Rt. The default is the one named "infection".
     scenarios
         By the label to show, a `Scenario` or a list of them, to set beside the forecast.
+    year
+        The units of time in a year, such as 52, for an endemic disease whose data have no dates.
     title
         The page's heading.
     titles
@@ -124,6 +128,7 @@ def report(
             "can print it as a PDF."
         )
     as_key(seed)
+    check_year(year)
     _check_scenarios(scenarios, model)
     if data is None:
         try:
@@ -132,7 +137,7 @@ def report(
             if model is not None:
                 raise
     changes = {str(label): scenario for label, scenario in (scenarios or {}).items()}
-    subject = Subject(result, model, data, horizon, infections, seed, changes, Titles(titles))
+    subject = Subject(result, model, data, horizon, infections, seed, changes, Titles(titles), year)
     findings = []
     if text := subject.title.unused(_names(result)):
         warn(text, EpijaxWarning)

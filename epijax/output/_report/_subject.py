@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epijax.analysis._draws import predicted
+from epijax.analysis._course import Epidemic
 from epijax.analysis._prior_draws import prior_draws
 from epijax.data._observations import Observations
 from epijax.inference._modes import pooled_modes, pooling
@@ -35,18 +35,25 @@ class Discovery(NamedTuple):
 class Forecast(NamedTuple):
     """A prediction, and why it holds less than was asked for, if it does."""
 
-    prediction: xr.DataTree
-    draws: xr.Dataset
+    epidemic: Epidemic
     no_horizon: str
     no_rt: str
     warnings: list[str]
     options: dict[str, Any]  # of `predict`
 
+    @property
+    def prediction(self) -> xr.DataTree:
+        return self.epidemic.prediction
+
+    @property
+    def draws(self) -> xr.Dataset:
+        return self.epidemic.rows
+
 
 class Alternative(NamedTuple):
     """A scenario's draws, and the first row that it can change."""
 
-    draws: xr.Dataset
+    epidemic: Epidemic
     start: int
     warnings: list[str]
 
@@ -61,6 +68,7 @@ class Subject:
     seed: Any = 0
     scenarios: Mapping[str, Any] = field(default_factory=dict)
     title: Titles = field(default_factory=Titles)
+    year: float | None = None
 
     def group(self, name: str) -> xr.Dataset:
         """A group, with any chains and draws as one first axis. An absent one is empty."""
@@ -119,8 +127,7 @@ class Subject:
         with silenced() as warnings:
             prediction = predict(self.model, self.data, self.result, **options)
         return Forecast(
-            prediction,
-            predicted(prediction, "report"),
+            Epidemic(prediction, "report"),
             no_horizon=next(
                 (text for (h, _), text in reversed(refusals.items()) if h > horizon), ""
             ),
@@ -143,7 +150,7 @@ class Subject:
                 raise EpijaxError(f"In the scenario `{label}`: {error}") from None
             news = [text for text in self._news(warnings) if text not in self.forecast.warnings]
             found[label] = Alternative(
-                predicted(prediction, "report"), prediction.attrs["scenario_row"], news
+                Epidemic(prediction, "report"), prediction.attrs["scenario_row"], news
             )
         return found
 
