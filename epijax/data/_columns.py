@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epijax.data._ranges import Ranged, is_range, settled, under_limit
 from epijax.data._reader._dates import ORDERS, stamp
+from epijax.data._reader._numbers import readings
+from epijax.data._reader._range_cells import is_undetected, read_cells, written_range
 from epijax.data._times import as_dates, as_times, describe_time
 from epijax.runtime._errors import DataError
 
@@ -41,6 +44,58 @@ class Columns:
                 "Its first axis must be time."
             )
         return array[self._order]
+
+    def series(self, name: str, given: Any, limit: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        """Its values, and the ends of its ranges if it has any."""
+        undetected: Any = False
+        if isinstance(given, Ranged):
+            found = Ranged(self.read(name, given.values), given.ends[self._order])
+        elif _holds_ranges(given):
+            found, undetected = self._read_cells(name, given)
+        elif limit is None:
+            return self.read(name, given), None
+        else:
+            values = self.read(name, given)
+            found = Ranged(values, np.full((*values.shape, 4), np.nan))
+        limit = self._limit(name, np.nan if limit is None else limit, found.values.shape)
+        for row, *_ in np.argwhere(undetected & np.isnan(limit))[:1]:
+            raise DataError(
+                f"`{name}` is under a limit of detection in row {self._order[row] + 1}, and that "
+                f'limit is not known. Give it, as in limits={{"{name}": 0.5}}.'
+            )
+        values, ends = settled(under_limit(found, limit, undetected))
+        return values, ends if is_range(ends).any() else None
+
+    def _read_cells(self, name: str, given: Any) -> tuple[Ranged, np.ndarray]:
+        """The cells as ranges, and which of them are undetected."""
+        cells = np.asarray(given, dtype=object)
+        # Each cell's number is matched to the times, as its value would be.
+        places: Any = np.arange(cells.size).reshape(cells.shape)
+        if isinstance(given, pd.DataFrame):
+            places = pd.DataFrame(places, given.index, given.columns)
+        elif isinstance(given, pd.Series):
+            places = pd.Series(places, given.index)
+        places = np.nan_to_num(self.read(name, places), nan=-1).astype(int)
+        flat = [*cells.ravel(), None]
+        values, ends = read_cells(flat, lambda all, _: np.array([readings(x)[0] for x in all]))
+        undetected = np.array(list(map(is_undetected, flat)))
+        for cell, unread in zip(flat, np.isnan(values) & ~undetected, strict=True):
+            if unread and not pd.isna(cell) and cell != "nan":
+                raise DataError(
+                    f'`{name}` must hold numbers, ranges such as "<5", and NaN where missing, '
+                    f"not {cell!r}."
+                )
+        return Ranged(values[places], ends[places]), undetected[places]
+
+    def _limit(self, name: str, limit: Any, shape: tuple[int, ...]) -> np.ndarray:
+        if np.ndim(limit):
+            limit = self.read(f"limits['{name}']", limit)
+        try:
+            return np.broadcast_to(np.asarray(limit, float).T, shape[::-1]).T
+        except ValueError:
+            raise DataError(
+                f"The limit of `{name}` must be a number, or one for each row or each value."
+            ) from None
 
     def period(self, name: str, period: Any) -> Any:
         return self.read(name, period) if np.shape(period) == self._order.shape else period
@@ -94,6 +149,13 @@ class Columns:
                 f"The times are numbers, and the dates in the index of `{name}` are in another "
                 "order, or are not those of the other series. Give dates as the times."
             )
+
+
+def _holds_ranges(values: Any) -> bool:
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("f", "i", "u", "b"):
+        return False
+    cells = np.asarray(values, dtype=object).ravel()
+    return any(written_range(cell) or is_undetected(cell) for cell in cells)
 
 
 def _first_index(values: Any) -> pd.Index | None:

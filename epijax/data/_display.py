@@ -50,13 +50,19 @@ def _preview(data: "Observations") -> list[list[str]]:
     columns = columns[:_COLUMNS_SHOWN]
 
     def cells(row: int) -> list[str]:
-        return [times[row], *(f"{v[row]:.10g}".replace("nan", "") for _, v in columns), *more]
+        return [times[row], *(_cell(values[row]) for _, values in columns), *more]
 
-    header = [str(data._index().name), *(name for name, _ in columns), *more]
+    header = [data._axis or str(data._index().name), *(name for name, _ in columns), *more]
     if len(data) <= 3 * _END_ROWS:
         return [header, *map(cells, range(len(data)))]
     first, last = range(_END_ROWS), range(-_END_ROWS, 0)
     return [header, *map(cells, first), ["..."] * len(header), *map(cells, last)]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, np.datetime64):
+        return str(value.astype("datetime64[D]"))
+    return value if isinstance(value, str) else f"{value:.10g}".replace("nan", "")
 
 
 def _notes(data: "Observations") -> list[str]:

@@ -1,7 +1,7 @@
 """Observed series on one time axis."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,17 +10,17 @@ import pandas as pd
 
 from epijax.data._columns import Columns
 from epijax.data._display import as_html, as_text
-from epijax.data._schedule import Schedule, future_reports, infer_schedule, stated_schedule
+from epijax.data._ranges import Ranged, described, is_range, terms_needed
+from epijax.data._row_times import row_times
+from epijax.data._schedule import Schedule, future_reports, schedule_of
+from epijax.data._spans import quadrature
 from epijax.data._times import (
-    FIRST_DAY,
-    LAST_DAY,
     as_dates,
-    as_times,
     day_number,
     describe_time,
     is_date,
 )
-from epijax.data._vintages import WITHHELD, Vintages, vintage_order
+from epijax.data._vintages import WITHHELD, Vintages
 from epijax.runtime._errors import DataError, listing, unknown_name
 from epijax.runtime._jaxprs import is_traced
 
@@ -30,16 +30,19 @@ class Observations:
     """Series of counts or measurements at shared times.
 
     `data["cases"]` is a series, `"cases" in data` tells whether there is one, and `len(data)` is
-    the number of times. It is a pytree: values, constants, covariates and the first date are
-    leaves, so new data of the same shape and time steps reuse compiled code.
+    the number of times. It is a pytree: values, ranges, constants, covariates and the first date
+    are leaves, so new data of the same shape and time steps reuse compiled code.
 
     Parameters
     ----------
     times
-        Numbers or dates, in any order. Dates become days since the first date.
+        Numbers or dates, in any order. Dates become days since the first date. For a survey by
+        age, bands such as `"5-9"`, or a pandas object named `age`.
     series
         Arrays of shape (time, *strata) by name, with NaN where a value is missing. A pandas
-        object with dates as its index is matched to the times by date.
+        object with dates as its index is matched to the times by date. A value may be a range:
+        text such as `"<5"` or `"1-9"`, or a `pandas.Interval`. `data[name]` then holds a number in
+        that range, and likelihoods score the range itself.
     periods
         By series, the window that each count covers: a length, a length for each row, or
         `"previous"` for the time since the series' last report. Regular series need none.
@@ -52,6 +55,13 @@ class Observations:
     as_of
         For data that were revised, the date from which each row was known. A time can then have
         several rows, and the data hold the latest of each.
+    limits
+        By series, a limit of detection: a number, or one for each row or each value. Of values at
+        or below it, only that is known.
+    since
+        For surveys, the time at which each one's fieldwork began. `times` has its end.
+    repeats
+        `"keep"` lets several rows have one time, as surveys can. Each is an observation of its own.
 
     Attributes
     ----------
@@ -60,6 +70,9 @@ class Observations:
     """
 
     _vintages: Vintages | None = None
+    _spans: tuple[float, ...] | None = None  # how long before its time each row began
+    _axis = ""  # "age", where the times are ages
+    _averaged = False  # whether a model has called `average`
 
     def __init__(
         self,
@@ -71,30 +84,33 @@ class Observations:
         constants: Mapping[str, Any] | None = None,
         covariates: Mapping[str, Any] | None = None,
         as_of: Any = None,
+        limits: Mapping[str, Any] | None = None,
+        since: Any = None,
+        repeats: str | None = None,
     ) -> None:
-        numbers, dated = as_times(times)
-        _check_times(numbers, dated)
-        if as_of is None:
-            order = _time_order(numbers, dated)
-        else:
-            known = _as_of_numbers(as_of, len(numbers), dated)
-            order = vintage_order(numbers, known, dated)
+        when = row_times(times, since, as_of, repeats)
+        self._spans, self._axis = when.spans, when.axis
         if not isinstance(series, Mapping) or not series:
             raise DataError('Give the series as a dict, such as {"cases": counts}.')
-        for name in (periods or {}).keys() - series.keys():
-            raise unknown_name("`periods` names", name, "series", series)
+        for argument, given in (("periods", periods or {}), ("limits", limits or {})):
+            if not isinstance(given, Mapping):
+                raise DataError(f"Give `{argument}` as a dict by series, not as {given!r}.")
+            for name in given.keys() - series.keys():
+                raise unknown_name(f"`{argument}` names", name, "series", series)
         self._labels = tuple((dim, tuple(names)) for dim, names in (labels or {}).items())
         self.constants: dict[str, Any] = {k: np.array(v) for k, v in (constants or {}).items()}
-        columns = Columns(times, order, [names for _, names in self._labels])
+        columns = Columns(when.given, when.order, [names for _, names in self._labels])
+        read = {n: columns.series(n, values, (limits or {}).get(n)) for n, values in series.items()}
         rows = (
-            {name: columns.read(name, values) for name, values in series.items()},
+            {name: values for name, (values, _) in read.items()},
             {name: columns.read(name, values) for name, values in (covariates or {}).items()},
             {name: columns.period(name, period) for name, period in (periods or {}).items()},
+            {name: ends for name, (_, ends) in read.items() if ends is not None},
         )
-        if as_of is None:
-            self._set_rows(numbers[order], dated, *rows)
+        if when.as_of is None:
+            self._set_rows(when.times, when.dated, *rows)
         else:
-            self._set_vintages(Vintages(numbers[order], known[order], *rows).changes(), dated)
+            self._set_vintages(Vintages(when.times, when.as_of, *rows).changes(), when.dated)
 
     def _set_rows(
         self,
@@ -103,17 +119,20 @@ class Observations:
         series: dict[str, Any],
         covariates: dict[str, Any],
         periods: dict[str, Any],
+        ranges: dict[str, np.ndarray],
     ) -> None:
         self._first_day: Any = np.int64(np.floor(times[0])) if dated else None
         self._times = tuple((times - (self._first_day if dated else 0)).tolist())
         self._series, self.covariates = series, covariates
+        self._ranges = {name: ends for name, ends in ranges.items() if is_range(ends).any()}
+        self._terms = {name: terms_needed(ends) for name, ends in self._ranges.items()}
         self._schedules = {name: self._schedule(name, periods.get(name)) for name in series}
         for name in series:
             self._dims(name)
 
     def _set_vintages(self, vintages: Vintages, dated: bool) -> None:
         self._vintages, last = vintages, vintages.latest()
-        self._set_rows(last.times, dated, last.series, last.covariates, last.periods)
+        self._set_rows(last.times, dated, last.series, last.covariates, last.periods, last.ranges)
 
     @property
     def times(self) -> np.ndarray:
@@ -149,7 +168,7 @@ class Observations:
             axes if self._first_day is None else list(map(as_dates, axes)),
             names=[self._index().name, "as_of"],
         )
-        return pd.DataFrame(self._columns(vintages.series), index=index)
+        return pd.DataFrame(self._columns(vintages.series, vintages.ranges), index=index)
 
     def as_of(self, date: Any) -> "Observations":
         """The data as they stood at the end of a day, or at a time, with the vintages until then.
@@ -187,15 +206,34 @@ class Observations:
         self._check_name(name)
         return self._schedules[name].step
 
+    def average(self, curve: Callable[[np.ndarray], Any]) -> Any:
+        """The mean of a curve over each row's fieldwork or band of ages. This works inside a model.
+
+        `curve` takes an array of increasing times, and returns an array with a row for each. A row
+        without a span gets the curve's value at its time.
+        """
+        rule = quadrature(self._span_starts(), self.times)
+        values, self._averaged = curve(rule.times), True
+        if np.shape(values)[:1] != rule.times.shape:
+            raise DataError(
+                f"`average` gave its curve {len(rule.times)} times, and got the shape "
+                f"{np.shape(values)} back. Return an array with a row for each of those times."
+            )
+        return rule.means(values)
+
     def to_dataframe(self, *, periods: bool = False) -> pd.DataFrame:
         """A row for each time, and a column for each series and stratum.
 
         With `periods`, a series whose windows vary has their lengths in a column `NAME (period)`.
+        Ranges are text, such as `<5`. The start of each row's span is in a column `since`.
         """
-        columns = self._columns(self._series)
+        columns = self._columns(self._series, self._ranges)
+        if self._spans is not None:
+            columns = {"since": self._since().to_numpy()} | columns
         for name, schedule in self._schedules.items():
             lengths = schedule.lengths or ()
-            if periods and not schedule.monthly and len(set(lengths) - {0.0}) > 1:
+            varies = not schedule.monthly and len(set(lengths) - {0.0}) > 1
+            if periods and varies and self._spans is None:
                 columns[f"{name} (period)"] = np.where(self._due(name), lengths, np.nan)
         return pd.DataFrame(columns, index=self._index())
 
@@ -219,15 +257,19 @@ class Observations:
         lines = [f"Observations: {len(self)} rows, {self._when(0)} to {self._when(-1)}"]
         for name, values in self._series.items():
             present, spacing = int(np.sum(~np.isnan(values))), self._spacing(name)
-            lines.append(f"  {name}: {present} values, {self._skipped(name)} missing, {spacing}")
-        if self._vintages is not None and len(known := np.unique(self._vintages.as_of)):
+            ranges = int(np.sum(self._is_range(name)))
+            known = f"{present} values" + f" ({ranges} as ranges)" * bool(ranges)
+            lines.append(f"  {name}: {known}, {self._skipped(name)} missing, {spacing}")
+        if self._vintages is not None and len(dates := np.unique(self._vintages.as_of)):
             origin = None if self._first_day is None else 0
-            first, last = (describe_time(known[end], origin) for end in (0, -1))
-            lines.append(f"  vintages: {len(known)}, as of {first} to {last}")
+            first, last = (describe_time(dates[end], origin) for end in (0, -1))
+            lines.append(f"  vintages: {len(dates)}, as of {first} to {last}")
         return "\n".join(lines)
 
     def _spacing(self, name: str) -> str:
         schedule = self._schedules[name]
+        if self._spans is not None:
+            return "each over its span"
         if schedule.lengths is None:
             return "no clear period"
         if self._first_day is None:
@@ -241,15 +283,17 @@ class Observations:
 
     def tree_flatten(self) -> tuple[Any, Any]:
         leaves = (list(self._series.values()), self._first_day, self.constants, self.covariates)
-        return leaves, (self._times, tuple(self._schedules.items()), self._labels, self._vintages)
+        rows = self._times, self._spans, self._axis
+        by_series = tuple(self._schedules.items()), tuple(self._terms.items())
+        return (*leaves, self._ranges), (*rows, *by_series, self._labels, self._vintages)
 
     @classmethod
     def tree_unflatten(cls, structure: Any, leaves: Any) -> "Observations":
         data = object.__new__(cls)
-        data._times, schedules, data._labels, vintages = structure
+        data._times, data._spans, data._axis, schedules, terms, data._labels, vintages = structure
         data._vintages = WITHHELD if vintages is not None and is_traced(leaves) else vintages
-        values, data._first_day, data.constants, data.covariates = leaves
-        data._schedules = dict(schedules)
+        values, data._first_day, data.constants, data.covariates, data._ranges = leaves
+        data._schedules, data._terms = dict(schedules), dict(terms)
         data._series = dict(zip(data._schedules, values, strict=True))
         return data
 
@@ -264,10 +308,13 @@ class Observations:
             raise DataError("Vintages do not pass into compiled code. Read them outside `jax.jit`.")
         return self._vintages
 
-    def _columns(self, series: dict[str, Any]) -> dict[str, np.ndarray]:
+    def _columns(self, series: dict[str, Any], ranges: dict[str, Any]) -> dict[str, np.ndarray]:
         """A column for each series and stratum."""
         columns = {}
         for name, values in series.items():
+            if name in ranges:
+                values, ranged = values.astype(object), is_range(ranges[name])
+                values[ranged] = list(map(described, ranges[name][ranged]))
             axes = [
                 self.labels.get(dim, range(size))
                 for dim, size in zip(self._dims(name), values.shape[1:], strict=True)
@@ -282,12 +329,47 @@ class Observations:
 
     def _when(self, row: int | np.integer) -> str:
         """A row's date or time, for messages."""
+        if self._axis:
+            start, end = self._span_starts()[row], self._times[row]
+            return f"{self._axis} " + f"{start:g} to " * bool(start < end) + f"{end:g}"
         dated = self._first_day is not None and not self._traced()
         return describe_time(self._times[row], int(self._first_day) if dated else None)
 
     def _index(self) -> pd.Index:
         """The dates, named "date", or else the times, named "time"."""
         return pd.Index(self.times, name="time") if self.dates is None else self.dates
+
+    def _span_starts(self) -> np.ndarray:
+        """When each row began, which is its own time if it has no span."""
+        return self.times - np.array(self._spans or 0.0)
+
+    def _since(self) -> pd.Index:
+        """The same, as dates if the data have them."""
+        starts = self._span_starts()
+        return pd.Index(starts) if self.dates is None else as_dates(int(self._first_day) + starts)
+
+    def _starts_in_time(self, t0: Any) -> Any:
+        """Whether a process has begun by the start of every span. A known `t0` must have."""
+        starts = self._span_starts()
+        if not is_traced(t0) and t0 > starts.min():
+            raise DataError(
+                f"The span that ends on {self._when(np.argmin(starts))} starts at time "
+                f"{starts.min():g}, before the process does. Give the process that `t0`, or an "
+                "earlier one."
+            )
+        return t0 <= starts.min()
+
+    def _has_repeats(self) -> bool:
+        return len(set(self._times)) < len(self)
+
+    def _is_range(self, name: str) -> Any:
+        """Which of a series' values are ranges."""
+        if name not in self._ranges:
+            return np.zeros(self[name].shape, bool)
+        return is_range(self._ranges[name])
+
+    def _ranged(self, name: str) -> Ranged:
+        return Ranged(np.asarray(self[name]), np.asarray(self._ranges[name]))
 
     def _dims(self, name: str) -> list[str]:
         """The names of a series' axes after time: the labelled dimensions that fit, in order."""
@@ -334,7 +416,8 @@ class Observations:
     def _rows(self, rows: slice) -> "Observations":
         """A copy of some rows, on the same schedule. Dated times count from its first date."""
         data = self._with_series({name: values[rows] for name, values in self._series.items()})
-        data._times = self._times[rows]
+        data._times, data._spans = self._times[rows], self._spans and self._spans[rows]
+        data._ranges = {name: ends[rows] for name, ends in self._ranges.items()}
         if self._vintages is not None and self._vintages is not WITHHELD:
             times = self._vintages.times - (0 if self._first_day is None else int(self._first_day))
             data._vintages = self._vintages.take(np.isin(times, data._times))
@@ -363,6 +446,8 @@ class Observations:
 
         data = self._with_series({name: pad(values) for name, values in self._series.items()})
         data._times = self._times + tuple(future)
+        data._spans = self._spans and self._spans + (0.0,) * len(future)
+        data._ranges = {name: pad(ends) for name, ends in self._ranges.items()}
         data.covariates = {name: pad(values) for name, values in self.covariates.items()}
         data._schedules = {
             name: old._replace(
@@ -375,33 +460,4 @@ class Observations:
 
     def _schedule(self, name: str, period: Any) -> Schedule:
         reported = ~np.isnan(self._series[name]).reshape(len(self), -1).all(axis=1)
-        if period is None:
-            return infer_schedule(self.times, reported, self._first_day)
-        return stated_schedule(name, period, self.times, reported)
-
-
-def _check_times(numbers: np.ndarray, dated: bool) -> None:
-    for row in np.flatnonzero(~np.isfinite(numbers)):
-        raise DataError(f"Row {row + 1} has no time. Give it one, or drop the row.")
-    for row in np.flatnonzero(dated & ((numbers < FIRST_DAY) | (numbers > LAST_DAY))):
-        raise DataError(f"Row {row + 1} has a date outside 1678 to 2261. Give times as numbers.")
-
-
-def _as_of_numbers(as_of: Any, rows: int, dated: bool) -> np.ndarray:
-    numbers, are_dates = as_times(as_of)
-    if len(numbers) != rows or are_dates != dated:
-        kind = "date" if dated else "number"
-        raise DataError(f"Like the times, `as_of` must have a {kind} for each of the {rows} rows.")
-    _check_times(numbers[np.isfinite(numbers)], dated)
-    return numbers
-
-
-def _time_order(numbers: np.ndarray, dated: bool) -> np.ndarray:
-    order = np.argsort(numbers, kind="stable")
-    for position in np.flatnonzero(np.diff(numbers[order]) == 0):
-        first, second = order[position : position + 2]
-        when = describe_time(numbers[first], 0 if dated else None)
-        raise DataError(
-            f"Rows {first + 1} and {second + 1} are both for {when}. Keep one, or add them up."
-        )
-    return order
+        return schedule_of(name, period, self.times, reported, self._first_day, self._spans)

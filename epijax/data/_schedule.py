@@ -27,6 +27,30 @@ class Schedule(NamedTuple):
     monthly: bool = False
 
 
+def schedule_of(
+    name: str,
+    period: Any,
+    times: np.ndarray,
+    reported: np.ndarray,
+    first_day: int | None,
+    spans: tuple[float, ...] | None,
+) -> Schedule:
+    """That of a series, whose rows may share their times, or have `spans`."""
+    if np.ndim(period):
+        return stated_schedule(name, period, times, reported)
+    distinct, rows = np.unique(times, return_inverse=True)
+    reported = np.bincount(rows, reported) > 0
+    if period is None:
+        found = infer_schedule(distinct, reported, first_day)
+    else:
+        found = stated_schedule(name, period, distinct, reported)
+    if period is None and spans is not None:
+        # A dated span takes in its first day.
+        lengths = np.array(spans) + (first_day is not None)
+        return Schedule(tuple(lengths.tolist()) if lengths.all() else None, found.step)
+    return found._replace(lengths=found.lengths and tuple(found.lengths[row] for row in rows))
+
+
 def infer_schedule(times: np.ndarray, reported: np.ndarray, first_day: int | None) -> Schedule:
     """The schedule that the reported rows imply. A series with no report follows the rows."""
     at = np.flatnonzero(reported)

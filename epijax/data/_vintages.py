@@ -24,6 +24,7 @@ class Vintages:
     series: dict[str, np.ndarray] = field(default_factory=dict)
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
     periods: dict[str, Any] = field(default_factory=dict)
+    ranges: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Vintages)
@@ -42,12 +43,14 @@ class Vintages:
             series={name: values[rows] for name, values in self.series.items()},
             covariates={name: values[rows] for name, values in self.covariates.items()},
             periods={name: p[rows] if np.ndim(p) else p for name, p in self.periods.items()},
+            ranges={name: ends[rows] for name, ends in self.ranges.items()},
         )
 
     def changes(self) -> "Vintages":
         """Without the rows that repeat the one before."""
         lengths = [period for period in self.periods.values() if np.ndim(period)]
         columns = [self.times, *self.series.values(), *self.covariates.values(), *lengths]
+        columns += self.ranges.values()
         return self.take(np.r_[True, rows_differ((x[1:], x[:-1]) for x in columns)])
 
     def latest(self) -> "Vintages":

@@ -1,8 +1,10 @@
 """From the records of a file, or of a part of it, to `Observations`."""
 
 import numpy as np
+import pandas as pd
 
 from epijax.data._observations import Observations
+from epijax.data._ranges import Ranged
 from epijax.data._reader import _history
 from epijax.data._reader._convert import convert
 from epijax.data._reader._grid import (
@@ -12,6 +14,7 @@ from epijax.data._reader._grid import (
     check_values,
     make_grid,
     report_axis,
+    survey_grid,
 )
 from epijax.data._reader._layout import Layout
 from epijax.data._reader._messages import Notes
@@ -19,7 +22,9 @@ from epijax.data._reader._options import Options
 from epijax.data._reader._records import Records
 from epijax.data._reader._sums import check_no_rates
 from epijax.data._reader._totals import check_no_totals
+from epijax.data._spans import AGE
 from epijax.data._times import as_dates
+from epijax.runtime._errors import DataError
 
 
 class Builder:
@@ -29,6 +34,13 @@ class Builder:
         self._all, self._layout, self._options, self._notes = records, layout, options, notes
         self._axes: dict[bytes | float, np.ndarray] = {}
         self.values = 0
+        self._surveys = records.since is not None or options.repeats == "keep"
+        for name in ("as_of", "line_list", "weekly", "to_counts", "to_totals"):
+            if self._surveys and getattr(options, name):
+                raise DataError(
+                    f"`{name}` needs one row for each time, but rows with spans, bands of ages "
+                    "and kept `repeats` are each a survey of their own. Leave one or the other out."
+                )
         if options.line_list and records.as_of is not None:
             _history.check_no_snapshots(records, notes)
 
@@ -37,7 +49,8 @@ class Builder:
         latest = records
         if revised and not self._options.line_list:
             latest = _history.latest_rows(records)
-        check_jump(latest, self._notes)
+        if not self._surveys:
+            check_jump(latest, self._notes)
         if self._layout.sum_over:
             check_no_totals(latest, self._layout, self._notes)
             check_no_rates(latest, self._layout, self._notes)
@@ -47,13 +60,16 @@ class Builder:
         self.values += sum(series.size for series in grid.series.values())
         check_values(self.values)
         clock = as_dates if grid.dated else np.asarray
+        ranged = {name: Ranged(grid.series[name], ends) for name, ends in grid.ranges.items()}
         return Observations(
-            clock(grid.times),
-            grid.series,
+            pd.Index(grid.times, name=AGE) if records.by_age else clock(grid.times),
+            grid.series | ranged,
             periods=grid.periods,
             labels=grid.labels,
             constants=grid.constants,
             as_of=None if grid.as_of is None else clock(grid.as_of),
+            since=None if grid.since is None else clock(grid.since),
+            repeats="keep" if self._surveys else None,
         )
 
     def _revised_grid(self, records: Records) -> Grid:
@@ -65,7 +81,10 @@ class Builder:
         return _history.revised_grid(vintages, lambda rows, date: self._grid(rows, date, Notes()))
 
     def _grid(self, records: Records, date: float, notes: Notes) -> Grid:
-        grid = make_grid(records, self._axis(records, date), self._layout, self._options, notes)
+        if self._surveys:
+            grid = survey_grid(records, self._layout, self._options, notes)
+        else:
+            grid = make_grid(records, self._axis(records, date), self._layout, self._options, notes)
         return convert(grid, records.start, self._options, notes)
 
     def _axis(self, records: Records, date: float) -> np.ndarray:

@@ -11,7 +11,6 @@ _MARKER = re.compile(
     r"n[./]?[adr]\.?|n\.?\s?/?[adv]\.|k\.\s?a\.|nan|nat|<na>|null|none|\\n|x{1,3}|\[[a-z]\]"
     r"|missing|unknown|suppressed|no data|not (available|reported|applicable)"
     r"|[-–—−‒―‐.·…*?:/_]+|#(n/a|nv|[a-z/0]+[!?])"
-    r"|(<=?|≤)\s?\d+"  # a small count, hidden for privacy
 )
 _ZERO_MARK = re.compile(r"[-–—−‒―‐.·_]{1,2}|none|null")
 _ZERO_WORD = re.compile(r"nil|zero|nought|no cases?|keine?|aucun|néant|cero|ninguno|nessuno|nul")

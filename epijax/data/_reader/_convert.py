@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epijax.data._ranges import HIGH, added, is_range, rises, with_exact
 from epijax.data._reader._grid import Grid
 from epijax.data._reader._messages import Notes, argument, choices, counted
 from epijax.data._reader._options import Options
@@ -58,6 +59,16 @@ def _with(grid: Grid, name: str, values: np.ndarray) -> Grid:
     return grid._replace(series={**grid.series, name: values})
 
 
+def _with_ends(grid: Grid, name: str, ends: np.ndarray) -> Grid:
+    return grid._replace(ranges={**grid.ranges, name: ends})
+
+
+def _ends(grid: Grid, name: str) -> np.ndarray:
+    """Those of each value of a series with ranges, and 0 where it is missing."""
+    ends = with_exact(grid.series[name], grid.ranges[name])
+    return np.where(np.isnan(ends), 0.0, ends)
+
+
 def _reported(values: np.ndarray) -> np.ndarray:
     return ~np.isnan(values).reshape(len(values), -1).all(axis=1)
 
@@ -79,6 +90,10 @@ def _windows(grid: Grid, name: str) -> np.ndarray | None:
 
 def _revised(grid: Grid, name: str, start: float, revisions: str | None, notes: Notes) -> Grid:
     totals = grid.series[name].copy()
+    if name in grid.ranges:  # a range is no fall if it reaches the total before it
+        highest = np.fmax.accumulate(totals, axis=0)
+        reaches = is_range(grid.ranges[name]) & (highest <= grid.ranges[name][..., HIGH])
+        totals = np.where(reaches & ~np.isnan(totals), highest, totals)
     # Of the totals before the start only the last matters, so earlier falls need no policy.
     earlier = np.flatnonzero(_reported(totals) & (grid.times < start))
     totals[earlier[:-1]] = np.nan
@@ -118,6 +133,10 @@ def _counts(grid: Grid, name: str) -> Grid:
     counts, lengths = np.full_like(totals, np.nan), np.zeros(len(totals))
     counts[rows[1:]] = np.diff(totals[rows], axis=0)
     lengths[rows[1:]] = np.diff(grid.times[rows])
+    if name in grid.ranges:
+        of_totals, ends = _ends(grid, name)[rows], np.full_like(grid.ranges[name], np.nan)
+        ends[rows[1:]] = rises(of_totals[1:], of_totals[:-1])
+        grid = _with_ends(grid, name, ends)
     grid = _with(grid, name, counts)
     grid = grid._replace(periods={k: v for k, v in grid.periods.items() if k != name})
     # A regular series keeps its inferred schedule, which knows of calendar months.
@@ -137,15 +156,19 @@ def _totals(grid: Grid, name: str) -> Grid:
             f"before then with `end`, or give {argument('periods', {name: 'previous'})} if the "
             "next count takes in the gap."
         )
+    if name in grid.ranges:
+        grid = _with_ends(grid, name, added(_ends(grid, name), lambda x: x.cumsum(axis=0)))
     return _with(grid, name, np.where(known, np.nancumsum(counts, axis=0), np.nan))
 
 
 def _without_negatives(grid: Grid, name: str, policy: str | None, notes: Notes) -> Grid:
     values = grid.series[name]
     negative = values < 0
+    if name in grid.ranges:
+        negative &= ~is_range(grid.ranges[name])
     if policy in ("missing", "zero"):
         return _with(grid, name, np.where(negative, 0.0 if policy == "zero" else np.nan, values))
-    if policy is None and has_negative_codes(values):
+    if policy is None and negative.any() and has_negative_codes(values):
         first = np.argwhere(negative)[0]
         notes.add(
             "negative",
@@ -184,6 +207,12 @@ def _weekly(grid: Grid, weeks: str, notes: Notes) -> Grid:
     ends = grid.times + (_LAST_WEEKDAY[weeks] - grid.times) % 7
     week = ((ends - ends[0]) // 7).astype(int)
     times = np.arange(ends[0], ends[-1] + 1, 7)
+
+    def by_week(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(times), *values.shape[1:]))
+        np.add.at(sums, week, values)
+        return sums
+
     series = {}
     for name, values in grid.series.items():
         changes = _changes(values)
@@ -196,10 +225,8 @@ def _weekly(grid: Grid, weeks: str, notes: Notes) -> Grid:
         windows = _windows(grid, name)
         windows = np.ones(len(week)) if windows is None else windows
         within = np.where(grid.times - windows >= ends - 7, windows, 0)
-        sums, covered = np.zeros((2, len(times), *values.shape[1:]))
-        np.add.at(sums, week, np.nan_to_num(values))
-        np.add.at(covered, week, (~np.isnan(values).T * within).T)
-        series[name] = np.where(covered == 7, sums, np.nan)
+        covered = by_week((~np.isnan(values).T * within).T)
+        series[name] = np.where(covered == 7, by_week(np.nan_to_num(values)), np.nan)
         if _reported(values).any() and not _reported(series[name]).any():
             notes.add(
                 "no weeks",
@@ -214,4 +241,5 @@ def _weekly(grid: Grid, weeks: str, notes: Notes) -> Grid:
             'end on Sunday with weeks="iso", and on Saturday with weeks="mmwr".'
         )
     weekly = grid._replace(times=times, series=series, periods=dict.fromkeys(series, 7.0))
+    weekly = weekly._replace(ranges={n: added(_ends(grid, n), by_week) for n in grid.ranges})
     return weekly.take(np.arange(whole[0], whole[-1] + 1))

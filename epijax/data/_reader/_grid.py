@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epijax.data import _ranges
 from epijax.data._reader import _limits
 from epijax.data._reader._layout import Layout
 from epijax.data._reader._messages import Notes, counted
@@ -29,13 +30,17 @@ class Grid(NamedTuple):
     periods: dict[str, Any]
     labels: dict[str, list[str]]
     constants: dict[str, Any]
+    ranges: dict[str, np.ndarray]
     as_of: np.ndarray | None = None
+    since: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "Grid":
         return self._replace(
             times=self.times[rows],
             series={name: values[rows] for name, values in self.series.items()},
             periods={name: p[rows] if np.ndim(p) else p for name, p in self.periods.items()},
+            ranges={name: ends[rows] for name, ends in self.ranges.items()},
+            since=None if self.since is None else self.since[rows],
         )
 
     def when(self, row: Any) -> str:
@@ -84,15 +89,33 @@ def report_axis(records: Records) -> np.ndarray:
     return filled if np.any(times % 1) else np.round(filled)
 
 
+def survey_grid(records: Records, layout: Layout, options: Options, notes: Notes) -> Grid:
+    """A row for each survey, and none between them."""
+    since = records.times if records.since is None else records.since
+    turns = np.zeros(len(since)) if records.turns is None else records.turns
+    keys = np.stack([records.times, since, turns], axis=1)
+    surveys, rows = np.unique(keys, axis=0, return_inverse=True)
+    _check_length(len(surveys))
+    grid = make_grid(records, surveys[:, 0], layout, options, notes, rows.ravel())
+    return grid._replace(since=surveys[:, 1])
+
+
 def make_grid(
-    records: Records, times: np.ndarray, layout: Layout, options: Options, notes: Notes
+    records: Records,
+    times: np.ndarray,
+    layout: Layout,
+    options: Options,
+    notes: Notes,
+    rows: np.ndarray | None = None,
 ) -> Grid:
+    """`rows` has each record's place in `times`, where its time alone does not tell."""
+    rows = np.searchsorted(times, records.times) if rows is None else rows
     labels = {name: records.labels[name].cells for name in layout.strata}
     shape = (len(times), *map(len, labels.values()))
     strata = math.prod(shape[1:])
     check_values(math.prod(shape) * len(records.values))
     stratum = _combined([records.labels[name].codes for name in labels], shape[1:], records)
-    cell = np.searchsorted(times, records.times) * strata + stratum
+    cell = rows * strata + stratum
     part, stratum_of_part = _summed_parts(records, stratum, layout)
 
     def added(weights: Any) -> np.ndarray:
@@ -125,7 +148,9 @@ def make_grid(
         constants[name] = np.where(np.bincount(stratum, minlength=strata), sums, np.nan).reshape(
             shape[1:]
         )
-    return Grid(times, records.unit is not None, series, dict(options.periods), labels, constants)
+    ranges = {name: _ranges.added(ends, added) for name, ends in records.ranges.items()}
+    dated = records.unit is not None
+    return Grid(times, dated, series, dict(options.periods), labels, constants, ranges)
 
 
 def check_values(count: int) -> None:

@@ -39,7 +39,9 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
     for index, row in enumerate(kinds):
         pairs = [(mine, its) for mine, its in zip(row, usual, strict=False) if its in VALUES]
         alike = sum(mine is its for mine, its in pairs)
-        names = sum(mine is not its and mine not in BLANKS for mine, its in pairs)
+        # Beside a date or a number, a range is a value. Elsewhere it can name an age group.
+        unnamed = (*BLANKS, Kind.RANGE) if alike else BLANKS
+        names = sum(mine is not its and mine not in unnamed for mine, its in pairs)
         # Columns can be named by numbers, as in `date,01,02`.
         names_time = names > 0 and _names_time(rows[index])
         if names > alike or names_time or (not candidates and are_successive_times(rows[index])):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epijax.data._ranges import with_exact
 from epijax.data._reader._convert import NoWholeWeekError
 from epijax.data._reader._grid import Grid, check_values
 from epijax.data._reader._messages import Notes
@@ -13,7 +14,7 @@ from epijax.data._reader._repeats import row_keys
 from epijax.data._vintages import rows_differ
 from epijax.runtime._errors import DataError
 
-# By series, the values, and the windows of those whose windows vary.
+# By series, the values, the ends of any ranges, and the windows of those whose windows vary.
 _Columns = dict[tuple[str, str], np.ndarray]
 
 
@@ -80,6 +81,7 @@ def revised_grid(
             raise DataError(f"As of {records.when(date)}: {error}") from None
         times = np.union1d(old_times, grid.times)
         new = {("series", name): values for name, values in grid.series.items()}
+        new |= {("ranges", n): with_exact(grid.series[n], x) for n, x in grid.ranges.items()}
         new |= {("periods", name): p for name, p in grid.periods.items() if np.ndim(p)}
         new = {key: _placed(new.get(key), grid.times, times) for key in old | new}
         was = {key: _placed(values, old_times, times) for key, values in old.items()}
@@ -98,6 +100,7 @@ def revised_grid(
         times=np.concatenate([at for at, _, _ in changes]),
         as_of=np.concatenate([np.full(len(at), date) for at, date, _ in changes]),
         series={name: joined["series", name] for name in grid.series},
+        ranges={name: joined["ranges", name] for name in grid.ranges},
         periods=grid.periods | {name: x for (kind, name), x in joined.items() if kind == "periods"},
     )
 

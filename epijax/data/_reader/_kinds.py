@@ -9,6 +9,7 @@ from typing import Any
 from epijax.data._reader._cells import is_marker, is_zero_word, text, without_footnote, words
 from epijax.data._reader._dates import is_date
 from epijax.data._reader._numbers import is_number
+from epijax.data._reader._range_cells import is_undetected, written_range
 
 _TIME_WORDS = {
     "date": "date dates datum fecha data dato datetime timestamp jour meldedatum 日付 日期",
@@ -39,6 +40,7 @@ class Kind(enum.Enum):
     EMPTY = enum.auto()
     MARKER = enum.auto()
     NUMBER = enum.auto()
+    RANGE = enum.auto()  # a censored value, or a label such as an age group
     DATE = enum.auto()
     TEXT = enum.auto()
 
@@ -55,7 +57,9 @@ def kind(cell: Any) -> Kind:
         return Kind.EMPTY
     if is_marker(label) or is_zero_word(label):
         return Kind.MARKER
-    return Kind.DATE if is_date(label) else Kind.TEXT
+    if is_date(label):
+        return Kind.DATE
+    return Kind.RANGE if written_range(cell) or is_undetected(cell) else Kind.TEXT
 
 
 def usual_kind(kinds: Iterable[Kind]) -> Kind:

@@ -23,6 +23,7 @@ from epijax.data._reader._options import Options
 from epijax.data._reader._period_starts import end_column
 from epijax.data._reader._table import Filter, Source
 from epijax.data._reader._time_columns import numbered_date
+from epijax.data._spans import names_age
 from epijax.runtime._errors import DataError, listing
 
 
@@ -42,6 +43,8 @@ class Layout(NamedTuple):
     sum_over: list[str]
     constants: dict[str, str]
     as_of: list[str]
+    since: list[str]
+    limits: dict[str, str]
 
     @property
     def groups(self) -> list[str]:
@@ -51,13 +54,14 @@ class Layout(NamedTuple):
     def needed(self) -> list[str]:
         series = [column for column in self.series.values() if column]
         names = [*self.time, *self.dated_columns, *series, *self.groups, *self.constants.values()]
-        return list(dict.fromkeys(names + self.as_of))
+        return list(dict.fromkeys([*names, *self.as_of, *self.since, *self.limits.values()]))
 
 
 def find_layout(source: Source, options: Options) -> Layout:
     time = [source.find(name, "to take the times from") for name in options.time]
     as_of = [source.find(options.as_of, "to date the revisions by")] if options.as_of else []
-    free = [name for name in source.names if name not in as_of]
+    since = [source.find(options.since, "to start the spans at")] if options.since else []
+    free = [name for name in source.names if name not in as_of + since]
     dated_columns = [] if time else _dated_columns(source, free, options)
     layout = Layout(
         time=time or ([] if dated_columns else _time_columns(source, free, options)),
@@ -73,6 +77,12 @@ def find_layout(source: Source, options: Options) -> Layout:
             if isinstance(column, str)
         },
         as_of=as_of,
+        since=since,
+        limits={
+            name: source.find(text(column), f"for the limit of `{name}`")
+            for name, column in options.limits.items()
+            if isinstance(column, str)
+        },
     )
     for name, uses in Counter(layout.groups + layout.time + as_of).items():
         if uses > 1:
@@ -141,6 +151,7 @@ def _time_columns(source: Source, free: list[str], options: Options) -> list[str
     ]
     if options.date_format or options.weeks:
         ranks.append([[name] for name in free if mentions(name, "date") or mentions(name, "week")])
+    ranks.append([[name] for name in free if names_age(name) and name not in options.strata])
     found = next((rank for rank in ranks if rank), [])
     if len(found) > 1:
         names = [name for name, *_ in found]
@@ -149,6 +160,11 @@ def _time_columns(source: Source, free: list[str], options: Options) -> list[str
         raise DataError(
             f"The times could be in {listing(names)}. Choose one, as in {argument('time', example)}"
             + (": a count is dated by the last day of its period." if ends else ".")
+            + "".join(
+                f" For surveys, `since` takes the start of the fieldwork, here `{name}`."
+                for name in names
+                if end_column(source, name) == example
+            )
         )
     if not found:
         raise DataError(
@@ -194,5 +210,5 @@ def _may_count(source: Source, name: str, marks: list[str]) -> bool:
     """Whether a column may hold a series, as far as its name and first rows tell."""
     cells = [cell for cell in source.sampled(name) if text(cell) not in marks]
     is_code = any(isinstance(cell, str) and re.fullmatch(r"0\d+", text(cell)) for cell in cells)
-    numeric = usual_kind(map(kind, cells)) in (Kind.NUMBER, Kind.EMPTY)
+    numeric = usual_kind(map(kind, cells)) in (Kind.NUMBER, Kind.RANGE, Kind.EMPTY)
     return numeric and not (is_code or is_unnamed(name) or time_unit(name))

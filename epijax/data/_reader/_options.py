@@ -15,7 +15,7 @@ from epijax.runtime._errors import DataError
 _CHOICES = {
     "revisions": POLICIES,
     "negatives": ("keep", "missing", "zero"),
-    "repeats": ("first", "last", "sum"),
+    "repeats": ("first", "last", "sum", "keep"),
     "weeks": ("iso", "mmwr"),
     "dated_by": ("start", "end"),
     "decimal": (".", ","),
@@ -29,6 +29,7 @@ class Options:
     columns: dict[str, str | None]
     where: dict[str, list[str]]
     as_of: str | None
+    since: str | None
     start: Any
     end: Any
     split: str | None
@@ -40,6 +41,7 @@ class Options:
     to_totals: bool | list[str]
     constants: dict[str, Any]
     periods: dict[str, Any]
+    limits: dict[str, Any]
     revisions: str | None
     negatives: str | None
     repeats: str | None
@@ -69,7 +71,7 @@ def checked_options(given: dict[str, Any]) -> Options:
         raise DataError(f"The format {date_format!r} has no year. Add it to the file's dates.")
     if "%d" in str(date_format) and not re.search("%[mbB]", date_format):
         raise DataError(f"The format {date_format!r} has a day and no month, whose code is %m.")
-    for name in ("where", "constants", "periods"):
+    for name in ("where", "constants", "periods", "limits"):
         if not isinstance(given[name] or {}, Mapping):
             raise DataError(f"Give `{name}` as a dict, not as {given[name]!r}.")
     tidy: dict[str, Any] = {
@@ -88,12 +90,13 @@ def checked_options(given: dict[str, Any]) -> Options:
     if given["line_list"] and given["to_counts"]:
         raise DataError("A line list has no running totals to turn into counts.")
     tidy |= {name: _series(given[name]) for name in ("to_counts", "to_totals")}
-    tidy |= {name: dict(given[name] or {}) for name in ("constants", "periods")}
+    tidy |= {name: dict(given[name] or {}) for name in ("constants", "periods", "limits")}
     tidy |= {
         "columns": _columns(given["columns"]),
         "where": where,
         "split": split[0] if split else None,
         "as_of": None if given["as_of"] is None else text(given["as_of"]),
+        "since": None if given["since"] is None else text(given["since"]),
         "sheet": None if given["sheet"] is None else str(given["sheet"]),
         "encoding": _encoding(given["encoding"]),
     }

@@ -28,6 +28,7 @@ def read_data(
     start: Any = None,
     end: Any = None,
     as_of: str | None = None,
+    since: str | None = None,
     split: str | None = None,
     strata: str | Sequence[str] | None = None,
     sum_over: str | Sequence[str] | None = None,
@@ -37,6 +38,7 @@ def read_data(
     to_totals: bool | str | Sequence[str] = False,
     constants: Mapping[str, Any] | None = None,
     periods: Mapping[str, float | str] | None = None,
+    limits: Mapping[str, float | str] | None = None,
     revisions: str | None = None,
     negatives: str | None = None,
     repeats: str | None = None,
@@ -54,7 +56,8 @@ def read_data(
 
     The format, the header, the time column and the spelling of dates and numbers are found from
     the content. Whatever could be read in two ways raises a `DataError` that names the row, the
-    value and the argument that settles it. Absent dates become missing values.
+    value and the argument that settles it. Absent dates become missing values. Cells such as `<5`,
+    `1-9` and `>1000` are read as ranges.
 
     Parameters
     ----------
@@ -63,17 +66,20 @@ def read_data(
         or Parquet, and may be packed with gzip, bzip2, xz, Zstandard or zip.
     time
         The column of dates or times; or the columns of year and week, of year and month, or of
-        year, month and day. Names of columns match whatever their case and spacing.
+        year, month and day. Names of columns match whatever their case and spacing. For a survey
+        by age, the column of ages, or of bands such as `5-9`.
     columns
         The columns to read, or a dict from each series' name to its column. The default is every
         column of numbers. For a table with a column for each date, the name of its one series.
     where
         By column, the value or list of values of the rows to keep, as written in the file.
     start, end
-        The first and last date or time to keep.
+        The first and last date or time to keep. `end` also closes a band of ages such as `65+`.
     as_of
         For data that were revised, the column with the date from which each row was known. The
         result holds the latest row of each time, and `Observations.as_of` goes back.
+    since
+        For surveys, the column with the start of each one's fieldwork. `time` has its end.
     split
         A column. The result is then a dict with a data set for each of its values.
     strata
@@ -95,6 +101,9 @@ def read_data(
         By name, a number, or the column that holds it, such as a population.
     periods
         By series, the length of time that a count covers, or `"previous"`: see `Observations`.
+    limits
+        By series, a limit of detection, or the column that holds it. Cells such as `<LOD`, and
+        values at or below it, are read as ranges.
     revisions
         Where a running total falls, `"drop_high"` drops each total that exceeds a later one, and
         `"drop_low"` each total below an earlier one. It applies to the series in `to_counts`, or
@@ -104,6 +113,7 @@ def read_data(
         they stay, with a warning if they are counts. It applies to each row before any sum.
     repeats
         Where a time is given twice, whether to take the `"first"` row, the `"last"` or the `"sum"`.
+        `"keep"` makes each row an observation of its own, as separate surveys are.
     missing
         Cells to read as missing, such as `"-99"`, besides the usual markers. A row with such a
         time is left out.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epijax.data._ranges import Ranged, is_range, under_limit, with_exact
 from epijax.data._reader._cells import (
     is_formula_error,
     is_marker,
@@ -18,13 +19,14 @@ from epijax.data._reader._cells import (
     text,
     without_footnote,
 )
-from epijax.data._reader._kinds import BLANKS, kind
+from epijax.data._reader._kinds import BLANKS, Kind, kind
 from epijax.data._reader._labels import check_not_dates
 from epijax.data._reader._layout import Layout, date_of_column
 from epijax.data._reader._messages import Notes, argument, counted, quoted
 from epijax.data._reader._numbers import is_number, read_numbers, shown_mark
 from epijax.data._reader._options import Options
 from epijax.data._reader._period_starts import check_not_starts, period_ends
+from epijax.data._reader._range_cells import is_undetected, may_be_undetected, read_cells
 from epijax.data._reader._swaps import check_no_swaps
 from epijax.data._reader._table import (
     Column,
@@ -36,8 +38,9 @@ from epijax.data._reader._table import (
 )
 from epijax.data._reader._time_columns import combine_times, read_times
 from epijax.data._reader._untimed import check_untimed_rows
+from epijax.data._spans import age_bands, has_bands, names_age
 from epijax.data._times import FIRST_DAY, LAST_DAY, day_number, describe_time
-from epijax.runtime._errors import DataError, listing
+from epijax.runtime._errors import DataError, listing, unknown_name
 
 BLANK = "(blank)"
 # The columns that a wide table is melted into. `text` never returns a control character.
@@ -49,6 +52,8 @@ class Records(NamedTuple):
 
     The codes of `labels` follow the order that the labels are to have. `start` and `end` are the
     range of times asked for, or infinite. `as_of` has the date from which each row was known.
+    `ranges` has the ends of every value of the series that have any. `since` has the start of each
+    row's span, and `turns` numbers the surveys that share a time.
     """
 
     numbers: np.ndarray
@@ -60,6 +65,10 @@ class Records(NamedTuple):
     start: float
     end: float
     as_of: np.ndarray | None
+    ranges: dict[str, np.ndarray]
+    since: np.ndarray | None
+    by_age: bool
+    turns: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "Records":
         return self._replace(
@@ -69,6 +78,9 @@ class Records(NamedTuple):
             values={name: values[rows] for name, values in self.values.items()},
             constants={name: values[rows] for name, values in self.constants.items()},
             as_of=None if self.as_of is None else self.as_of[rows],
+            ranges={name: ends[rows] for name, ends in self.ranges.items()},
+            since=None if self.since is None else self.since[rows],
+            turns=None if self.turns is None else self.turns[rows],
         )
 
     def when(self, time: float) -> str:
@@ -93,6 +105,7 @@ class _RecordReader:
             self.series = dict.fromkeys(layout.series, _CELLS)
         elif not (options.columns or options.line_list):
             self.series = {name: name for name in layout.series if self._mostly_numbers(name)}
+            self.series = self.series or {n: n for n in layout.series if self._only_ranges(n)}
         if not self.series:
             raise DataError(
                 f"No column holds a series of numbers; the columns are {listing(source.names)}. "
@@ -100,7 +113,8 @@ class _RecordReader:
             )
 
     def read(self) -> Records:
-        times, unit = self._times()
+        bands = self._bands()
+        times, unit = self._times() if bands is None else (bands[1], None)
         start, end = (self._bound(name, unit) for name in ("start", "end"))
         # The first count is the rise from the total before it.
         keep = (times >= (-np.inf if self.options.to_counts else start)) & (times <= end)
@@ -109,20 +123,55 @@ class _RecordReader:
             first, last = (describe_time(f(times), origin) for f in (np.nanmin, np.nanmax))
             raise DataError(f"No row is between `start` and `end`: they run {first} to {last}.")
         self.table = self.table.take(keep)
+        for name in self.options.limits.keys() - self.series.keys():
+            raise unknown_name("`limits` names", name, "series", self.series)
+        read = {name: self._series(name, column) for name, column in self.series.items() if column}
+        since = None if bands is None else bands[0][keep]
+        if self.layout.since:
+            since = self._since(self.layout.since[0], times[keep], unit)
         return Records(
             numbers=self.table.numbers,
             times=times[keep],
             unit=unit,
             labels={name: self._labels(name) for name in self.layout.groups},
             values={
-                name: np.ones(keep.sum()) if column is None else self._numbers(column)
+                name: np.ones(keep.sum()) if column is None else read[name].values
                 for name, column in self.series.items()
             },
-            constants={name: self._numbers(c) for name, c in self.layout.constants.items()},
+            constants={name: self._exact(c) for name, c in self.layout.constants.items()},
             start=start,
             end=end,
             as_of=self._as_of(self.layout.as_of[0], unit) if self.layout.as_of else None,
+            ranges={name: with_exact(*x) for name, x in read.items() if is_range(x.ends).any()},
+            since=since,
+            by_age=unit is None and (bands is not None or any(map(names_age, self.layout.time))),
         )
+
+    def _bands(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each row's first and last age, if the times are bands of ages."""
+        names = self.layout.time
+        if len(names) != 1 or not names_age(names[0]):
+            return None
+        column = self.table.columns[names[0]]
+        if not has_bands(column.cells):
+            return None
+        remedy = "Give the age at which it ends as `end`, such as 90."
+        starts, ends = age_bands(column.cells, self._bound("end", None), remedy)
+        if np.isnan(ends).any():
+            series, times = [name for name in self.series.values() if name], ends[column.codes]
+            check_untimed_rows(
+                self.source, self.table, names, column, times, series, self.options, self.notes
+            )
+        return starts[column.codes], ends[column.codes]
+
+    def _since(self, name: str, times: np.ndarray, unit: str | None) -> np.ndarray:
+        starts = self._like_times(name, unit, "the start of the row's span")
+        for row in np.flatnonzero(starts > times):
+            raise DataError(
+                f"Row {self.table.numbers[row]} starts after it ends, going by {quoted(name)}. "
+                "`since` names the column of starts, and `time` that of ends."
+            )
+        return starts
 
     def _times(self) -> tuple[np.ndarray, str | None]:
         names = self.layout.time or [_DATES]
@@ -161,11 +210,14 @@ class _RecordReader:
             check_no_swaps(times, place_of_row, stated, self.notes)
             if self.options.dated_by == "start":
                 return period_ends(times, self.options.periods), unit
-            if self.options.dated_by is None:
+            if self.options.dated_by is None and not self.layout.since:
                 check_not_starts(times, self.source, self.layout.time, self.notes)
         return times, unit
 
     def _as_of(self, name: str, unit: str | None) -> np.ndarray:
+        return self._like_times(name, unit, "that from which the row was known")
+
+    def _like_times(self, name: str, unit: str | None, meaning: str) -> np.ndarray:
         column, place = self.table.columns[name], partial(self._place, name)
         # The format of the times need not be that of this column.
         plain = replace(self.options, date_format=None)
@@ -180,7 +232,7 @@ class _RecordReader:
         for code in np.flatnonzero(unread).tolist():
             raise DataError(
                 f"{place(code)} has {quoted(text(column.cells[code]) or BLANK)}. Like the times, "
-                f"it must be a {'date' if unit else 'number'}: that from which the row was known."
+                f"it must be a {'date' if unit else 'number'}: {meaning}."
             )
         return values[column.codes]
 
@@ -216,16 +268,55 @@ class _RecordReader:
         codes = np.array([position[label] for label in written], np.int32)[column.codes]
         return Column(codes, [label or BLANK for label in labels])
 
-    def _numbers(self, name: str) -> np.ndarray:
-        column, values = self.table.columns[name], self._cell_values(name)
-        if self.options.missing:
-            values[[text(cell) in self.options.missing for cell in column.cells]] = np.nan
-        if self.options.zeros:
-            values[[text(cell) in self.options.zeros for cell in column.cells]] = 0
+    def _series(self, series: str, name: str) -> Ranged:
+        """The rows of a series' column, with any limit of detection applied."""
+        column, limit = self.table.columns[name], self.options.limits.get(series)
+        marks = {*self.options.missing, *self.options.zeros}
+        undetected = np.array([is_undetected(c) and text(c) not in marks for c in column.cells])
+        if limit is None and not undetected.any():
+            return self._numbers(name)
+        for code, label in enumerate(map(text, column.cells)):
+            if limit is not None and may_be_undetected(label) and label not in marks:
+                raise DataError(
+                    f"{self._place(name, code)} has {quoted(label)}. Give "
+                    f"{argument('zeros', label)} if it means not detected, which is under the "
+                    f"limit, or {argument('missing', label)} if it means no data."
+                )
+        if series in self.layout.limits:
+            limit = self._exact(self.layout.limits[series])
+        limit = np.asarray(limit, float)
+        for row in np.flatnonzero(undetected[column.codes] & np.isnan(limit)):
+            raise DataError(
+                f"Row {self.table.numbers[row]} of `{series}` has {quoted(column.label(row))}, and "
+                f"no limit of detection. Give it as a number or as the column that holds it, as in "
+                f"{argument('limits', {series: 0.5})}."
+            )
+        return under_limit(self._numbers(name, undetected), limit, undetected[column.codes])
+
+    def _exact(self, name: str) -> np.ndarray:
+        """The rows of a column of constants or limits."""
+        values, ends = self._numbers(name)
+        for row in np.flatnonzero(is_range(ends)):
+            raise DataError(
+                f"Row {self.table.numbers[row]} of {quoted(name)} has "
+                f"{quoted(self.table.columns[name].label(row))}, but only a series can hold a "
+                "range. Mend the cell, or give a number in the place of the column."
+            )
+        return values
+
+    def _numbers(self, name: str, undetected: Any = False) -> Ranged:
+        column = self.table.columns[name]
+        values, ends = read_cells(column.cells, partial(self._read_numbers, name))
+        for marks, value in ((self.options.missing, np.nan), (self.options.zeros, 0.0)):
+            if marks:
+                marked = [text(cell) in marks for cell in column.cells]
+                values[marked], ends[marked] = value, np.nan
         markers: Counter[str] = Counter()
         rows = np.bincount(column.codes)
         noted = [i for i, cell in enumerate(column.cells) if without_footnote(cell) is not cell]
-        if noted := [code for code in noted if not np.isnan(values[code])]:
+        if noted := [
+            code for code in noted if not np.isnan(values[code]) and not is_range(ends[code])
+        ]:
             label = text(column.cells[noted[0]])
             self.notes.add(
                 "footnote",
@@ -234,7 +325,7 @@ class _RecordReader:
                 f"{argument('missing', label)} leaves it out.",
                 int(rows[noted].sum()),
             )
-        for code in np.flatnonzero(np.isnan(values)).tolist():
+        for code in np.flatnonzero(np.isnan(values) & np.logical_not(undetected)).tolist():
             label = text(column.cells[code])
             if not label or label in self.options.missing:
                 continue
@@ -261,7 +352,7 @@ class _RecordReader:
                 "confirms that."
                 + (f" If they stand for zero, give {argument('zeros', zeros)}." if zeros else ""),
             )
-        return values[column.codes]
+        return Ranged(values[column.codes], ends[column.codes])
 
     def _no_number(self, name: str, code: int) -> str:
         cell = self.table.columns[name].cells[code]
@@ -277,9 +368,13 @@ class _RecordReader:
         )
 
     def _cell_values(self, name: str) -> np.ndarray:
+        cells = list(map(without_footnote, self.table.columns[name].cells))
+        return self._read_numbers(name, cells, range(len(cells)))
+
+    def _read_numbers(self, name: str, numbers: list[Any], codes: Any) -> np.ndarray:
         return read_numbers(
-            list(map(without_footnote, self.table.columns[name].cells)),
-            lambda code: self._place(name, code),
+            numbers,
+            lambda index: self._place(name, codes[index]),
             stated=self.options.decimal,
             elsewhere=self._decimal_mark,
             separator=self.source.separator,
@@ -296,14 +391,28 @@ class _RecordReader:
 
     def _mostly_numbers(self, name: str) -> bool:
         column = self.table.columns[name]
-        votes = np.array([self._vote(cell) for cell in column.cells], np.int8)[column.codes]
-        return bool(votes.any() and votes.sum() >= 0)
+        # A range is a label in a column of ages, and may be a value in any other.
+        for_range = -1 if names_age(name) else 0
+        votes = np.array([self._vote(c, for_range) for c in column.cells], np.int8)[column.codes]
+        return bool(votes.any() and votes.sum() >= 0 or self._only_limits(name))
 
-    def _vote(self, cell: Any) -> int:
+    def _only_limits(self, name: str) -> bool:
+        """Whether every value is under a limit. Labels have other ranges too."""
+        labels = [text(cell) for cell in self.table.columns[name].cells if kind(cell) is Kind.RANGE]
+        under = all(label.startswith(("<", "≤")) or is_undetected(label) for label in labels)
+        return under and self._only_ranges(name)
+
+    def _only_ranges(self, name: str) -> bool:
+        kinds = set(map(kind, self.table.columns[name].cells)) - set(BLANKS)
+        return kinds == {Kind.RANGE} and not names_age(name)
+
+    def _vote(self, cell: Any, for_range: int) -> int:
         label = text(cell)
         if is_number(without_footnote(cell)) or label and label in self.options.zeros:
             return 1
-        return 0 if kind(label) in BLANKS or label in self.options.missing else -1
+        if kind(label) in BLANKS or label in self.options.missing:
+            return 0
+        return for_range if kind(cell) is Kind.RANGE else -1
 
 
 def _joined(columns: list[Column]) -> Column:
@@ -320,7 +429,7 @@ def _melted(table: Table, dated: list[str], zeros: list[str]) -> Table:
     cells = table.columns[dated[0]].cells
     codes = np.stack([table.columns[name].codes for name in dated])
     marks = set(zeros) - {""}
-    numeric = np.array([is_number(without_footnote(c)) or text(c) in marks for c in cells], bool)
+    numeric = np.array([kind(c) in (Kind.NUMBER, Kind.RANGE) or text(c) in marks for c in cells])
     has_number = numeric[codes].any(axis=0)
     if not has_number.any():
         raise DataError("The chosen rows hold no numbers.")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from epijax.data._ranges import added
 from epijax.data._reader._cells import text
 from epijax.data._reader._kinds import Kind, kind, names_a_vintage, usual_kind
 from epijax.data._reader._layout import Layout
@@ -13,14 +14,17 @@ from epijax.data._reader._table import Source
 from epijax.runtime._errors import DataError, listing
 
 _POLICIES = 'repeats="first", repeats="last" or repeats="sum"'
+_SURVEYS = ' If they are separate surveys, give repeats="keep".'
 _LINE_LIST = " If each row is a case, give line_list=True."
 
 
 def without_repeats(
     records: Records, source: Source, layout: Layout, repeats: str | None
 ) -> Records:
-    """One row for each time, set of labels and vintage."""
+    """One row for each time, set of labels and vintage, unless all are to be kept."""
     keys = row_keys(records)
+    if repeats == "keep":
+        return records._replace(turns=keys.groupby(list(keys)).cumcount().to_numpy())
     if records.as_of is not None:
         keys["as_of"] = records.as_of
     again = keys.duplicated(keep="last" if repeats == "last" else "first").to_numpy()
@@ -31,14 +35,19 @@ def without_repeats(
     group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     if repeats is None:
         first, second = np.flatnonzero(group == group[np.argmax(again)])[:2]
-        raise DataError(_explanation(records, source, layout, first, second))
+        # A survey has a number tested beside its count, and no versions.
+        revised = records.as_of is not None or any(map(names_a_vintage, source.names))
+        surveys = _SURVEYS * (len(records.values) > 1 and not revised)
+        raise DataError(_explanation(records, source, layout, first, second) + surveys)
     sums = {name: np.bincount(group, values) for name, values in records.values.items()}
-    return records.take(~again)._replace(values=sums)
+    ranges = {n: added(ends, lambda x: np.bincount(group, x)) for n, ends in records.ranges.items()}
+    return records.take(~again)._replace(values=sums, ranges=ranges)
 
 
 def row_keys(records: Records) -> pd.DataFrame:
-    """The time and the labels of each row."""
+    """The time, the span and the labels of each row."""
     columns = [records.times, *(column.codes for column in records.labels.values())]
+    columns += [] if records.since is None else [records.since]
     return pd.DataFrame({str(index): column for index, column in enumerate(columns)})
 
 

@@ -45,7 +45,7 @@ def check_untimed_rows(
     has_data = np.zeros(len(rows), bool)
     for name in series:
         cells = table.columns[name].take(rows)
-        has_data |= where(is_number, cells)
+        has_data |= where(lambda cell: is_number(cell) or kind(cell) is Kind.RANGE, cells)
         other = where(partial(_is_other_name, name), cells)
         for row in rows[other & inside & (prose | header)][:1]:
             notes.add(

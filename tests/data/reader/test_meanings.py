@@ -267,7 +267,7 @@ def test_a_mark_can_stand_for_zero(read, mark):
 
 
 def test_zeros_are_offered_for_no_hidden_count_and_reach_every_cell(read):
-    assert hints(lambda: read("day,y\n1,<5\n2,NA\n3,7\n")) == [{"missing": ["<5", "NA"]}]
+    assert hints(lambda: read("day,y\n1,X\n2,NA\n3,7\n")) == [{"missing": ["X", "NA"]}]
     assert read("day,y\n1,\n2,z\n3,z\n4,7\n", zeros=["", "z"])["y"].tolist() == [0, 0, 0, 7]
     wide = read("area,2021-03-01,2021-03-02\nA,1,2\nB,-,-\n", zeros="-", split="area")
     assert wide["B"]["value"].tolist() == [0, 0]
