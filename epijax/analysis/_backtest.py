@@ -7,17 +7,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from epijax.analysis._draws import cells, curve, labelled, predicted
 from epijax.analysis._scores import naive_forecast, scores
 from epijax.data._completion import completion
 from epijax.data._observations import Observations
+from epijax.data._ranges import Ranged, censored_alike
+from epijax.data._spans import usual_size
 from epijax.data._wrong_type import not_observations
 from epijax.dynamics.parameters._reporting import Replay
 from epijax.dynamics.parameters._steps import as_list
 from epijax.inference._fit import fit, uninterrupted
 from epijax.inference._predict import predict
+from epijax.inference._reported import is_source
 from epijax.inference.batch._origins import Origins
 from epijax.program._method import Options
 from epijax.runtime._devices import on_cpu
@@ -58,6 +60,7 @@ class Backtest:
     scores: pd.DataFrame
     data: Observations
     failed: dict[str, str] = field(default_factory=dict)
+    _shares: dict[str, np.ndarray] = field(default_factory=dict)  # of the series that are surveys
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -113,7 +116,8 @@ def backtest(
 
     A naive baseline is scored beside the model: the last value, with the spread of past changes.
     If an origin raises an error, or after Ctrl-C, the others are returned with a warning. Rows that
-    the model's `completeness` calls incomplete are not scored.
+    the model's `completeness` calls incomplete are not scored. A survey is scored as shares, and
+    against a range, forecasts are censored as the data were.
 
     Parameters
     ----------
@@ -149,6 +153,8 @@ def backtest(
     }
     together = Origins(model, windows, horizon, Options(**options, start=None, checkpoint=None))
 
+    shares: dict[str, np.ndarray] = {}
+
     def from_origin(origin: str) -> tuple[list[pd.DataFrame], str]:
         """The scores of one forecast, and its fit's problems."""
         seen = windows[origin]
@@ -161,7 +167,10 @@ def backtest(
                 result = uninterrupted(fit(replay.of(model), seen, **options))
                 prediction = predict(replay.of(model), seen, result, horizon=horizon, seed=seed)
         final = {n: ~np.isin(data.times, [*replay.incomplete, *unsettled[n]]) for n in data.names}
-        scored = _scored(prediction, seen, horizon, data, final, generator)
+        for name in map(str, prediction.children.get("tested", ())):
+            tested = _tested(seen, data, name, prediction)
+            shares[name] = data[name] / np.where(tested > 0, tested, np.nan)
+        scored = _scored(prediction, seen, horizon, data, shares, final, generator)
         converged = bool(result.attrs["converged"])
         return [table.assign(converged=converged) for table in scored], result.attrs["problems"]
 
@@ -199,7 +208,7 @@ def backtest(
             ConvergenceWarning,
         )
     table = pd.concat(tables).sort_values(["horizon"], kind="stable")
-    return Backtest(table.reset_index(drop=True), data, failed)
+    return Backtest(table.reset_index(drop=True), data, failed, shares)
 
 
 def _described(error: BaseException) -> str:
@@ -265,10 +274,11 @@ def _unsettled(data: Observations) -> dict[str, Any]:
 
 
 def _scored(
-    prediction: xr.DataTree,
+    prediction: Any,
     seen: Observations,
     horizon: float,
     data: Observations,
+    shares: dict[str, np.ndarray],
     final: dict[str, np.ndarray],
     generator: np.random.Generator,
 ) -> Iterator[pd.DataFrame]:
@@ -284,7 +294,12 @@ def _scored(
         rows = np.abs(data.times - times[-1] - ahead[:, None]).argmin(axis=1)
         reported = final[name][rows] & (np.abs(data.times[rows] - times[-1] - ahead) <= 0.02 * step)
         series = (each[name].reshape(len(each), -1).T for each in (seen, data))
-        for (labels, values), past, actual in zip(cells(forecast, 2), *series, strict=True):
+        columns = zip(cells(forecast, 2), np.ndindex(data[name].shape[1:]), *series, strict=True)
+        for (labels, values), stratum, past, actual in columns:
+            if name in shares:  # since surveys differ in size
+                sizes = prediction["tested"][name].values[:, *stratum]
+                values, actual = values / usual_size(sizes), shares[name][:, *stratum]
+                past = past / np.where(sizes > 0, sizes, np.nan)
             kept = reported & ~np.isnan(actual[rows]) & ~np.isnan(values).all(axis=0)
             values = values[:, kept][~np.isnan(values[:, kept]).any(axis=1)]
             if not values.size:
@@ -301,7 +316,33 @@ def _scored(
             }
             for forecaster, paths in (("model", values), ("baseline", naive)):
                 found = scores(actual[rows[kept]], paths)
+                if name in data._ranges and name not in shares:
+                    hidden = _censored(paths, data, name, (rows[kept], *stratum))
+                    quantiles = {key: found[key] for key in ("median", "lower", "upper")}
+                    found = scores(actual[rows[kept]], hidden) | quantiles
                 yield pd.DataFrame({"forecaster": forecaster, **place, **found})
+
+
+def _tested(seen: Observations, data: Observations, name: str, prediction: Any) -> Any:
+    """A survey's number tested on every row of `data`, from the column that gave it to the fit."""
+    sizes, before = prediction["tested"][name].values, seen.covariates | seen._series
+    for column, values in (data.covariates | data._series).items():
+        if column != name and is_source(before[column], sizes):
+            return np.broadcast_to(values.T, data[name].shape[::-1]).T
+    if np.ptp(sizes, axis=0).any():
+        raise DataError(
+            f"The number tested in later surveys of `{name}` is not known, since no column of the "
+            "data holds it. Give it a column, and use that as the binomial's total."
+        )
+    return np.broadcast_to(sizes[0], data[name].shape)
+
+
+def _censored(paths: np.ndarray, data: Observations, name: str, place: tuple[Any, ...]) -> Any:
+    """Forecasts of some values, as they would have been reported."""
+    values, ends = data._ranged(name)
+    order = np.r_[place[0], np.setdiff1d(np.arange(len(data)), place[0])], *place[1:]
+    draws = np.pad(paths, ((0, 0), (0, len(order[0]) - paths.shape[1])), constant_values=np.nan)
+    return censored_alike(draws, Ranged(values[order], ends[order]))[:, : paths.shape[1]]
 
 
 def _baseline(

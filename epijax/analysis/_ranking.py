@@ -91,6 +91,11 @@ def _is_fit(result: Any) -> bool:
     return {"posterior", "observed_data"} <= {*groups} and "horizon" not in result.attrs
 
 
+def _ranges(fit: xr.DataTree, series: str) -> xr.DataArray:
+    held: Any = fit["ranges"] if "ranges" in fit.children else {}
+    return held[series] if series in held else xr.DataArray()  # noqa: SIM401
+
+
 def _shared_series(fits: Fits, chosen: list[str] | None) -> list[str]:
     """The series to score, once they are known to hold the same data in every fit."""
     observed = {name: fit["observed_data"].to_dataset() for name, fit in fits.items()}
@@ -106,7 +111,8 @@ def _shared_series(fits: Fits, chosen: list[str] | None) -> list[str]:
         for series in names:
             if series not in data:
                 raise unknown_name(f"`{name}` was not fitted to", series, "series", data)
-            if not data[series].equals(reference[series]):
+            same = _ranges(fits[name], series).equals(_ranges(fits[first], series))
+            if not (same and data[series].equals(reference[series])):
                 raise DataError(
                     f"`{first}` and `{name}` were fitted to different values or dates of "
                     f"`{series}`. Fit every model to the same data."

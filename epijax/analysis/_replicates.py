@@ -11,6 +11,7 @@ import xarray as xr
 from numpyro.primitives import Messenger
 
 from epijax.data._observations import Observations
+from epijax.data._ranges import UNCENSORED, reported_alike
 from epijax.inference._names import naming
 from epijax.inference._predict import predict
 from epijax.program import _trace
@@ -77,6 +78,10 @@ class Replicates:
         if not isinstance(self._data, Observations):
             return self._data, others
         data = copy.copy(self._data)._with_series(values)
+        for name in values.keys() & data._ranges.keys():
+            exact = self._drawn(self._prior, name + UNCENSORED)[run]
+            _, ends = reported_alike(exact, self._data._ranged(name))
+            data._ranges = data._ranges | {name: ends}
         data.constants = data.constants | {_SIMULATED + name: x for name, x in others.items()}
         return data
 

@@ -48,6 +48,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "start": _one("DATE", "the first date or time to keep"),
     "end": _one("DATE", "the last date or time to keep"),
     "as_of": _one("COLUMN", "the column that dates each revision; the latest is used"),
+    "since": _one("COLUMN", "the column with the start of each survey's fieldwork"),
     "split": _one("COLUMN", "make a data set for each value of this column"),
     "strata": _many("COLUMN", "make this column an axis of each series (*)"),
     "sum_over": _many("COLUMN", "add up the rows that differ in this column (*)"),
@@ -57,9 +58,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "to_totals": _many("NAME", "turn counts into running totals (*)", nargs="?", const=True),
     "constants": _many("NAME=VALUE", "a number, or the column that holds it (*)", type=_setting),
     "periods": _many("NAME=LENGTH", "the time that a count covers, or previous (*)", type=_setting),
+    "limits": _many("NAME=VALUE", "a limit of detection, or its column (*)", type=_setting),
     "revisions": {"choices": ["drop_high", "drop_low"], "help": "where a running total falls"},
     "negatives": {"choices": ["keep", "missing", "zero"], "help": "where a count is negative"},
-    "repeats": {"choices": ["first", "last", "sum"], "help": "where a date is given twice"},
+    "repeats": {"choices": ["first", "last", "sum", "keep"], "help": "where a date comes twice"},
     "missing": _many("TEXT", "one more way in which the file marks a missing value (*)"),
     "zeros": _many("TEXT", "a way in which the file marks a zero, such as - or nil (*)"),
     "dated_by": {"choices": ["start", "end"], "help": "the day by which a period is dated"},
@@ -69,7 +71,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "sheet": _one("NAME", "the sheet of a workbook, or the file in a zip archive"),
     "encoding": _one("NAME", "the encoding of a text file, such as cp1250"),
 }
-_SINGULAR = {"columns": "column", "constants": "constant", "periods": "period"}
+_SINGULAR = {"columns": "column", "constants": "constant", "periods": "period", "limits": "limit"}
 _TEXT = r'"(?:[^"\\]|\\.)*"'
 _ARGUMENT = re.compile(
     rf"(?<![\w`-])({'|'.join(_FLAGS)})="

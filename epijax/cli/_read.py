@@ -56,5 +56,7 @@ def _text(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _number(value: float) -> str:
+def _number(value: Any) -> str:
+    if not isinstance(value, float):  # a range, or the date on which a survey began
+        return _text(str(value).removesuffix(" 00:00:00"))
     return "" if math.isnan(value) else repr(value + 0.0).removesuffix(".0")

@@ -30,4 +30,8 @@ def _seen(series: xr.DataArray, terms: xr.DataArray) -> xr.DataArray:
     places = {
         dim: terms[key] for dim in series.dims if (key := f"{terms.name}_{dim}") in terms.coords
     }
-    return series.sel(places).drop_vars(list(places))
+    dims = list(places)
+    if (row := f"{terms.name}_row") in terms.coords:  # which tells apart surveys on one date
+        series = series.isel({dims[0]: terms[row].variable})
+        del places[dims[0]]
+    return series.sel(places).drop_vars(dims)

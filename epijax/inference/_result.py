@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import epijax
+from epijax.data._ranges import are_counts, bounds
 from epijax.inference._names import Naming, naming
 from epijax.inference.storage._stored_data import data_attrs
 from epijax.program._density import Density
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 SAMPLE_DIMS = ("chain", "draw")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def dataset(
@@ -52,7 +53,7 @@ def with_scopes(group: "xr.Dataset", scoped: Mapping[str, str], stored: Naming) 
 
 
 def data_groups(sites: Sites, stored: Naming) -> dict[str, "xr.Dataset"]:
-    """The groups observed_data and constant_data."""
+    """The groups observed_data and constant_data, and those on how the series were reported."""
     described, data = {}, sites.trace.data
     for name, values in sites.values.items():
         dims = list(sites.observed[name].dims if name in sites.observed else ())
@@ -67,6 +68,7 @@ def data_groups(sites: Sites, stored: Naming) -> dict[str, "xr.Dataset"]:
     names = () if data is None else data.names
     ordered = {name: sites.values[name] for name in names if name in described}
     groups = {"observed_data": dataset(ordered | sites.values, described, sites.coords, stored, ())}
+    groups |= _reporting_groups(sites, groups["observed_data"], stored)
     if data is not None:
         described = {name: _site(name, values, []) for name, values in data.constants.items()}
         described |= {n: _site(n, x, [time_dim(data)]) for n, x in data.covariates.items()}
@@ -74,6 +76,32 @@ def data_groups(sites: Sites, stored: Naming) -> dict[str, "xr.Dataset"]:
         groups["constant_data"] = dataset(given, described, sites.coords, stored, ())
     # The user can still change the arrays of the data.
     return {name: group.copy(deep=True) for name, group in groups.items()}
+
+
+def _reporting_groups(
+    sites: Sites, observed: "xr.Dataset", stored: Naming
+) -> dict[str, "xr.Dataset"]:
+    """`ranges` has each range's two ends, `tested` a survey's sizes, and `spans` rows' starts."""
+    import xarray as xr
+
+    ranges, tested, spans = xr.Dataset(), xr.Dataset(), xr.Dataset()
+    for site, series in sites.trace.series.items():
+        if (name := stored(site)) not in observed:
+            continue
+        data, like = series.data, observed[name]
+        if series.name in data._ranges:
+            values, ends = data._ranged(series.name)
+            pairs = bounds(ends, are_counts(values, ends))
+            coords = {**like.coords, "range_end": ["lower", "upper"]}
+            ranges[name] = xr.DataArray(pairs, coords, (*like.dims, "range_end"))
+        if series.tested is not None:
+            tested[name] = like.copy(data=series.tested)
+        if data._spans is not None:
+            spans[name] = xr.DataArray(data._since().to_numpy(), [like[like.dims[0]]])
+        if data._axis:
+            observed[name].attrs["along"] = data._axis
+    groups = {"ranges": ranges, "tested": tested, "spans": spans}
+    return {name: group for name, group in groups.items() if group}
 
 
 def build_result(
@@ -113,11 +141,16 @@ def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.Da
     import xarray as xr
 
     result = xr.DataTree.from_dict({name: g for name, g in groups.items() if g or g.attrs})
-    result.attrs = with_verdict({"epijax_format": FORMAT_VERSION, **attrs, **versions()})
+    result.attrs = with_verdict({"epijax_format": format_of(result), **attrs, **versions()})
     if attrs.get("problems"):
         for group in result.children.values():
             group.attrs["problems"] = attrs["problems"]
     return result
+
+
+def format_of(result: "xr.DataTree") -> int:
+    """Format 2 adds ranges and spans, which a reader of format 1 would take for exact values."""
+    return FORMAT_VERSION if result.children.keys() & {"ranges", "spans"} else 1
 
 
 def with_verdict(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -168,6 +201,8 @@ def _real_terms(terms: Mapping[str, np.ndarray], sites: Sites, stored: Naming) -
         axis = f"{key}_{dims[0]}" if len(dims) == 1 else f"{key}_observation"
         group[key] = ((*SAMPLE_DIMS, axis), whole.values[:, :, real])
         named = {f"{key}_{dim}": (axis, x) for dim, x in zip(dims, labels, strict=True)}
+        if not whole.get_index(dims[0]).is_unique:  # as with surveys on one date
+            named[f"{key}_row"] = axis, np.nonzero(real)[0]
         group = group.assign_coords({axis: np.arange(real.sum())} | named)
     used = {dim for variable in group.data_vars.values() for dim in variable.dims}
     return group.drop_dims(unused) if (unused := set(group.dims) - used) else group

@@ -6,7 +6,10 @@ import numpy as np
 from numpyro.distributions import Distribution, Independent, constraints
 
 from epijax.data._observations import Observations
+from epijax.data._ranges import HIGH, LEAST, LOW, MOST, described
 from epijax.data._wrong_type import not_observations
+from epijax.program._censored import CENSORED
+from epijax.program._series import layers
 from epijax.program._value_checks import value_check
 from epijax.runtime._errors import DataError, DataWarning, ModelError, warn
 from epijax.runtime._jaxprs import is_traced
@@ -24,7 +27,8 @@ def check_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> N
     ):
         raise ModelError(
             f"The distribution of `{name}` has the shape {shape}, but its data have {wanted}. "
-            "Sum over the strata that the data do not have."
+            "Sum over the strata that the data do not have. In a process's `observe`, read a "
+            "column of the data as `p.NAME`, which is its value on that row."
         )
 
 
@@ -38,6 +42,9 @@ def check_values(name: str, distribution: Distribution, data: Observations) -> N
         support = support.base_constraint
     kind = type(distribution).__name__
     low, high = (_fixed_bound(support, side) for side in ("lower_bound", "upper_bound"))
+    if name in data._ranges:
+        _check_ranges(name, distribution, data, (low, high))
+        values = np.where(data._is_range(name), np.nan, values)
     if support.is_discrete:
         fractional = np.isfinite(values) & (values != np.round(values))
         advice = "Round it, or use a continuous distribution."
@@ -54,6 +61,28 @@ def check_values(name: str, distribution: Distribution, data: Observations) -> N
     if high is not None:
         refuse_any(values > high, name, data, f"{kind} gives nothing over {high:g}. {advice}")
     _warn_of_partial_rows(name, distribution, data)
+
+
+def _check_ranges(
+    name: str, distribution: Distribution, data: Observations, bounds: tuple[Any, Any]
+) -> None:
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    ends, ranged, kind = data._ranges[name], data._is_range(name), type(distribution).__name__
+    if any(isinstance(layer, CENSORED) for layer in layers(distribution)):
+        advice = "Give its base distribution alone, which is censored by the data's ranges."
+        refuse_any(ranged, name, data, f"{kind} would censor it a second time. {advice}")
+    if distribution.event_dim:
+        advice = "Give each entry a distribution of its own, or make the ranges missing."
+        refuse_any(ranged, name, data, f"{kind} scores several values at once. {advice}")
+    low = -np.inf if bounds[0] is None else bounds[0]
+    high = np.inf if bounds[1] is None else bounds[1]
+    if distribution.support.is_discrete:
+        empty = np.maximum(ends[..., LEAST], low) > np.minimum(ends[..., MOST], high)
+    else:
+        empty = np.maximum(ends[..., LOW], low) >= np.minimum(ends[..., HIGH], high)
+    advice = "Correct it, or choose another distribution."
+    refuse_any(empty, name, data, f"{kind} gives nothing in that range. {advice}")
 
 
 def _warn_of_partial_rows(name: str, distribution: Distribution, data: Observations) -> None:
@@ -74,6 +103,8 @@ def check_empty_windows(name: str, empty: np.ndarray, data: Observations) -> Non
     """Refuse a count of a flow in a window that has no length."""
     if not is_traced(data[name]):
         values = np.asarray(data[name])
+        if name in data._ranges:
+            values = np.where(data._is_range(name), data._ranges[name][..., LEAST], values)
         refuse_any(
             (values > 0) & empty.reshape(-1, *[1] * (values.ndim - 1)),
             name,
@@ -91,9 +122,11 @@ def refuse_any(wrong: np.ndarray, name: str, data: Observations, reason: str) ->
         ]
         where = f" for {', '.join(map(str, labels))}" if labels else ""
         others = f" {wrong.sum() - 1} more like it follow." if wrong.sum() > 1 else ""
+        value = f"{np.asarray(data[name])[row, *stratum]:.10g}"
+        if data._is_range(name)[row, *stratum]:
+            value = described(data._ranges[name][row, *stratum])
         raise DataError(
-            f"`{name}` is {np.asarray(data[name])[row, *stratum]:.10g}{where} on "
-            f"{data._when(row)} (row {row + 1}), but {reason}{others}"
+            f"`{name}` is {value}{where} on {data._when(row)} (row {row + 1}), but {reason}{others}"
         )
 
 

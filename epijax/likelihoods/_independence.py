@@ -16,7 +16,8 @@ _LONG_RUN = 20
 
 @value_check
 def warn_if_totals(name: str, data: Observations, caller: str) -> None:
-    if is_traced(data[name]):
+    """Not for a survey, whose share may well rise steadily, as seroprevalence does."""
+    if is_traced(data[name]) or data._axis or data._spans is not None or data._has_repeats():
         return
     columns = np.asarray(data[name]).reshape(len(data), -1).T
     if 2 * sum(looks_like_totals(values[~np.isnan(values)]) for values in columns) > len(columns):

@@ -22,6 +22,8 @@ def log_prob(distribution: dist.Distribution, value: Array) -> Array:
         return _negative_binomial(distribution.concentration, distribution.rate, value)
     if kind is dist.BinomialProbs:
         return _binomial(distribution.total_count, distribution.probs, value)
+    if kind is dist.IntervalCensoredDistribution:  # whose support is that of each end
+        return distribution.log_prob(value)
     if distribution.support.is_discrete:
         value = value.astype(int)
     return jnp.where(distribution.support(value), distribution.log_prob(value), -jnp.inf)

@@ -10,8 +10,12 @@ from jax import Array
 
 from epijax.data._observations import Observations
 from epijax.dynamics.ode._ode import State, safe_zeros
+from epijax.dynamics.parameters._row_values import on_row
 from epijax.likelihoods._checks import check_empty_windows, check_shape, check_values
-from epijax.likelihoods._observe import draw, frozen_where, observed_log_prob
+from epijax.likelihoods._independence import warn_if_totals
+from epijax.likelihoods._observe import draw, frozen_where, observed_log_prob, ranges_among
+from epijax.likelihoods._surveys import tested_by_row, total_of
+from epijax.program._censored import censored, flags_of
 from epijax.program._likelihood import Pointwise
 
 
@@ -23,40 +27,53 @@ def observed_series(
     ok: Array,
     due: np.ndarray,
     empty: np.ndarray,
+    caller: str | None,
 ) -> Pointwise:
-    """The distribution of a series, given what it reads on each row."""
+    """The distribution of a series, given what it reads on each row.
+
+    With the name of its `caller`, a series that looks like a running total gets a warning.
+    """
     times, shape = data.times, data[name].shape[1:]
     x = {key: safe_zeros(jnp.where(ok, values, 1.0)) for key, values in x.items()}
+    rows = np.arange(len(times))
 
     def distribution(t: Array, x: State) -> Any:
         found = observe(t, x)[name]
         check_shape(name, found.shape(), shape)
         return found
 
-    def row_log_prob(t: Any, x: State, values: Array) -> Array:
+    def row_log_prob(row: Any, t: Any, x: State, values: Array, ends: Any) -> Array:
         absent = jnp.isnan(values).all()
-        found = distribution(t, {key: frozen_where(absent, value) for key, value in x.items()})
-        return observed_log_prob(found, values)
+        with on_row(row):
+            found = distribution(t, {key: frozen_where(absent, value) for key, value in x.items()})
+        return observed_log_prob(found, values, ends, data._terms.get(name))
 
     def log_probs(values: Array) -> Array:
-        return jnp.where(ok, jax.vmap(row_log_prob)(times, x, values), -jnp.inf)
+        ends, _ = ranges_among(values, data, name)
+        return jnp.where(ok, jax.vmap(row_log_prob)(rows, times, x, values, ends), -jnp.inf)
 
-    def row_draw(t: Any, x: State, key: Array, due: Any) -> Array:
-        found = distribution(t, x)
+    def row_draw(row: Any, t: Any, x: State, key: Array, due: Any) -> Any:
+        with on_row(row):
+            found = distribution(t, x)
         batch = shape[: len(shape) - found.event_dim]
-        return jnp.where(ok & due, draw(found.expand(batch), key), jnp.nan)
+        return jnp.where(ok & due, draw(found.expand(batch), key), jnp.nan), flags_of(found, shape)
 
     def sample(key: Array) -> Array:
         # A key for each row keeps earlier draws the same under any horizon.
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(times)))
-        return jax.vmap(row_draw)(times, x, keys, due)
+        fresh, flags = jax.vmap(row_draw)(rows, times, x, keys, due)
+        return censored(fresh, flags, data[name])
 
-    def check(t: Array, x: State) -> Array:
+    def check(t: Array, x: State) -> Any:
         found = distribution(t, x)
         check_values(name, found, data)
         if found.support.is_discrete:
             check_empty_windows(name, empty, data)
-        return jnp.zeros(found.event_shape)
+        return jnp.zeros(found.event_shape), total_of(found)
 
-    event = jax.eval_shape(check, times[0], {key: values[0] for key, values in x.items()})
-    return Pointwise(log_probs, sample, event.ndim)
+    first = {key: values[0] for key, values in x.items()}
+    event, total = jax.eval_shape(check, times[0], first)
+    tested = None if total is None else tested_by_row(name, distribution, first, data)
+    if caller and tested is None:
+        warn_if_totals(name, data, caller)
+    return Pointwise(log_probs, sample, event.ndim, tested=tested)

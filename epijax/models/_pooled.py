@@ -105,6 +105,12 @@ class _Counts(dist.Distribution):
         self._known, self._params, self._rows = known, params, rows
         super().__init__(batch_shape=shape, validate_args=False)
 
+    @property
+    def mean(self) -> Any:
+        """The forecast of each count, around which the probability of a range is summed."""
+        known, rows = self._known, np.minimum(self._rows, len(self._known.counts) - 1)
+        return known.scale.count((known.expected - known.revision)[rows]).reshape(self.batch_shape)
+
     def log_prob(self, value: Any) -> Array:
         known, weeks = self._known, len(self._known.counts)
         rows = np.minimum(self._rows, weeks - 1)

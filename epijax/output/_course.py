@@ -11,12 +11,35 @@ _DAY = np.timedelta64(1, "D")
 
 
 class Course(NamedTuple):
-    """`draws` are shaped (draw, time). The first `past` rows are no later than the data."""
+    """`draws` are shaped (draw, time). The first `past` rows are no later than the data.
+
+    Where the data are ranges, `ends` has them, shaped (row, 2). A survey's values are shares of
+    the number `tested` at each time, and its rows may run `since` earlier times.
+    """
 
     times: np.ndarray
     draws: np.ndarray | None
     data: np.ndarray | None
     past: int
+    ends: np.ndarray | None = None
+    tested: np.ndarray | None = None
+    since: np.ndarray | None = None
+    along: str = "time"
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The least and the greatest that each value of the data can be, shaped (row, 2)."""
+        assert self.data is not None
+        exact = np.stack([self.data, self.data], axis=1)
+        return exact if self.ends is None else np.where(np.isnan(self.ends), exact, self.ends)
+
+    @property
+    def middles(self) -> np.ndarray:
+        """Where to draw each row: at the middle of its span."""
+        if self.since is None:
+            return self.times
+        starts = np.r_[self.since, self.times[len(self.since) :]]
+        return starts + (self.times - starts) / 2
 
     @property
     def curves(self) -> list[np.ndarray]:
@@ -40,9 +63,14 @@ class Course(NamedTuple):
         return bool(len(self.gaps) and np.median(self.gaps) == 1 and not (self.gaps % 1).any())
 
     def rows(self, start: int, stop: int | None = None) -> "Course":
-        draws = None if self.draws is None else self.draws[:, start:stop]
-        data = None if self.data is None else self.data[start:stop]
-        return Course(self.times[start:stop], draws, data, max(self.past - start, 0))
+        by_row = {
+            name: getattr(self, name) for name in ("times", "data", "ends", "tested", "since")
+        }
+        return self._replace(
+            draws=None if self.draws is None else self.draws[:, start:stop],
+            past=max(self.past - start, 0),
+            **{name: values[start:stop] for name, values in by_row.items() if values is not None},
+        )
 
     def weekly(self) -> "Course":
         """Sums of daily counts, dated by their last day. A week that lacks a day has none.
@@ -58,7 +86,13 @@ class Course(NamedTuple):
         past = int(np.sum(np.less_equal(whole, 0)))
         draws = None if self.draws is None else self.draws[:, rows].sum(axis=2)
         data = None if self.data is None else self.data[rows[:past]].sum(axis=1)
-        return Course(self.times[rows[:, -1]], draws, data, past)
+        ends = None if self.ends is None else ranges_of(self.bounds[rows[:past]].sum(axis=1))
+        return Course(self.times[rows[:, -1]], draws, data, past, ends)
+
+
+def ranges_of(bounds: np.ndarray) -> np.ndarray:
+    """Bounds as `ends`, which are NaN for an exact value."""
+    return np.where(bounds[:, :1] < bounds[:, 1:], bounds, np.nan)
 
 
 def adds_up(draws: xr.Dataset, name: str, observed: Any) -> bool:
@@ -73,7 +107,7 @@ def adds_up(draws: xr.Dataset, name: str, observed: Any) -> bool:
 
 def by_week(course: Course, name: str, summable: bool) -> Course:
     """What `weekly=True` asks for. Counts that are weekly already stay as they are."""
-    if not summable:
+    if not summable or course.tested is not None:
         raise EpijaxError(
             f"`{name}` does not count new events, so its weekly sum would mean nothing. Choose "
             "other `names`, or leave out `weekly`."

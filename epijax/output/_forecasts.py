@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -142,7 +143,9 @@ def backtest(result: Backtest, *, log: bool = False) -> Figure:
     """
     if not isinstance(result, Backtest):
         raise EpijaxError("`backtest` plots what `ej.backtest` returns.")
-    data, scores = result.data.to_dataframe(), result.scores
+    observed, scores = result.data, result.scores
+    # A range is drawn at the number that stands for it, and a survey as the shares scored.
+    data = pd.DataFrame(observed._columns(observed._series | result._shares, {}), observed._index())
     groups = scores[scores["forecaster"] == "model"].groupby("series", sort=False)
     if len(groups) > _MOST_SMALL:
         raise EpijaxError(f"That makes over {_MOST_SMALL} panels. Plot the table `scores`.")
@@ -152,7 +155,7 @@ def backtest(result: Backtest, *, log: bool = False) -> Figure:
     figure, axes = small_panels(len(groups)) if small else panels(len(groups), length=len(data))
     for ax, (series, rows) in zip(axes, groups, strict=True):
         for origin, forecast in rows.groupby("origin"):
-            times, start = [origin, *forecast[data.index.name]], data[series][origin]
+            times, start = [origin, *forecast[data.index.name]], data[series][[origin]].mean()
             median, lower, upper = (np.r_[start, forecast[c]] for c in ("median", "lower", "upper"))
             ax.fill_between(times, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label="90%")
             ax.plot(times, median, color=BLUE, label="median")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from epijax.analysis._scores import HUB_LEVELS, interval_scores, naive_forecast
 from epijax.data._observations import Observations
+from epijax.data._ranges import are_counts, bounds
 from epijax.output._hub_files import MODEL, described, read_forecasts, task_columns
 from epijax.output._hub_tasks import ENDS, ORIGINS
 from epijax.runtime._errors import DataError, DataWarning, listing, unknown_name, warn
@@ -166,6 +167,11 @@ def _scored(wide: pd.DataFrame, truth: Observations, series: str) -> pd.DataFram
             f"{truth._when(0)} to {truth._when(-1)}. Check the day on which their weeks end."
         )
     wide, observed = wide[kept], observed[kept]
+    if series in truth._ranges:  # a quantile within a reported range is no miss
+        ends = truth._ranges[series].reshape(len(truth), -1, 4)[rows[kept], columns[kept]]
+        low, high = bounds(ends, are_counts(*truth._ranged(series))).T
+        within = wide.ge(low, axis=0) & wide.le(high, axis=0)
+        wide = wide.mask(within, np.broadcast_to(observed[:, None], wide.shape))
     found = interval_scores(observed, wide.to_numpy(float), wide.columns.to_numpy(float))
     for name, ends in _COVERAGES.items():
         low, high = wide.reindex(columns=ends).to_numpy().T

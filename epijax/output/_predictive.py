@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epijax.output._course import Course, adds_up, by_week
+from epijax.output._marks import draw_bands, draw_data
+from epijax.output._observed import as_reported, uncensored
 from epijax.output._scale import check_for_log, value_axis
 from epijax.output._style import (
     BLUE,
     ORANGE,
     VERMILION,
-    bands,
     caption,
-    dots,
     mark_forecast,
     panels,
     plain,
@@ -42,6 +42,9 @@ def predictive(
     titles: Mapping[str, str] | None = None,
 ) -> Figure:
     """Plot prior or posterior predictions against the data, with a panel for each stratum.
+
+    A survey, whose distribution is binomial with a known total, is drawn as shares with their 95%
+    intervals. A range is a bar, or a triangle at its one end.
 
     Parameters
     ----------
@@ -87,15 +90,13 @@ def predictive(
         warn(text, EpijaxWarning)
     for name, cell in cells:
         where: Any = (slice(None), *cell.values())
-        times = draws[name][draws[name].dims[2]].values
-        values = draws[name].isel(cell).values.reshape(-1, len(times)).astype(float)
-        alike = name in observed and observed[name].ndim == draws[name].ndim - 2
-        past = getattr(observed, "sizes", {}).get(draws[name].dims[2], len(times))
-        pair = [Course(times, values, observed[name].values[where] if alike else None, past)]
+        pair = [_course(prediction, draws, name, cell)]
+        times, past, tested = pair[0].times, pair[0].past, pair[0].tested
         if truth and name in truth:
             known = np.asarray(truth[name], float)[where][: len(times)]
             known = np.pad(known, (0, len(times) - len(known)), constant_values=np.nan)
-            pair.append(Course(times, known[None], None, past))
+            known = known if tested is None else known / tested
+            pair.append(Course(times, known[None], None, past, since=pair[0].since))
         if weekly:
             pair = [by_week(each, name, adds_up(draws, name, observed)) for each in pair]
         if log:
@@ -111,7 +112,7 @@ def predictive(
     ):
         _draw(ax, course, true, paths, BLUE if kind == "posterior" else ORANGE, log, small)
         if not small:
-            ax.set_ylabel(plain(title(name)) + unit)
+            ax.set_ylabel(plain(title(name)) + " (share)" * (course.tested is not None) + unit)
         both = small and len(names) > 1
         ax.set_title(plain(title(*[name] * both, *labels)), fontsize="medium")
     ahead = courses[0].past < length
@@ -121,6 +122,21 @@ def predictive(
         figure, heading + ": the fit failed its checks" * bool(prediction.attrs.get("problems"))
     )
     return figure
+
+
+def _course(prediction: xr.DataTree, draws: xr.Dataset, name: str, cell: dict[Any, int]) -> Course:
+    """The times and draws of one stratum of a curve, with its data if it is an observed series."""
+    observed: Any = prediction.children.get("observed_data", xr.Dataset())
+    axis = draws[name].dims[2]
+    times = draws[axis].values
+    values = uncensored(draws, name).isel(cell).values.reshape(-1, len(times)).astype(float)
+    along = next((x.attrs.get("along", "time") for x in observed.data_vars.values()), "time")
+    course = Course(times, values, None, observed.sizes.get(axis, len(times)), along=along)
+    if name not in observed or observed[name].ndim != draws[name].ndim - 2:
+        return course
+    stratum = tuple(cell.values())
+    course = course._replace(data=observed[name].values[:, *stratum])
+    return as_reported(course, prediction, name, stratum)
 
 
 def _cells(draws: xr.DataArray) -> Iterator[dict[Any, int]]:
@@ -136,19 +152,21 @@ def _draw(
     if paths:
         whole = draws[~np.isnan(draws[:, due]).any(axis=1)]
         chosen = whole[np.unique(np.linspace(0, len(whole) - 1, paths).astype(int))[: len(whole)]]
-        lines = ax.plot(times[due], chosen[:, due].T, color=colour, alpha=0.35, linewidth=0.8)
+        due = due[np.argsort(course.middles[due], kind="stable")]
+        lines = ax.plot(
+            course.middles[due], chosen[:, due].T, color=colour, alpha=0.35, linewidth=0.8
+        )
         for line in lines[:1]:
             line.set_label(f"{len(chosen)} draws")
         shown = list(chosen[:, None])
     else:
-        bands(ax, times, draws, colour)
-    if course.data is not None:
-        dots(ax, times, course.data, len(due))
+        draw_bands(ax, course, colour)
+    data = None if course.data is None else draw_data(ax, course)
     for true in truths:
-        ax.plot(true.times[true.due], true.curves[0][0, true.due], "--", color=VERMILION,
+        ax.plot(true.middles[true.due], true.curves[0][0, true.due], "--", color=VERMILION,
                 label="truth")  # fmt: skip
         shown += true.curves
     if 0 < course.past < len(times):
         mark_forecast(ax, times[course.past - 1], times[-1])
-    value_axis(ax, shown, course.data, past=course.past, log=log, small=small)
-    time_axis(ax, times, small)
+    value_axis(ax, shown, data, past=course.past, log=log, small=small)
+    time_axis(ax, times, small, along=course.along)

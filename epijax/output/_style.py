@@ -76,7 +76,9 @@ def caption(figure: Figure, title: str) -> None:
         figure.suptitle(title, **({} if engine else {"y": 1 - 0.15 / height}))
 
 
-def time_axis(ax: Axes, times: Any, small: bool = False, few: bool = False) -> None:
+def time_axis(
+    ax: Axes, times: Any, small: bool = False, few: bool = False, along: str = "time"
+) -> None:
     """Label the horizontal axis, with short dates where `times` are dates.
 
     A `small` axis has `few` ticks. Neither it nor one of dates has a title.
@@ -96,7 +98,7 @@ def time_axis(ax: Axes, times: Any, small: bool = False, few: bool = False) -> N
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(formatter)
     elif not small:
-        ax.set_xlabel("time")
+        ax.set_xlabel(along)
 
 
 def bands(ax: Axes, times: Any, draws: np.ndarray, colour: str = BLUE) -> None:

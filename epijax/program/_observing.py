@@ -7,11 +7,13 @@ import numpy as np
 import numpyro
 from numpyro import handlers
 
+from epijax.data._observations import Observations
 from epijax.program._likelihood import Likelihood, Outcome, Pointwise
 from epijax.program._request import current_request
 from epijax.program._series import NESTED, Series
 from epijax.program._trace import ask, tell
 from epijax.runtime._errors import ModelError
+from epijax.runtime._jaxprs import is_traced
 from epijax.runtime._private import active_handlers
 
 
@@ -41,6 +43,9 @@ def _site(likelihood: Likelihood, name: str, found: Any) -> Any:
     if fixed := not isinstance(found, Pointwise):
         own = Pointwise(lambda _: jnp.sum(found) if joint else found, lambda _: found)
     series = Series(name, data, own, joint)
+    series.tested = likelihood.tested.get(name) if own.tested is None else own.tested
+    if name in data._ranges and not likelihood.scores_ranges:
+        _refuse_ranges(name, data)
     _check_handlers(series, likelihood.traits.random)
     observed = None if current_request().predicting else data[name]
     value = numpyro.sample(name, series, obs=observed)
@@ -51,6 +56,14 @@ def _site(likelihood: Likelihood, name: str, found: Any) -> Any:
             f"{'other values' if fixed else 'another shape'}. Put them in the data instead."
         )
     return jnp.asarray(value)
+
+
+def _refuse_ranges(name: str, data: Observations) -> None:
+    if not is_traced(ranged := data._is_range(name)) and ranged.any():
+        raise ModelError(
+            f"`{name}` is a range on {data._when(np.argwhere(ranged)[0, 0])}, which this "
+            "likelihood cannot score. Use `ej.observe`, or read such cells as `missing`."
+        )
 
 
 def _check_handlers(series: Series, random: bool) -> None:

@@ -29,7 +29,12 @@ class _Reports(constraints.Constraint):
 
 
 class Series(Distribution):
-    """`name` is that in `data`, which `scope` does not change. A `joint` one is a single event."""
+    """`name` is that in `data`, which `scope` does not change. A `joint` one is a single event.
+
+    A survey has the number `tested` for each value, where the data are not traced.
+    """
+
+    tested: Any = None
 
     support = _Reports()
 

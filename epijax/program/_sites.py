@@ -216,17 +216,33 @@ def _describe(trace: ModelTrace) -> Sites:
     return sites
 
 
+def _refuse_ranges(site: str, value: Any, data: Observations | None) -> None:
+    """NumPyro would take the number that stands for a range as exact."""
+    if data is None or is_traced((value, data)):
+        return
+    for name in data._ranges:
+        if np.array_equal(value, data[name], equal_nan=True) and data._is_range(name).any():
+            raise ModelError(
+                f"The site `{site}` observes `{name}`, which has ranges such as `<5`, and "
+                "`numpyro.sample` cannot score those. Observe it with `ej.observe`."
+            )
+
+
 def _describe_observed(site: Mapping[str, Any], sites: Sites) -> None:
     name, distribution, value = site["name"], site["fn"], site["value"]
     if not is_traced(value):
         sites.values[name] = np.asarray(value)
-    if (series := sites.trace.series.get(name)) and series.joint:
+    if (series := sites.trace.series.get(name)) is None:
+        _refuse_ranges(name, value, sites.trace.data)
+    elif series.joint:
         return
     shape = jnp.shape(value)[: jnp.ndim(value) - distribution.event_dim]
     shape = jnp.broadcast_shapes(shape, distribution.batch_shape)
     sites.real[name] = np.ones(shape, bool)
     if series and name in sites.values:
         missing = np.isnan(value).reshape(*shape, -1)
+        if series.tested is not None:  # a survey of nobody is no observation
+            missing |= (series.tested == 0).reshape(*shape, -1)
         sites.real[name] = ~missing.all(axis=-1)
         if missing[sites.real[name]].any():
             sites.masked.add(name)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import numpyro
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
@@ -80,6 +81,21 @@ class ModelTrace:
 
 def run(model: Callable[..., Any], request: Request) -> ModelTrace:
     """Run a model on the request's data, or on nothing where there is none."""
+    try:
+        return _run(model, request)
+    except ValueError as error:
+        if "invalid total_count" not in str(error) or not isinstance(request.data, Observations):
+            raise
+        refusal = error
+    # NumPyro refuses a number tested that is missing. Our own check knows where that is no fault.
+    with numpyro.validation_enabled(False):
+        trace = _run(model, request)
+    if all(series.tested is None for series in trace.series.values()):
+        raise refusal
+    return trace
+
+
+def _run(model: Callable[..., Any], request: Request) -> ModelTrace:
     recorder = _Recorder()
     try:
         with asking(request), recorder as sites:

@@ -59,7 +59,7 @@ def test_any_name_is_stored_as_legal_netcdf_and_comes_back(name, tmp_path):
 
 def test_files_of_a_later_format_are_refused_and_left(tmp_path):
     later = ej.load(SAMPLES / "batch-1.nc")
-    later.attrs.update(epijax_format=2, batch_record=json.dumps({"format": 2}))
+    later.attrs.update(epijax_format=3, batch_record=json.dumps({"format": 2}))
     later.to_netcdf(tmp_path / "north.nc")
     np.savez(tmp_path / "fit.npz", header=np.frombuffer(b'{"epijax_checkpoint": 3}', np.uint8))
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

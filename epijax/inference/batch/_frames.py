@@ -41,7 +41,9 @@ class Frames:
             if key and not frame and len(self._kept) < _MOST_KEPT and not sites.trace.prepared:
                 names = {id(data[name]): name for name in data.names}
                 series = {site: names.get(id(x), "") for site, x in sites.values.items()}
-                if all(series.values()) and all(own is data for own, _ in checks):
+                # The sites of a survey hold its numbers tested, which the next data do not share.
+                alike = all(each.tested is None for each in sites.trace.series.values())
+                if alike and all(series.values()) and all(own is data for own, _ in checks):
                     self._kept[key] = _Frame(sites, series, checks, warnings)
             return sites
         for message in frame.warnings:

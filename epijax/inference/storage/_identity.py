@@ -116,13 +116,21 @@ def _data_parts(data: Any) -> dict[str, str]:
     if not isinstance(data, Observations):
         leaves = jax.tree.leaves_with_path(data)
         return {f"`data{jax.tree_util.keystr(path)}`": digest(leaf) for path, leaf in leaves}
-    parts = {"the times": (data._times, data._first_day), "the labels": data._labels}
+    parts: dict[str, Any] = {
+        "the times": (data._times, data._first_day),
+        "the labels": data._labels,
+    }
     for name in data.names:
         parts[f"the series `{name}`"] = data[name], data._schedules[name].lengths
+    parts |= {f"the ranges of `{name}`": ends for name, ends in data._ranges.items()}
+    if data._spans is not None:
+        parts["the spans"] = data._spans
     parts |= {f"the constant `{name}`": x for name, x in data.constants.items()}
     parts |= {f"the covariate `{name}`": x for name, x in data.covariates.items()}
     if data._vintages is not None:
         parts["the vintages"] = data._vintages.times, (data._vintages.as_of, data._vintages.series)
+        if data._vintages.ranges:
+            parts["the ranges of the vintages"] = data._vintages.ranges
     return {name: digest(part) for name, part in parts.items()}
 
 

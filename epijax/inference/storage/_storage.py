@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from epijax.data._display import spreadsheet_text
-from epijax.inference._result import FORMAT_VERSION, with_verdict
+from epijax.inference._result import FORMAT_VERSION, format_of, with_verdict
 from epijax.inference.storage import _netcdf
 from epijax.inference.storage._checksum import matches_checksum
 from epijax.inference.storage._fit_so_far import fit_so_far
@@ -87,7 +87,7 @@ def refuse_later(path: Path, version: int, latest: int) -> None:
 
 def as_netcdf(result: xr.DataTree) -> bytes:
     stamped = result.copy()
-    stamped.attrs["epijax_format"] = FORMAT_VERSION
+    stamped.attrs["epijax_format"] = format_of(result)
     return _netcdf.encode(stamped)
 
 

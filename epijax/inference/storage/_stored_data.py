@@ -24,7 +24,7 @@ def data_attrs(data: Any) -> dict[str, str]:
     """What to keep of a model's argument. Only `Observations` and None can be kept."""
     if not isinstance(data, Observations):
         return {ATTRIBUTE: "null"} if data is None else {}
-    fields = {
+    fields: dict[str, Any] = {
         "times": data._times,
         "first_day": data._first_day,
         "labels": data._labels,
@@ -33,9 +33,14 @@ def data_attrs(data: Any) -> dict[str, str]:
         "constants": _packed(data.constants),
         "covariates": _packed(data.covariates),
     }
+    if data._ranges:
+        fields |= {"ranges": _packed(data._ranges), "terms": list(data._terms.items())}
+    if data._spans is not None or data._axis:
+        fields |= {"spans": data._spans, "axis": data._axis}
     if (vintages := data._vintages) is not None:  # a model may learn from them
         parts = {"times": vintages.times, "as_of": vintages.as_of}, vintages.series
         fields["vintages"] = list(map(_packed, (*parts, vintages.covariates, vintages.periods)))
+        fields["vintages"] += [_packed(vintages.ranges)] * bool(vintages.ranges)
     return {ATTRIBUTE: json.dumps(fields, default=_plain, separators=(",", ":"))}
 
 
@@ -56,15 +61,18 @@ def fitted_data(result: "xr.DataTree") -> Observations | None:
         None if first_day is None else np.int64(first_day),
         _unpacked(fields["constants"]),
         _unpacked(fields["covariates"]),
+        _unpacked(fields.get("ranges", [])),
     )
     vintages = _vintages(*map(_unpacked, fields["vintages"])) if "vintages" in fields else None
-    structure = _frozen(fields["times"]), schedules, _frozen(fields["labels"]), vintages
+    rows = _frozen(fields["times"]), _frozen(fields.get("spans")), fields.get("axis", "")
+    terms = _frozen(fields.get("terms", []))
+    structure = *rows, schedules, terms, _frozen(fields["labels"]), vintages
     return Observations.tree_unflatten(structure, leaves)
 
 
-def _vintages(axes: Any, series: Any, covariates: Any, periods: Any) -> Vintages:
+def _vintages(axes: Any, series: Any, covariates: Any, periods: Any, ranges: Any = ()) -> Vintages:
     periods = {name: period if period.ndim else period.item() for name, period in periods.items()}
-    return Vintages(axes["times"], axes["as_of"], series, covariates, periods)
+    return Vintages(axes["times"], axes["as_of"], series, covariates, periods, dict(ranges))
 
 
 def _packed(arrays: dict[str, Any]) -> list[Any]:

@@ -24,6 +24,15 @@ def checked_totals(name: str, data: Observations, revisions: str | None) -> np.n
             f"`{name}` has strata of shape {totals.shape[1:]}, but a running total is one series. "
             "Add the strata up, or give each a series of its own."
         )
+    refuse_any(
+        data._is_range(name),
+        name,
+        data,
+        "running totals are scored together, which needs each one exactly. Read such cells as "
+        "`missing`: the next total still holds their cases. Or fit the rises, with to_counts=True.",
+    )
+    if data._spans is not None or data._has_repeats():
+        raise DataError(f"The running total `{name}` needs one row for each time, with no span.")
     refuse_any(totals < 0, name, data, "a running total is never negative.")
     changes = np.diff(totals[~np.isnan(totals)])
     falls = np.sum(changes < 0)

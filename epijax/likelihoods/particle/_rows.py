@@ -1,18 +1,23 @@
 """The data as a filter meets them: checked, laid on its legs, and scored row by row."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import Distribution, Independent
 
 from epijax.data._observations import Observations
+from epijax.data._ranges import is_range
 from epijax.dynamics.ode._ode import State
+from epijax.dynamics.parameters._row_values import on_row
 from epijax.dynamics.stochastic._course import Course, Leg, Particle
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.likelihoods._checks import check_data, check_empty_windows, check_shape, check_values
+from epijax.likelihoods._range_prob import range_log_prob
+from epijax.likelihoods._surveys import tested_by_row, total_of
 from epijax.likelihoods.particle._blocks import Blocks
 from epijax.likelihoods.particle._weights import weight_of
 from epijax.runtime._errors import ModelError
@@ -22,10 +27,15 @@ from epijax.runtime._jaxprs import is_traced
 def planned(process: Any, params: Mapping[str, Any], data: Any, caller: str, **layout: Any) -> Plan:
     """A plan for filtering `data`, which are checked against the process."""
     check_data(data, caller)
+    binomial = []
 
     def check(name: str, distribution: Distribution, course: Course) -> None:
         check_shape(name, distribution.shape(), data[name].shape[1:])
         check_values(name, distribution, data)
+        # Without a column to read it from, a total that varies is one of people in the model.
+        has_columns = data.covariates or {*data.names} - course.reads.keys()
+        if (total := total_of(distribution)) is not None and (has_columns or not is_traced(total)):
+            binomial.append(name)
         only_flows = course.flows[name] and course.reads[name] <= set(course.dynamics.flows)
         if only_flows and distribution.support.is_discrete and not is_traced(course.t0):
             check_empty_windows(name, data.times <= float(course.t0), data)
@@ -36,17 +46,39 @@ def planned(process: Any, params: Mapping[str, Any], data: Any, caller: str, **l
             f"`{caller}` needs a process with `observe`, such as "
             'observe=lambda t, x, p: {"cases": dist.Poisson(x.infection)}.'
         )
+    plan.course.tested = {name: _tested(plan.course, name, data) for name in binomial}
     return plan
 
 
-def observed(course: Course, data: Observations) -> State:
-    """The series that the process observes."""
-    return {name: data[name] for name in course.reads}
+def _tested(course: Course, name: str, data: Observations) -> np.ndarray | None:
+    dynamics = course.dynamics
+
+    def distribution(t: Any, x: Any) -> Distribution:
+        return dynamics.distributions(t, *x)[name]
+
+    flows = dict.fromkeys(dynamics.flows, np.zeros(dynamics.shape))
+    return tested_by_row(name, distribution, (course.zeros(), flows), data)
+
+
+class WithRanges(NamedTuple):
+    values: Any
+    ends: Any
+
+
+def observed(course: Course, data: Observations) -> dict[str, Any]:
+    """The series that the process observes, each with the ends of its ranges if it has any."""
+    return {
+        name: WithRanges(data[name], data._ranges[name]) if name in data._ranges else data[name]
+        for name in course.reads
+    }
 
 
 def with_values(course: Course, series: State) -> tuple[Leg, State]:
     """Each leg, and what was observed at its end."""
-    return course.legs, {name: course.on_legs(values, np.nan) for name, values in series.items()}
+    return course.legs, {
+        name: jax.tree.map(lambda values: course.on_legs(values, np.nan), each)
+        for name, each in series.items()
+    }
 
 
 def log_weight(
@@ -54,12 +86,34 @@ def log_weight(
 ) -> Array:
     """The log probability of one row given one particle, and NaN if the particle holds NaN."""
     total = jnp.where(jnp.isnan(sum(x.sum() for x in particle.state.values())), jnp.nan, 0.0)
-    for name, value in values.items():
-        distribution, missing = course.distribution(name, particle, leg), jnp.isnan(value)
+    for name, given in values.items():
+        value, ends = given if isinstance(given, WithRanges) else (given, None)
+        with on_row(_row_of(course, leg)):
+            distribution, missing = course.distribution(name, particle, leg), jnp.isnan(value)
         while isinstance(distribution, Independent):
             distribution = distribution.base_dist
         stand_in = jnp.asarray(distribution.support.feasible_like(value), value.dtype)
         terms = weight_of(distribution, jnp.where(missing, stand_in, value))
         missing = missing.any(axis=tuple(range(-distribution.event_dim, 0)))
+        if ends is not None and not distribution.event_dim:
+            data: Any = course.parameters.data
+            terms = _with_ranges(terms, distribution, ends, data._terms[name])
         total += blocks.summed(name, jnp.where(missing, 0.0, terms))
     return total
+
+
+def _row_of(course: Course, leg: Leg) -> Any:
+    """The row at the end of a leg, or None where its time tells."""
+    if np.all(np.diff(course.times) > 0):
+        return None
+    return course.on_legs(np.arange(len(course.times)), 0)[leg.number]
+
+
+def _with_ranges(terms: Array, distribution: Distribution, ends: Array, most: int | None) -> Array:
+    """A range takes many times the work of a value, so rows without one skip it."""
+    ranged = is_range(ends)
+
+    def scored() -> Array:
+        return jnp.where(ranged, range_log_prob(distribution, ends, most), terms)
+
+    return lax.cond(ranged.any(), scored, lambda: terms)

@@ -72,7 +72,7 @@ def against_data(subject: Subject) -> Section | None:
         text = "This model takes the past reports as given, so only a backtest can check it."
         findings.append(Finding(Level.SKIPPED, f"Not checked: the fit to the data. {text}"))
     elif not totals:  # which are tied to the last report
-        pairs: Any = {p.label: (p.course.data, *p.course.curves) for p in past if p.course.curves}
+        pairs: Any = {p.label: (p.course.bounds, *p.course.curves) for p in past if p.course.curves}
         findings += misses(pairs)
     return Section([paragraph(text), *shown], findings)
 

@@ -33,7 +33,10 @@ class Tally(NamedTuple):
 
 
 def misses(series: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[Finding]:
-    """Judge each series of data against its draws, shaped (draw, time), and then all together."""
+    """Judge each series of data against its draws, shaped (draw, time), and then all together.
+
+    Data with ranges are shaped (time, 2), with the least and the greatest that each can be.
+    """
     tallies = {label: tally for label, pair in series.items() if (tally := _tally(*pair))}
     if not tallies:
         return []
@@ -64,12 +67,13 @@ def misses(series: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[Finding]
 
 def _tally(data: np.ndarray, draws: np.ndarray) -> Tally | None:
     draws = draws[:, : len(data)]
-    real = ~np.isnan(data) & ~np.isnan(draws).all(axis=0)
+    least, most = data.T if data.ndim == 2 else (data, data)
+    real = ~np.isnan(least) & ~np.isnan(draws).all(axis=0)
     if not real.any():
         return None
-    data, draws = data[real], draws[:, real]
+    least, most, draws = least[real], most[real], draws[:, real]
     low, high = quantiles(draws, [0.05, 0.95])
-    ranks = ((draws < data).sum(axis=0) + (draws <= data).sum(axis=0) + 1) / 2
+    ranks = ((draws < least).sum(axis=0) + (draws <= most).sum(axis=0) + 1) / 2
     scores = ndtri(ranks / ((~np.isnan(draws)).sum(axis=0) + 1))
-    inside = np.sum((low <= data) & (data <= high))
-    return Tally(len(data), inside, scores @ scores, scores[1:] @ scores[:-1])
+    inside = np.sum((low <= most) & (least <= high))
+    return Tally(len(least), inside, scores @ scores, scores[1:] @ scores[:-1])

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from epijax.analysis._draws import cells
-from epijax.output._course import Course, adds_up
+from epijax.output._course import Course, adds_up, ranges_of
+from epijax.output._observed import as_reported, uncensored
 from epijax.output._report._subject import Subject
 from epijax.output._words import day
 
@@ -71,6 +72,7 @@ def observed_panels(subject: Subject, draws: xr.Dataset | None = None) -> Iterat
             continue
         if fitted is not None and fitted.dims[1:] != observed.dims:
             fitted = None
+        fitted = None if fitted is None else uncensored(draws, series)
         times = observed[observed.dims[0]].values if fitted is None else times_of(fitted)
         if times.dtype.kind not in "Mfiu":
             times = np.arange(len(times))
@@ -81,10 +83,11 @@ def observed_panels(subject: Subject, draws: xr.Dataset | None = None) -> Iterat
             np.ndindex(observed.shape[1:]), cells(observed, 1), strict=True
         ):
             values = None if fitted is None else fitted.values[..., *index].astype(float)
-            course, label = (
-                Course(times, values, data.astype(float), past),
-                subject.title(name, *labels),
-            )
+            course = Course(times, values, data.astype(float), past)
+            course = as_reported(course, subject.result, series, index)
+            if course.tested is not None:
+                unit, summable = "share", False
+            label = subject.title(name, *labels)
             yield Panel(series, label, course, unit, summable, subject.title(*labels))
         # Totals hide what their rises show.
         if (rises := draws.get(f"{series}_new")) is not None and unit == "running total":
@@ -115,10 +118,28 @@ def whole(subject: Subject, panels: list[Panel]) -> Panel:
     has_total = not separate and len(panels) > 2 and sizes.max() > 0.49 * sizes.sum()
     if len(panels) == 1 or has_total or first.unit == "value":
         return panels[int(sizes.argmax())]
-    draws: Any = sum(panel.course.curves[0] for panel in panels)
     label = f"{subject.title(first.series)} in all groups"
-    course = first.course._replace(draws=draws, data=data.sum(axis=0))
+    course = _together([panel.course for panel in panels])
     return first._replace(label=label, course=course, stratum="")
+
+
+def _together(courses: list[Course]) -> Course:
+    """The sum of counts, or the share of all who were tested."""
+    first = courses[0]
+    weights, tested = np.ones((len(courses), len(first.times))), None
+    if first.tested is not None:
+        sizes = np.nan_to_num(np.array([course.tested for course in courses]))
+        tested = np.where(sizes.any(axis=0), sizes.sum(axis=0), np.nan)
+        weights = sizes / tested
+
+    def total(parts: list[Any]) -> Any:
+        """Of arrays whose last axis is time. A stratum in which nobody was tested adds nothing."""
+        each = zip(parts, weights[:, : parts[0].shape[-1]], strict=True)
+        return sum(np.where(weight == 0, 0.0, weight * part) for part, weight in each)
+
+    ends = None if first.ends is None else ranges_of(total([c.bounds.T for c in courses]).T)
+    draws, data = total([c.curves[0] for c in courses]), total([c.data for c in courses])
+    return first._replace(draws=draws, data=data, ends=ends, tested=tested)
 
 
 def next_row(course: Course) -> int:
@@ -132,9 +153,11 @@ def chance_of_rise(course: Course) -> float:
     before, ahead = course.due[course.due < course.past], course.due[course.due >= course.past]
     if not len(before) or not len(ahead) or course.data is None:
         return np.nan
-    changes = course.curves[0][:, next_row(course)] - course.data[before[-1]]
-    changes = changes[~np.isnan(changes)]
-    return float(np.mean(np.sign(changes) + 1) / 2) if len(changes) else np.nan
+    draws, (low, high) = course.curves[0][:, next_row(course)], course.bounds[before[-1]]
+    draws = draws[~np.isnan(draws)]
+    if not len(draws) or np.isnan(low):
+        return np.nan
+    return float((np.mean(draws > high) + np.mean(draws >= low)) / 2)  # within a range is a tie
 
 
 def _unit(subject: Subject, draws: xr.Dataset, series: str, values: np.ndarray) -> str:

@@ -1,0 +1,42 @@
+"""An observed series as a `Course`: with its ranges, or as shares if it is a survey."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epijax.data._ranges import UNCENSORED
+from epijax.data._spans import usual_size
+from epijax.output._course import Course
+
+
+def uncensored(draws: xr.Dataset, name: str) -> xr.DataArray:
+    """A series' draws as they fell, which show where in a range the model puts a value."""
+    return draws[name + UNCENSORED if name + UNCENSORED in draws else name]
+
+
+def as_reported(course: Course, tree: Any, name: str, stratum: tuple[int, ...]) -> Course:
+    """The course of one stratum, with all that the `tree` of a result holds on its data."""
+
+    def held(group: str, index: tuple[int, ...]) -> Any:
+        has = group in tree.children and name in tree[group].data_vars
+        return tree[group][name].values[:, *index] if has else None
+
+    along = tree["observed_data"][name].attrs.get("along", "time")
+    course = course._replace(ends=held("ranges", stratum), since=held("spans", ()), along=along)
+    tested = held("tested", stratum)
+    return course if tested is None else _as_shares(course, tested)
+
+
+def _as_shares(course: Course, tested: np.ndarray) -> Course:
+    # Where the number tested is not known, the draws are of a survey of the usual size.
+    sizes = np.r_[tested, np.full(len(course.times) - len(tested), np.nan)]
+    sizes = np.where(np.isnan(sizes), usual_size(tested), sizes)
+    sizes = np.where(sizes > 0, sizes, np.nan)
+    past = sizes[: len(tested)]
+    return course._replace(
+        draws=None if course.draws is None else course.draws / sizes,
+        data=None if course.data is None else course.data / past,
+        ends=None if course.ends is None else np.clip(course.ends / past[:, None], 0, 1),
+        tested=sizes,
+    )
