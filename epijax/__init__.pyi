@@ -1,10 +1,10 @@
 from . import cumulative as cumulative
 from . import models as models
+from .analysis._averted import averted as averted
 from .analysis._backtest import backtest as backtest
 from .analysis._calibration import check_calibration as check_calibration
 from .analysis._compare import compare_samplers as compare_samplers
 from .analysis._identifiability import identifiability as identifiability
-from .analysis._outcomes import averted as averted
 from .analysis._outcomes import outcomes as outcomes
 from .analysis._profile import profile_likelihood as profile_likelihood
 from .analysis._ranking import compare_models as compare_models

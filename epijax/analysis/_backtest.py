@@ -165,7 +165,9 @@ def backtest(
                 result, prediction = shared
             else:
                 result = uninterrupted(fit(replay.of(model), seen, **options))
-                prediction = predict(replay.of(model), seen, result, horizon=horizon, seed=seed)
+                prediction = predict(
+                    replay.of(model), seen, result, horizon=horizon, times=[], seed=seed
+                )
         final = {n: ~np.isin(data.times, [*replay.incomplete, *unsettled[n]]) for n in data.names}
         for name in map(str, prediction.children.get("tested", ())):
             tested = _tested(seen, data, name, prediction)

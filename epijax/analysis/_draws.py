@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epijax.data._ranges import UNCENSORED
 from epijax.runtime._errors import ConvergenceWarning, EpijaxError, unknown_name, warn
 
 
@@ -39,6 +40,7 @@ def curve(draws: xr.Dataset, name: str) -> xr.DataArray:
     timed = [key for key, values in draws.items() if {"time", "date"} & {*values.dims}]
     if name not in timed:
         raise unknown_name("The prediction has no curve", name, "curves", timed)
+    name += UNCENSORED * (name + UNCENSORED in draws)
     return draws[name].transpose("sample", "date" if "date" in draws[name].dims else "time", ...)
 
 

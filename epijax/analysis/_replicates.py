@@ -38,7 +38,7 @@ class Replicates:
         self._others = [name for name in sites.observed if name not in self._series]
         self._exact = not sites.trace.traits.random and not sites.trace.prepared
         with silenced():
-            self._prior = predict(_Simulated(model), data, draws=runs, seed=seed)
+            self._prior = predict(_Simulated(model), data, times=[], draws=runs, seed=seed)
         samples = (site for site in sites.trace.sites.values() if site["type"] == "sample")
         if unknown := sorted(site["name"] for site in samples if is_factor(site)):
             raise ModelError(

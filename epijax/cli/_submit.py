@@ -84,7 +84,9 @@ def run(args: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ej.ConvergenceWarning)  # `fit` has given it
         days = max((pd.Timestamp(end) - data.dates[-1]).days, 7)
-        future = ej.predict(model, data, result, horizon=days, draws=2000, seed=args.seed or 0)
+        future = ej.predict(
+            model, data, result, horizon=days, times=[], draws=2000, seed=args.seed or 0
+        )
         common: dict[str, Any] = {"tasks": args.tasks, "round_id": this.id, "nowcast": True}
         tables = [ej.to_hub(future, reference_date=args.date, **common, **each) for each in wanted]
     table = pd.concat(

@@ -439,7 +439,16 @@ class Observations:
             name: future_reports(schedule, self.times, self._times[-1] + horizon, first_day)
             for name, schedule in self._schedules.items()
         }
-        future = sorted(set().union(*reports.values()))
+        return self._with_rows(sorted(set().union(*reports.values())), reports)
+
+    def _with_empty_row(self, time: float) -> "Observations":
+        """A copy with a last row on which nothing is due, so that a process runs until then."""
+        return self._with_rows([float(time)], dict.fromkeys(self._schedules, {}))
+
+    def _with_rows(
+        self, future: list[float], reports: Mapping[str, Mapping[float, float]]
+    ) -> "Observations":
+        """With missing rows at later times. `reports` has each series' windows among them."""
 
         def pad(values: np.ndarray) -> np.ndarray:
             return np.concatenate([values, np.full((len(future), *values.shape[1:]), np.nan)])

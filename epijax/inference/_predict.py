@@ -19,6 +19,7 @@ from epijax.inference._own_time import asked_times, course_groups, index_of, usu
 from epijax.inference._pointwise import at_observations
 from epijax.inference._predicted import Entry
 from epijax.inference._predictor import Predictor
+from epijax.inference._reported import censor, with_usual_sizes
 from epijax.inference._result import SAMPLE_DIMS, data_groups, dataset, tree, with_scopes
 from epijax.program._likelihood import Clock
 from epijax.program._request import Request
@@ -132,6 +133,8 @@ def predict(
         extended = _reaching(rows, max(data.times[-1] + horizon, last), clocks)
     elif wanted and last > original.times[-1]:
         raise not_observations(data, "A prediction with `times` past the data")
+    further = extended is not rows
+    extended = with_usual_sizes(extended, fitted)
     axis = extended if isinstance(extended, Observations) else original
 
     # The number of draws ignores any scenario, so that predictions stay paired.
@@ -165,14 +168,13 @@ def predict(
     entries, coords, failed = found.entries, axes | found.coords, found.failed
     named = naming(fitted, *({name: x.site for name, x in part.items()} for part in entries))
     kind = "prior" if result is None else "posterior"
+    on_rows = _group(values[1], entries.predictions, coords, named)
+    if further:  # without the row that only took the process further
+        on_rows = on_rows.isel({time_dim(extended): slice(-1)})
     groups = {
         kind: _group(values[0], entries.parameters, coords, named),
-        f"{kind}_predictive": _group(values[1], entries.predictions, coords, named),
+        f"{kind}_predictive": censor(on_rows, fitted, named),
     }
-    if extended is not rows:  # without the row that only took the process further
-        groups[f"{kind}_predictive"] = groups[f"{kind}_predictive"].isel(
-            {time_dim(extended): slice(-1)}
-        )
     if found.own is not None and entries.course:
         index = index_of(found.own)
         course = _group(values[2], entries.course, coords | {index.name: index}, named)

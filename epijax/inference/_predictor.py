@@ -15,6 +15,7 @@ from epijax.data._observations import Observations
 from epijax.dynamics.parameters._scenario import Changes
 from epijax.inference._own_time import fitting_step, own_time, unresolved, usual_points, usual_step
 from epijax.inference._predicted import Drawn, collect
+from epijax.program._censored import censored, flags_of
 from epijax.program._likelihood import Clock
 from epijax.program._request import OwnTime, Request
 from epijax.program._series import Series, layers
@@ -138,6 +139,9 @@ class _Redraw(Messenger):
             )
             if _is_conditioned(site) and not site["infer"].get("simulated"):
                 site["redrawn"] = site["fn"].sample(numpyro.prng_key())
+            elif (flags := flags_of(site["fn"], site["fn"].shape())) is not None:
+                fresh = site["fn"].sample(numpyro.prng_key())
+                site.update(value=censored(fresh, flags, site["value"]), is_observed=False)
             else:
                 site.update(value=None, is_observed=False)
 

@@ -20,9 +20,9 @@ from epijax.dynamics.parameters._averaging import averagings
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.likelihoods._checks import check_data
 from epijax.likelihoods._headcount import warn_if_too_many
-from epijax.likelihoods._independence import warn_if_totals
 from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods._rows import observed_series
+from epijax.likelihoods._surveys import span_means, span_times
 from epijax.program._likelihood import Clock, Given, Labelled, Likelihood, Outcome
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
@@ -57,7 +57,7 @@ def observe_ode(
 
 
 class _Solved(Likelihood):
-    name = ""
+    name, scores_ranges = "", True
 
     def __init__(
         self, process: Process, params: Mapping[str, Any], data: Observations, independent: bool
@@ -68,8 +68,7 @@ class _Solved(Likelihood):
         self.reads = process._reads(self.parameters)
         for name in self.reads:
             data[name]  # an unknown series fails here, with the list of those there are
-            if not independent:
-                warn_if_totals(name, data, "observe_ode")
+        self.caller = None if independent else "observe_ode"
         warn_if_too_many(process, self.parameters, data, self.reads)
 
     @classmethod
@@ -94,6 +93,7 @@ class _Solved(Likelihood):
         # One solve gives the totals at both ends of every window, and a prediction's course.
         before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
         points = [times, *starts.values(), *(each.edges().ravel() for each in averaged.values())]
+        points.append(span_times(data))
         counted = list(process._flows)
         if request.predicting:
             points += [before, request.own_time(data).times]
@@ -119,9 +119,11 @@ class _Solved(Likelihood):
                 due = starts[name] < times
                 if read <= set(process._flows) and not is_traced(t0):
                     empty = times <= float(t0)
+            elif data._spans is not None:
+                x |= span_means(compartments._view(solution.slots), grid, t0, data)
             if name in averaged:
                 x |= averaged[name].of_rows(partial(between, names=flows[name]))
-            series[name] = observed_series(observe, data, name, x, ok, due, empty)
+            series[name] = observed_series(observe, data, name, x, ok, due, empty, self.caller)
         parameters.check_all_read()
 
         path = or_nan({name: view[name] for name in compartments.names}, ok)

@@ -17,9 +17,9 @@ from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._expected import ExpectedCourse
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.likelihoods._checks import check_data
-from epijax.likelihoods._independence import warn_if_totals
 from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods._rows import observed_series
+from epijax.likelihoods._surveys import daily_span_means
 from epijax.program._likelihood import Clock, Given, Labelled, Likelihood, Outcome
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
@@ -47,7 +47,7 @@ def observe_renewal(
 
 
 class _Renewed(Likelihood):
-    name = ""
+    name, scores_ranges = "", True
 
     def __init__(
         self, process: Renewal, params: Mapping[str, Any], data: Observations, independent: bool
@@ -60,8 +60,7 @@ class _Renewed(Likelihood):
             self._observe(0.0, {"S": jnp.zeros(())})  # says what it needs
         for name in self.reads:
             data[name]  # an unknown series fails here, with the list of those there are
-            if not independent:
-                warn_if_totals(name, data, "observe_renewal")
+        self.caller = None if independent else "observe_renewal"
         self._warn_if_short()
 
     def score(self, given: Given) -> Outcome:
@@ -75,11 +74,16 @@ class _Renewed(Likelihood):
         for name, read in self.reads.items():
             starts = data._window_starts(name) if flows[name] else times - 1
             x = course.susceptibles() | {flow: course.flow(flow, starts) for flow in flows[name]}
+            if data._spans is not None and "S" in x and not flows[name]:
+                daily = jnp.concatenate([course._first_S[None], course._S])
+                x["S"] = daily_span_means(daily, steps.t0, data)
             ok = jnp.all(jnp.array([jnp.isfinite(values).all() for values in x.values()], bool))
             if name in averaged:
                 x |= averaged[name].of_rows(partial(course.on_days, flows[name]))
             empty = (times <= steps.t0) & bool(read and read <= set(steps.flows))
-            series[name] = observed_series(self._observe, data, name, x, ok, starts < times, empty)
+            series[name] = observed_series(
+                self._observe, data, name, x, ok, starts < times, empty, self.caller
+            )
         self.parameters.check_all_read()
         before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
         path = {flow: course.flow(flow, before) for flow in steps.flows}

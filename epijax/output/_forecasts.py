@@ -1,5 +1,6 @@
 """Plots of Rt, of scenarios and of backtests."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,9 +10,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from epijax.analysis._backtest import Backtest
-from epijax.analysis._draws import curve, fitted_rows, predicted
-from epijax.analysis._rt_table import PARTIAL, bases, chance_growing, total
+from epijax.analysis._course import Epidemic
+from epijax.analysis._draws import curve, fitted_rows, times_of, total
+from epijax.analysis._rt_table import NO_CASES, PARTIAL, bases, chance_growing
 from epijax.output._course import Course, adds_up, by_week
+from epijax.output._followed import followed
+from epijax.output._observed import as_reported
 from epijax.output._scale import check_for_log, value_axis
 from epijax.output._scenarios import draw_scenarios
 from epijax.output._style import (
@@ -19,6 +23,7 @@ from epijax.output._style import (
     BLUE,
     COLOURS,
     ORANGE,
+    VERMILION,
     bands,
     caption,
     dots,
@@ -41,24 +46,20 @@ def rt(prediction: xr.DataTree) -> Figure:
     A renewal process also gets its growth rate, its infections and the chance that they are
     growing, with the dates that the data barely inform shaded.
     """
-    draws = predicted(prediction, "rt")
-    if "Rt" not in draws:
+    epidemic = Epidemic(prediction, "rt")
+    if "Rt" not in epidemic:
         raise EpijaxError('To get Rt, predict with the infections: infections="infection".')
-    numbers = curve(draws, "Rt")
-    times = numbers[numbers.dims[1]].values
-    renewal = {"growth_rate", "informed", "infection"} <= {*draws}
-    figure, axes = panels(4 if renewal else 1, length=len(times))
-    labels, past = ["reproduction number, Rt"], fitted_rows(prediction, times)
-    bands(axes[0], times, numbers.values)
+    numbers = followed(epidemic, epidemic["Rt"])
+    times, past = numbers.times, numbers.past
+    renewal = all(name in epidemic for name in ("growth_rate", "informed", "infection"))
+    figure, axes = panels(4 if renewal else 1, length=curve(epidemic.rows, "Rt").shape[1])
+    labels = ["reproduction number, Rt"]
+    bands(axes[0], times, numbers.curves[0])
     axes[0].axhline(1.0, color=BLACK, linewidth=0.8)
-    value_axis(axes[0], [numbers.values], np.array([1.0]), past=past)
+    value_axis(axes[0], numbers.curves, np.array([1.0]), past=past)
     if renewal:
-        labels += ["growth rate a day", "new infections", "chance that Rt is over 1"]
-        _growth_panels(axes[1:], times, draws, past)
-        unsure = times[bases(prediction, draws) == PARTIAL]
-        for ax in axes if len(unsure) else ():
-            before = times[max(np.searchsorted(times, unsure[0]) - 1, 0)]
-            ax.axvspan(before, unsure[-1], color=ORANGE, alpha=0.18, linewidth=0, label=PARTIAL)
+        labels += ["growth rate a day", "new infections a day", "chance of growth"]
+        _growth_panels(axes, epidemic, times, past)
     for ax, label in zip(axes, labels, strict=True):
         if 0 < past < len(times):
             mark_forecast(ax, times[past - 1], times[-1])
@@ -68,18 +69,27 @@ def rt(prediction: xr.DataTree) -> Figure:
     return figure
 
 
-def _growth_panels(axes: Sequence[Any], times: np.ndarray, draws: xr.Dataset, past: int) -> None:
-    growth, infections, chance = axes
+def _growth_panels(axes: Sequence[Any], epidemic: Epidemic, times: np.ndarray, past: int) -> None:
+    """Those below the first of `axes`. All are shaded where the data say little."""
+    draws = epidemic.course or epidemic.rows
+    draws = draws.sel({draws["Rt"].dims[1]: times})
+    growth, infections, chance = axes[1:]
     bands(growth, times, draws["growth_rate"].values)
     growth.axhline(0.0, color=BLACK, linewidth=0.8)
     value_axis(growth, [draws["growth_rate"].values])
-    new = total(curve(draws, "infection"))
+    new = followed(epidemic, epidemic["infection"]).curves[0]
     bands(infections, times, new)
     value_axis(infections, [new], past=past)
     chance.plot(times, chance_growing(draws), color=BLUE)
     value_axis(chance, [], np.array([0.0, 1.0]))
     for ax in (growth, chance):
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share + 0:.3g}%")
+    basis = bases(epidemic.prediction, draws)
+    for label, colour in ((PARTIAL, ORANGE), (NO_CASES, VERMILION)):
+        edges = np.flatnonzero(np.diff(np.r_[False, basis == label, False])).reshape(-1, 2)
+        for (first, after), ax in itertools.product(edges, axes):
+            shade: Any = {"color": colour, "alpha": 0.18, "linewidth": 0, "label": label}
+            ax.axvspan(times[max(first - 1, 0)], times[after - 1], **shade)
 
 
 def scenarios(
@@ -105,7 +115,7 @@ def scenarios(
         raise EpijaxError(
             f'Give up to {len(COLOURS)} predictions by label, as {{"no change": baseline, ...}}.'
         )
-    groups = {label: predicted(each, "scenarios") for label, each in predictions.items()}
+    groups = {label: Epidemic(each, "scenarios") for label, each in predictions.items()}
     first = next(iter(predictions.values()))
     observed: Any = first["observed_data"] if "observed_data" in first.children else {}
     if names is None:
@@ -114,26 +124,40 @@ def scenarios(
     if not 0 < len(names) <= _MOST_PANELS:
         raise EpijaxError(f"Give 1 to {_MOST_PANELS} `names` to plot, not {len(names)}.")
     courses: list[dict[str, Course]] = [{} for _ in names]
+    units = {}
     for name, by_label in zip(names, courses, strict=True):
-        seen = None
-        if name in observed:
-            seen = observed[name].values.reshape(len(observed[name]), -1).sum(axis=1)
-        for label, draws in groups.items():
-            values = curve(draws, name)
-            times = values[values.dims[1]].values
-            past = fitted_rows(predictions[label], times)
-            course = Course(times, total(values).astype(float), None if by_label else seen, past)
+        for label, epidemic in groups.items():
+            if name in epidemic.course and not weekly:
+                course = followed(epidemic, epidemic[name])
+                units[name] = f" {epidemic.unit}" * epidemic.is_flow(name)
+            else:
+                course = _on_rows(epidemic, name, observed)
+                units[name] = " (share)" * (course.tested is not None)
             if weekly:
-                course = by_week(course, name, adds_up(draws, name, observed))
+                course = by_week(course, name, adds_up(epidemic.rows, name, observed))
             if log:
                 check_for_log(name, course.data, quantiles(course.curves[0], [0.5]))
             by_label[label] = course
-    figure, axes = panels(len(names), length=len(next(iter(courses[0].values())).times))
+    figure, axes = panels(len(names), length=curve(epidemic.rows, names[0]).shape[1])
     for ax, name, by_label in zip(axes, names, courses, strict=True):
         draw_scenarios(ax, by_label, log)
-        ax.set_ylabel(plain(name) + unit_of(log, weekly))
+        ax.set_ylabel(plain(name) + units[name] + unit_of(log, weekly))
     caption(figure, _failure(predictions.values()) or "Medians and 90% intervals")
     return figure
+
+
+def _on_rows(epidemic: Epidemic, name: str, observed: Any) -> Course:
+    """A curve added up over its strata, with its data if it is a series."""
+    values = curve(epidemic.rows, name)
+    times = times_of(values)
+    course = Course(
+        times, total(values).astype(float), None, fitted_rows(epidemic.prediction, times)
+    )
+    if name not in observed:
+        return course
+    seen = observed[name].values
+    course = course._replace(data=seen.reshape(len(seen), -1).sum(axis=1))
+    return as_reported(course, epidemic.prediction, name, None)
 
 
 def backtest(result: Backtest, *, log: bool = False) -> Figure:

@@ -15,17 +15,28 @@ def uncensored(draws: xr.Dataset, name: str) -> xr.DataArray:
     return draws[name + UNCENSORED if name + UNCENSORED in draws else name]
 
 
-def as_reported(course: Course, tree: Any, name: str, stratum: tuple[int, ...]) -> Course:
-    """The course of one stratum, with all that the `tree` of a result holds on its data."""
+def as_reported(course: Course, tree: Any, name: str, stratum: tuple[int, ...] | None) -> Course:
+    """The course of one stratum, or of their sum, with all that a result holds on its data."""
 
-    def held(group: str, index: tuple[int, ...]) -> Any:
+    def held(group: str) -> Any:
         has = group in tree.children and name in tree[group].data_vars
-        return tree[group][name].values[:, *index] if has else None
+        return tree[group][name].values if has else None
 
-    along = tree["observed_data"][name].attrs.get("along", "time")
-    course = course._replace(ends=held("ranges", stratum), since=held("spans", ()), along=along)
-    tested = held("tested", stratum)
+    observed, ends, tested = tree["observed_data"][name], held("ranges"), held("tested")
+    if stratum is not None:
+        ends, tested = (x if x is None else x[:, *stratum] for x in (ends, tested))
+    else:
+        ends = ends if ends is None else _added_ranges(ends, observed.values)
+        tested = tested if tested is None else tested.reshape(len(tested), -1).sum(axis=1)
+    along = observed.attrs.get("along", "time")
+    course = course._replace(ends=ends, since=held("spans"), along=along)
     return course if tested is None else _as_shares(course, tested)
+
+
+def _added_ranges(ends: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The range of each row's sum over strata, and NaN where that is exact."""
+    sums = np.where(np.isnan(ends), values[..., None], ends).reshape(len(ends), -1, 2).sum(axis=1)
+    return np.where(sums[:, :1] < sums[:, 1:], sums, np.nan)
 
 
 def _as_shares(course: Course, tested: np.ndarray) -> Course:

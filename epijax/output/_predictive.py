@@ -8,7 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epijax.analysis._course import Epidemic
+from epijax.data._times import as_times
 from epijax.output._course import Course, adds_up, by_week
+from epijax.output._followed import followed
 from epijax.output._marks import draw_bands, draw_data
 from epijax.output._observed import as_reported, uncensored
 from epijax.output._scale import check_for_log, value_axis
@@ -52,11 +55,12 @@ def predictive(
         What `predict` returned. Choose strata with `prediction.sel(age=["0-19"])`, and dates with
         `prediction.sel(date=slice("2024-10-01", None))`.
     names
-        Series, compartments or flows. The default is the observed series.
+        Series, compartments or flows. The default is the observed series. Compartments and flows
+        are drawn between the rows too, and a flow as its number for each unit of time.
     paths
         Draw this many sample paths, instead of the median and the 50% and 90% bands.
     truth
-        True curves by name, starting at the first time.
+        True curves by name, with a value for each row from the first.
     log
         Use a log axis, on which zeros still show.
     weekly
@@ -84,19 +88,20 @@ def predictive(
             "or some strata with `prediction.sel(...)`."
         )
 
-    title, courses, truths = Titles(titles), [], []
+    title, courses, truths, units = Titles(titles), [], [], {}
     strata = [[draws[name][dim].values[at] for dim, at in cell.items()] for name, cell in cells]
     if text := title.unused([*names, *(label for labels in strata for label in labels)]):
         warn(text, EpijaxWarning)
+    epidemic = Epidemic(prediction, "predictive")
     for name, cell in cells:
-        where: Any = (slice(None), *cell.values())
         pair = [_course(prediction, draws, name, cell)]
-        times, past, tested = pair[0].times, pair[0].past, pair[0].tested
+        flow = name in epidemic.course and epidemic.is_flow(name) and not weekly
         if truth and name in truth:
-            known = np.asarray(truth[name], float)[where][: len(times)]
-            known = np.pad(known, (0, len(times) - len(known)), constant_values=np.nan)
-            known = known if tested is None else known / tested
-            pair.append(Course(times, known[None], None, past, since=pair[0].since))
+            known = np.asarray(truth[name], float)[:, *cell.values()]
+            pair.append(_true_course(known, pair[0], flow))
+        if name in epidemic.course and not weekly:
+            pair[0] = followed(epidemic, epidemic[name].isel(cell))._replace(along=pair[0].along)
+        units[name] = f" {epidemic.unit}" * flow + " (share)" * (pair[0].tested is not None)
         if weekly:
             pair = [by_week(each, name, adds_up(draws, name, observed)) for each in pair]
         if log:
@@ -105,17 +110,17 @@ def predictive(
         truths.append(pair[1:])
 
     small, unit = len(cells) > _MOST_LARGE, unit_of(log, weekly)
-    length = len(courses[0].times)
+    length = draws[cells[0][0]].shape[2]
     figure, axes = small_panels(len(cells)) if small else panels(len(cells), length=length)
     for ax, (name, _), labels, course, true in zip(
         axes, cells, strata, courses, truths, strict=True
     ):
         _draw(ax, course, true, paths, BLUE if kind == "posterior" else ORANGE, log, small)
         if not small:
-            ax.set_ylabel(plain(title(name)) + " (share)" * (course.tested is not None) + unit)
+            ax.set_ylabel(plain(title(name)) + units[name] + unit)
         both = small and len(names) > 1
         ax.set_title(plain(title(*[name] * both, *labels)), fontsize="medium")
-    ahead = courses[0].past < length
+    ahead = courses[0].past < len(courses[0].times)
     heading = "Prior predictive" if kind == "prior" else "Fit and forecast" if ahead else "Fit"
     heading += f": {plain(title(*names))}{unit}" * small
     caption(
@@ -137,6 +142,18 @@ def _course(prediction: xr.DataTree, draws: xr.Dataset, name: str, cell: dict[An
     stratum = tuple(cell.values())
     course = course._replace(data=observed[name].values[:, *stratum])
     return as_reported(course, prediction, name, stratum)
+
+
+def _true_course(known: np.ndarray, on_rows: Course, flow: bool) -> Course:
+    """Users' values by row, in the units of the panel."""
+    times, known = on_rows.times, known[: len(on_rows.times)]
+    known = np.pad(known, (0, len(times) - len(known)), constant_values=np.nan)
+    if flow and len(times) > 1:
+        gaps = np.diff(as_times(times)[0])
+        gaps = np.r_[gaps[0], gaps]
+        known = known / np.where(gaps > 0, gaps, np.nan)
+    known = known if on_rows.tested is None else known / on_rows.tested
+    return Course(times, known[None], None, on_rows.past, since=on_rows.since)
 
 
 def _cells(draws: xr.DataArray) -> Iterator[dict[Any, int]]:

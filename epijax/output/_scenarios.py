@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from epijax.output._course import Course
+from epijax.output._marks import draw_data
 from epijax.output._scale import value_axis
 from epijax.output._style import (
     COLOURS,
-    dots,
     line_width,
     mark_forecast,
     plain,
@@ -25,8 +25,8 @@ def draw_scenarios(ax: Axes, courses: Mapping[str, Course], log: bool, few: bool
     """Each median and 90% band. The first course is drawn on top, and gives the data."""
     first, shared = next(iter(courses.values())), None
     for number, ((label, course), colour) in enumerate(zip(courses.items(), COLOURS, strict=False)):
-        times = course.times[course.due]
-        band = quantiles(course.curves[0][:, course.due], [0.05, 0.5, 0.95])
+        rows = course.due[np.argsort(course.middles[course.due], kind="stable")]
+        times, band = course.middles[rows], quantiles(course.curves[0][:, rows], [0.05, 0.5, 0.95])
         # Bands laid on one another turn grey. So each starts where it leaves the first, and of
         # three or more only the first is filled.
         start = 0
@@ -48,10 +48,9 @@ def draw_scenarios(ax: Axes, courses: Mapping[str, Course], log: bool, few: bool
             zorder=2 - 0.01 * number,
             label=plain(label),
         )
-    if first.data is not None:
-        dots(ax, first.times, first.data, len(first.due))
+    data = None if first.data is None else draw_data(ax, first)
     if 0 < first.past < len(first.times):
         mark_forecast(ax, first.times[first.past - 1], first.times[-1])
     curves = [course.curves[0] for course in courses.values()]
-    value_axis(ax, curves, first.data, past=first.past, log=log)
-    time_axis(ax, first.times, few=few)
+    value_axis(ax, curves, data, past=first.past, log=log)
+    time_axis(ax, first.times, few=few, along=first.along)

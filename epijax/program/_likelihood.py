@@ -70,6 +70,7 @@ class Pointwise(NamedTuple):
     sample: Callable[[Any], Any]
     event_dim: int = 0
     undefined: Any = False  # where its parameters are NaN, as after a failed solve
+    tested: Any = None  # of a survey, the number for each value
 
 
 class Outcome(NamedTuple):
@@ -135,6 +136,8 @@ class Likelihood(ABC):
     parameters: Any = None
     caveat = ""  # on judging the fit by eye, for the report
     advice = ""  # what to try if chains mix slowly
+    scores_ranges = False  # if not, a series with a value such as `<5` is refused
+    tested: Mapping[str, Any] = {}  # by series, as in `Pointwise`
 
     def arrays(self) -> Any:
         """What to make of the data's values before compiling. It becomes `given.prepared`."""

@@ -74,7 +74,7 @@ def test_a_mistake_gets_one_line(run, command, message):
 
 
 def test_a_warning_is_one_plain_line_and_its_flag_works(run):
-    content = "day,y\n1,<5\n2,-\n3,7\n"
+    content = "day,y\n1,X\n2,-\n3,7\n"
     status, _, err = run("read cases.csv", content)
     assert (status, err.count("\n")) == (0, 1)
     assert err.startswith("epijax: warning: cases.csv: `y` has 2 values marked as missing")

@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 
 import epijax as ej
+from epijax.data._times import day_number
 from epijax.output._report import _opening, _outlook, _page
 from epijax.output._report._html import Finding, Level, Section
 from epijax.output._report._subject import Subject
-from epijax.data._times import day_number
 from epijax.output._words import Titles, chance, percent, ranged, span
 
 DATES = pd.date_range("2021-03-01", periods=28)  # 14 of data, to Sunday 14 March

@@ -71,7 +71,7 @@ class Process:
         blank = jax.ShapeDtypeStruct(compartments._shape, jnp.result_type(float))
         x: dict[str, Any] = dict.fromkeys((*compartments.names, "N", *self._flows), blank)
         x.update(drivers or {})
-        return reads_of(self._observe, x, parameters, self._flows)
+        return reads_of(self._observe, x, parameters)
 
     def _refuse_drivers(self, method: str) -> None:
         if self._drivers is not None:

@@ -8,6 +8,7 @@ from numpyro.distributions import Distribution
 
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters
+from epijax.dynamics.parameters._row_values import with_row_values
 from epijax.dynamics.random._counts import with_poisson_limit
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import Traced
@@ -29,7 +30,7 @@ def distributions_of(
     held = {name.removeprefix(HELD): x[name] for name in x if name.startswith(HELD)}
     state = {name: x[name] for name in x if not name.startswith(HELD)}
     with parameters.holding(held):
-        series = observe(t, Names(state, place, "x"), parameters.at(t, place))
+        series = observe(t, Names(state, place, "x"), with_row_values(parameters, t, place))
     if not isinstance(series, Mapping) or not all(
         isinstance(value, Distribution) for value in series.values()
     ):

@@ -213,6 +213,10 @@ class Completeness(TimeVarying):
     series: str | None = field(metadata={"static": True})
     times: tuple[float, ...] | None = field(metadata={"static": True})
 
+    @property
+    def by_row(self) -> bool:
+        return True
+
     def __call__(self, t: Any) -> Any:
         if self.times is None:
             raise ModelError("Put `completeness` in `params` and read it through `p`.")

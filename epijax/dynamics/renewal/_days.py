@@ -163,7 +163,7 @@ class RenewalSteps:
     def distributions(self, t: Any, state: State, flows: State) -> dict[str, Distribution]:
         x = dict.fromkeys(self.flows, jnp.zeros(self.shape)) | flows
         if self.population is not None:
-            x |= {"S": state["S"], "N": self.population}
+            x |= {"S": flows.get("S", state["S"]), "N": self.population}
         return distributions_of(self.process._observe, t, x, self.parameters)
 
     def _first_growth(self, level: Array) -> Array:

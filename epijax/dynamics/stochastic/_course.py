@@ -18,6 +18,7 @@ from epijax.dynamics.random._draws import Draws, NotedDraws
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._euler import EulerSteps
+from epijax.dynamics.stochastic._span_means import as_read, averaged, over_window, time_spent
 from epijax.dynamics.stochastic._state_space import StateSpaceModel, StateSpaceSteps
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import is_traced
@@ -50,6 +51,8 @@ class Course:
     `all_flows`, every flow is also counted from row to row. Windows that overlap are counted in
     separate lanes.
     """
+
+    tested: Mapping[str, Any] = {}  # by series, a survey's numbers, once the data are checked
 
     def __init__(
         self,
@@ -91,6 +94,9 @@ class Course:
             for name, flows in self.flows.items()
             if flows
         }
+        self.averaged = averaged(self, data)
+        self.flows |= self.averaged
+        self.starts |= {name: data._span_starts() for name in self.averaged if data is not None}
         self._lay_out()
 
     def given(self, parameters: Parameters) -> "Course":
@@ -122,6 +128,7 @@ class Course:
         def step(number: Array, particle: Particle) -> Particle:
             t = leg.start + number * span
             state, passed = self.dynamics.step(t, span, particle.state, draws.fork(number))
+            passed = passed | time_spent(self, particle.state, state, span)
             return Particle(state, added(particle.counts, passed))
 
         def if_due(number: Array, particle: Particle) -> Particle:
@@ -153,15 +160,16 @@ class Course:
         index = self.schedule[name]
         counts = particle.counts[index]
         lane = leg.lanes[index] if len(leg.opens[index]) > 1 else 0
-        return {flow: counts[flow][lane] for flow in self.flows[name]}
+        counted = {flow: counts[flow][lane] for flow in self.flows[name]}
+        return over_window(self, name, counted, particle.state, leg)
 
     def distribution(self, name: str, particle: Particle, leg: Leg) -> Distribution:
-        flows = self.window(name, particle, leg)
+        flows = as_read(self.window(name, particle, leg))
         return self.dynamics.distributions(leg.end, particle.state, flows)[name]
 
     def due(self, name: str) -> np.ndarray:
         """The rows at which a series has a distribution."""
-        if name not in self.starts:
+        if name not in self.starts or name in self.averaged:
             return np.ones(len(self.times), bool)
         return self.starts[name] < self.times
 
@@ -193,8 +201,10 @@ class Course:
         times, fixed = self.times, not is_traced(self.t0)
         starts = np.concatenate([times, *self.starts.values()])
         earliest = float(self.t0) if fixed else -np.inf
-        self.points = points = np.union1d(times, starts[starts > earliest])
-        self.rows = np.searchsorted(points, times)
+        # Rows that share a time have a leg each, without steps between them.
+        self.points = points = np.sort(np.r_[times, np.setdiff1d(starts[starts > earliest], times)])
+        turns = np.arange(len(times)) - np.searchsorted(times, times)
+        self.rows = np.searchsorted(points, times) + turns
         xp: Any = np if fixed else jnp
         edges = xp.maximum(xp.append(-np.inf, points), earliest if fixed else self.t0)
         gaps = xp.diff(edges)

@@ -12,14 +12,17 @@ from epijax.data._observations import Observations
 from epijax.data._times import as_times
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State
+from epijax.dynamics.parameters._row_values import on_row
 from epijax.dynamics.random._draws import Draws, drawn, random_draws
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
 from epijax.dynamics.stochastic._events import EventSteps
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.dynamics.stochastic._simulations import Simulations
+from epijax.dynamics.stochastic._span_means import as_read
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.dynamics.stochastic._step_size import fastest_exit, warn_of_long_steps
+from epijax.program._censored import censored, flags_of
 from epijax.runtime._compile import as_key
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import (
@@ -152,14 +155,18 @@ def observations(
     course: Course, name: str, states: State, flows: State, draws: Draws, data: Observations | None
 ) -> Array:
     """A draw of one series from the states and its windows' flows at the rows."""
-    shape = data[name].shape[1:] if data is not None and name in data else ()
+    values = data[name] if data is not None and name in data else None
+    shape = () if values is None else values.shape[1:]
 
-    def draw(row: Array, t: Any, state: State, flows: State, due: Any) -> Array:
-        distribution = course.dynamics.distributions(t, state, flows)[name]
-        return jnp.where(due, drawn(distribution, draws.fork(OBSERVING).fork(row), shape), jnp.nan)
+    def draw(row: Array, t: Any, state: State, flows: State, due: Any) -> Any:
+        with on_row(row):
+            distribution = course.dynamics.distributions(t, state, as_read(flows))[name]
+        fresh = jnp.where(due, drawn(distribution, draws.fork(OBSERVING).fork(row), shape), jnp.nan)
+        return fresh, None if values is None else flags_of(distribution, shape)
 
     rows = jnp.arange(len(course.times))
-    return jax.vmap(draw)(rows, course.times, states, flows, course.due(name))
+    fresh, flags = jax.vmap(draw)(rows, course.times, states, flows, course.due(name))
+    return censored(fresh, flags, values)
 
 
 def as_frame(times: Any) -> Observations:

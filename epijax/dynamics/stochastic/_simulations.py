@@ -52,15 +52,19 @@ class Simulations:
         for name in self.observed:
             if name in frame and frame._schedules[name].lengths is not None:
                 periods[name] = np.array(frame._schedules[name].lengths)
-            elif gaps.size:
+            elif gaps.size and frame._spans is None and gaps.all():
                 periods[name] = np.r_[gaps[0], gaps]
+        # `observe` may read them, as it does a number tested.
+        unobserved = {n: frame[n] for n in frame.names if n not in self.observed and n.strip()}
         return Observations(
-            frame._index(),
+            frame._index().rename(frame._axis or None),
             {name: values[run] for name, values in self.observed.items()},
             periods=periods,
             labels=frame.labels or self._strata,
             constants=frame.constants,
-            covariates=frame.covariates,
+            covariates=unobserved | frame.covariates,
+            since=frame._since(),
+            repeats="keep",
         )
 
     def __repr__(self) -> str:

@@ -15,6 +15,7 @@ from numpyro.primitives import Messenger
 from epijax.dynamics.ode._ode import State, fitted_to
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters
+from epijax.dynamics.parameters._row_values import with_row_values
 from epijax.dynamics.random._counts import with_poisson_limit
 from epijax.dynamics.random._draws import Draws, drawn
 from epijax.runtime._errors import ModelError, listing, unknown_name
@@ -119,7 +120,8 @@ class StateSpaceSteps:
 
     def distributions(self, t: Any, state: State, flows: State) -> dict[str, Distribution]:
         place = "The function `observe`"
-        series = self.model.observe(t, Names(state, place, "x"), self.parameters.at(t, place))
+        p = with_row_values(self.parameters, t, place)
+        series = self.model.observe(t, Names(state, place, "x"), p)
         if not isinstance(series, Mapping) or not all(
             isinstance(value, Distribution) for value in series.values()
         ):

@@ -69,7 +69,9 @@ class Origins:
         cautions = result.attrs.get("cautions", "").splitlines()
 
         def ahead(horizon: float) -> xr.DataTree:
-            return predict(self._model, window, result, horizon=horizon, times=[], seed=self._options.seed)
+            return predict(
+                self._model, window, result, horizon=horizon, times=[], seed=self._options.seed
+            )
 
         prediction = None
         with suppress(Exception), silenced() as said:

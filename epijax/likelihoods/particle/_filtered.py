@@ -15,7 +15,7 @@ from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._spread import spread
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.random._draws import FastDraws, random_draws
-from epijax.dynamics.renewal._curves import renewal_curves
+from epijax.dynamics.renewal._curves import with_course as renewal_curves
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
@@ -96,7 +96,7 @@ def _first_filter(model: Callable[..., Any], data: Any) -> "_Filtered":
 
 
 class _Filtered(Likelihood):
-    name, advice = "filter", "more `particles`"
+    name, advice, scores_ranges = "filter", "more `particles`", True
     caveat = "The hidden paths follow the data, so a close match says little of the model."
     problems: Any = classmethod(_health.problems)
     impossible: Any = classmethod(_health.impossible)
@@ -116,6 +116,7 @@ class _Filtered(Likelihood):
         self.arguments |= {"particles": particles, "variates": variates}
         self.arguments |= {"blocks": blocks} if blocks else {}
         self.course = planned(process, params, data, "observe_filtered", all_flows=True).course
+        self.tested = self.course.tested
         units = blocks_of(self.course, data, blocks)
         self.settings = Settings(particles, variates=variates, paths=1, blocks=units)
         self.process, self.parameters, self.data = process, self.course.parameters, data
@@ -169,7 +170,8 @@ class _Filtered(Likelihood):
             shown, flows, series = _continued(given.kept, course, data, draws)
         else:
             shown, flows, series = trajectory(course, draws, data)
-        outcome = Outcome(series, kinds=counts_among(course.flows, data))
+        counted = {name: x for name, x in course.flows.items() if name not in course.averaged}
+        outcome = Outcome(series, kinds=counts_among(counted, data))
         if isinstance(course.dynamics, RenewalSteps):
             curves = renewal_curves(course.dynamics, shown | flows, course.reads)
             return outcome._replace(curves=curves)

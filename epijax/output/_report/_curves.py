@@ -1,55 +1,31 @@
 """The sections on the past: the fit against the data, and the epidemic behind them."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from markupsafe import Markup
 
-from epijax.analysis._draws import cells, fitted_rows
-from epijax.analysis._outcomes import outcomes
-from epijax.analysis._rt_table import total
-from epijax.output._course import Course
 from epijax.output._report import _sketches
 from epijax.output._report._figures import over_time
 from epijax.output._report._html import (
     Finding,
     Level,
     Section,
-    cell,
-    folded,
     grid,
     left_out,
     paragraph,
-    table,
     tag,
 )
 from epijax.output._report._misses import misses
 from epijax.output._report._panels import (
     Panel,
-    new_infections,
     observed_panels,
-    since_last,
-    times_of,
 )
 from epijax.output._report._subject import Subject
 from epijax.output._scale import wants_log
-from epijax.output._words import day, percent, rounded, span
-from epijax.program._likelihood import EFFECTIVE_SIZE
-from epijax.runtime._errors import silenced
 
 _MOST_TWICE, _MOST_LARGE, _MOST_PANELS = 3, 12, 120
-_MOST_HIDDEN = 9
-_OUTCOMES = {"peak_time": "time of the peak", "peak_size": "size of the peak"}
-_SAID: dict[str, Callable[[float], str]] = {
-    "R0": "{:.2f}".format,
-    "Rt": "{:.2f}".format,
-    "attack_rate": percent,
-    "peak_size": rounded,
-}
 
 
 def against_data(subject: Subject) -> Section | None:
@@ -119,75 +95,3 @@ def gallery(panels: Sequence[Panel], may_log: bool = False) -> list[Markup]:
         grid(cards, "strata"),
         left_out(_MOST_PANELS, len(panels), "series and strata"),
     ]
-
-
-def epidemic(subject: Subject) -> Section | None:
-    if subject.model is None:
-        return _hidden_curves(subject, subject.group("states"), None)
-    forecast = subject.forecast
-    draws, parts = forecast.draws, []
-    told = ["informed", "attack_rate", "stratum_attack_rate", *subject.group("observed_data")]
-    if "Rt" in draws and (new := new_infections(draws)) is not None:
-        times = times_of(draws["Rt"])
-        past = fitted_rows(forecast.prediction, times)
-        rt, infections = (Course(times, x, None, past) for x in (draws["Rt"].values, new))
-        shown = [
-            over_time("Reproduction number", "Rt", rt, level=1.0),
-            over_time("New infections", since_last(times), infections),
-        ]
-        parts += [table(_outcomes(subject), "words"), grid(shown)]
-        told.append("Rt")
-    elif forecast.no_rt:
-        parts.append(paragraph(f"There is no Rt. {forecast.no_rt}", "note"))
-    elif subject.compartments:
-        parts.append(paragraph("For Rt, name the flows of new infections as `infections`.", "note"))
-    others = draws.drop_vars([*told, *(n for n, x in draws.items() if "kind" in x.attrs)],
-                             errors="ignore")  # fmt: skip
-    if hidden := _hidden_curves(subject, others, forecast.prediction):
-        parts.append(folded("Hidden states", Markup("").join(hidden.parts)))
-    return Section(parts) if parts else None
-
-
-def _outcomes(subject: Subject) -> pd.DataFrame:
-    with silenced():  # the table itself tells of a peak that is still to come
-        figures = outcomes(subject.forecast.prediction)
-    rows, counted = [], since_last(times_of(subject.forecast.draws["Rt"]))
-    unit = counted.removeprefix("count")
-    for name, *values, about in figures.itertuples():
-        head, _, labels = name.removesuffix("]").partition("[")
-        text = "{} ({} to {})".format(*map(_SAID.get(head, cell), values))
-        if head == "peak_time" and not isinstance(values[0], float):
-            median, first, last = values
-            text = f"{day(median)} ({span(first, last).removesuffix(f' {median.year}')})"
-        label = subject.title(_OUTCOMES.get(head, head.replace("_", " ")), *labels.split(", "))
-        about = re.sub(r"\d{4}-\d\d-\d\d(?!T)", lambda date: day(date[0]), about)
-        if head.startswith("peak"):  # which is always that of the new infections
-            what = f"new infections{unit}" if head == "peak_size" else "of new infections"
-            about = what + "".join(about.partition(", ")[1:])
-        rows.append([label.removesuffix(", "), text, about])
-    return pd.DataFrame(rows, columns=["", "median (90% interval)", "about"]).set_index("")
-
-
-def _hidden_curves(subject: Subject, draws: xr.Dataset, prediction: Any) -> Section | None:
-    names = [
-        str(name)
-        for name, values in draws.items()
-        if values.dims[1:2] in (("date",), ("time",))
-        and not str(name).startswith(("_", EFFECTIVE_SIZE))
-        and "same_as" not in values.attrs
-    ]
-    if not names:
-        return None
-    compartments = {name for each in subject.compartments for name in each.names}
-    figures = []
-    for name in names[:_MOST_HIDDEN]:
-        values, times = draws[name], times_of(draws[name])
-        past = len(times) if prediction is None else fitted_rows(prediction, times)
-        if name in compartments:
-            caption, unit = subject.title(name) + ", all strata" * (values.ndim > 2), "number"
-            shown = total(values)
-        else:  # rates do not add up
-            labels, shown = next(cells(values, 2))
-            caption, unit = subject.title(name, *labels), "value"
-        figures.append(over_time(caption, unit, Course(times, shown.astype(float), None, past)))
-    return Section([grid(figures, "small"), left_out(_MOST_HIDDEN, len(names), "curves")])

@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epijax.output._course import Course
+from epijax.output._marks import draw_bands, draw_data
 from epijax.output._scale import value_axis
-from epijax.output._style import BLACK, bands, dots, mark_forecast, time_axis, unit_of
+from epijax.output._style import BLACK, mark_forecast, time_axis, unit_of
 from epijax.output._words import short
 
 _LETTERS = 60  # in a line of a legend
@@ -73,16 +74,16 @@ def over_time(
     def draw(ax: Axes) -> None:
         times, shown = course.times, course.data
         if course.draws is not None and not np.isnan(course.draws).all():
-            bands(ax, times, course.draws)
+            draw_bands(ax, course)
         if course.data is not None:
-            dots(ax, times, course.data, len(course.due))
+            shown = draw_data(ax, course)
         if 0 < course.past < len(times):
             mark_forecast(ax, times[course.past - 1], times[-1])
         if level is not None:
             ax.axhline(level, color=BLACK, linewidth=0.8)
             shown = np.array([level])
         value_axis(ax, course.curves, shown, past=course.past, log=log)
-        time_axis(ax, times, few=True)
+        time_axis(ax, times, few=True, along=course.along)
         ax.set_ylabel(unit + unit_of(log))
 
     return figure(caption, draw)

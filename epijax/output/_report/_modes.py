@@ -12,6 +12,7 @@ from epijax.analysis._course import Epidemic
 from epijax.inference._modes import Element, modes_of, separating, with_draws
 from epijax.inference._predict import predict
 from epijax.output._by_mode import share_of
+from epijax.output._marks import draw_data
 from epijax.output._report._figures import figure
 from epijax.output._report._html import (
     Finding,
@@ -34,7 +35,7 @@ from epijax.output._report._sketches import densities_by_mode
 from epijax.output._report._subject import Subject
 from epijax.output._report._transmission import has_rt, transmission
 from epijax.output._scale import value_axis
-from epijax.output._style import BLACK, COLOURS, dots, mark_forecast, quantiles, time_axis
+from epijax.output._style import BLACK, COLOURS, mark_forecast, quantiles, time_axis
 from epijax.output._words import percent, rounded
 from epijax.runtime._errors import silenced
 
@@ -148,17 +149,17 @@ def _overlaid(names: list[str], panels: list[Panel], level: float | None = None)
     def draw(ax: Axes) -> None:
         for row, (name, panel) in enumerate(zip(names, panels, strict=True)):
             course, colour = panel.course, COLOURS[row]
-            times = course.times[course.due]
-            low, median, high = quantiles(course.curves[0][:, course.due], [0.05, 0.5, 0.95])
+            rows = course.due[np.argsort(course.middles[course.due], kind="stable")]
+            times = course.middles[rows]
+            low, median, high = quantiles(course.curves[0][:, rows], [0.05, 0.5, 0.95])
             ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
             ax.plot(times, median, _LINES[row % len(_LINES)], color=colour, label=name)
-        if first.data is not None:
-            dots(ax, first.times, first.data, len(first.due))
+        data = None if first.data is None else draw_data(ax, first)
         if 0 < first.past < len(first.times):
             mark_forecast(ax, first.times[first.past - 1], first.times[-1])
         if level is not None:
             ax.axhline(level, color=BLACK, linewidth=0.8)
-        included = first.data if level is None else np.array([level])
+        included = data if level is None else np.array([level])
         value_axis(ax, [panel.course.curves[0] for panel in panels], included, past=first.past)
         time_axis(ax, first.times, few=True)
         ax.set_ylabel(panels[0].unit)

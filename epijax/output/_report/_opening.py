@@ -6,7 +6,7 @@ import numpy as np
 from markupsafe import Markup
 
 from epijax.analysis._course import Span
-from epijax.analysis._draws import fitted_rows
+from epijax.analysis._draws import fitted_rows, times_of
 from epijax.analysis._endemic import incidence, is_endemic, recent, susceptible_share, year_of
 from epijax.analysis._peaks import peaks
 from epijax.analysis._rt_table import bases, chance_growing
@@ -25,7 +25,6 @@ from epijax.output._report._panels import (
     by_series,
     chance_of_rise,
     next_row,
-    times_of,
     whole,
 )
 from epijax.output._report._subject import Subject
@@ -197,7 +196,8 @@ def _forecast(panel: Panel) -> Markup:
         first += f", rising to {ranged(draws[:, top])} {panel.when(top)}"
     text = ", and ".join([first, *last]) + "."
     if report := last_report(panel):
-        text += f" The last report was {reported(report[1])}, {panel.when(report[0])}."
+        value = reported(*panel.course.bounds[report[0]])
+        text += f" The last report was {value}, {panel.when(report[0])}."
     return named(panel.label, text)
 
 

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -92,11 +92,10 @@ def last_report(panel: Panel) -> tuple[int, float] | None:
 def _at_a_glance(panels: list[Panel]) -> pd.DataFrame:
     rows = []
     for panel in panels:
-        (draws,), coming, data = panel.course.curves, ahead(panel), panel.course.data
+        (draws,), coming = panel.course.curves, ahead(panel)
         cells = {"": panel.label}
         for row in panel.course.due[: -len(coming)][-1:]:
-            assert data is not None
-            cells[f"reported {panel.when(row, year=False)}"] = reported(data[row])
+            cells[f"reported {panel.when(row, year=False)}"] = reported(*panel.course.bounds[row])
         for row in (next_row(panel.course), coming[-1]):
             cells[f"forecast {panel.when(row, year=False)}"] = ranged(draws[:, row])
         if panel.unit != "running total":
@@ -108,7 +107,12 @@ def _at_a_glance(panels: list[Panel]) -> pd.DataFrame:
     return frame[sorted(frame, key=lambda name: "rfc".index(str(name)[0]))]
 
 
-def reported(value: float) -> str:
+def reported(value: float, most: float | None = None) -> str:
+    """A value, or the range from it to `most`."""
+    if most is not None and value < most:
+        if np.isinf(value) or np.isinf(most):
+            return f"up to {reported(most)}" if np.isinf(value) else f"{reported(value)} or more"
+        return f"{reported(value)} to {reported(most)}"
     return f"{value:,.0f}" if value % 1 == 0 else rounded(value)
 
 

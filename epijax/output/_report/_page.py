@@ -14,7 +14,16 @@ from markupsafe import Markup
 from epijax.analysis._endemic import check_year
 from epijax.inference._matching import check_model
 from epijax.inference.storage._stored_data import fitted_data
-from epijax.output._report import _checks, _curves, _draws, _modes, _opening, _origin, _outlook
+from epijax.output._report import (
+    _checks,
+    _curves,
+    _draws,
+    _epidemic,
+    _modes,
+    _opening,
+    _origin,
+    _outlook,
+)
 from epijax.output._report._html import Finding, Level, Section, joined, marked, paragraph, tag
 from epijax.output._report._subject import Subject
 from epijax.output._style import COLOURS
@@ -26,7 +35,7 @@ from epijax.runtime._files import is_other_format, write_whole
 _ESTIMATES: dict[str, Callable[[Subject], Section | None]] = {
     "Forecast": _outlook.forecast,
     "Scenarios": _outlook.scenarios,
-    "Epidemic": _curves.epidemic,
+    "Epidemic": _epidemic.epidemic,
 }
 _POOLING = (*_ESTIMATES, "Fit to the data", "Parameters")
 _SECTIONS = {
@@ -284,5 +293,7 @@ def _title(subject: Subject) -> str:
     names = listing(map(subject.title, subject.group("observed_data")), 4).replace("`", "")
     if not subject.timed:
         return "Fit" if names == "none" else f"Fit to {names}"
+    if subject.data._axis:
+        return f"Fit to {names}, by {subject.data._axis}"
     first, last = subject.data._index()[[0, -1]]
     return f"Fit to {names}, {span(first, last)}"

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from epijax.analysis._draws import cells
+from epijax.analysis._draws import cells, times_of
 from epijax.output._course import Course, adds_up, ranges_of
 from epijax.output._observed import as_reported, uncensored
 from epijax.output._report._subject import Subject
 from epijax.output._words import day
 
-_RECENT_ROWS, _RECENT_WEEKS = 42, 13
+RECENT_ROWS, _RECENT_WEEKS = 42, 13
 LONG = 70  # days, past which weekly sums read better than days
 
 
@@ -45,7 +45,7 @@ class Panel(NamedTuple):
         """The last rows of the data, back to `since` at least, and the forecast."""
         course = (panel := self.legible()).course
         weekly = len(course.gaps) and np.median(course.gaps) == 7
-        past = course.due[course.due < course.past][-(_RECENT_WEEKS if weekly else _RECENT_ROWS) :]
+        past = course.due[course.due < course.past][-(_RECENT_WEEKS if weekly else RECENT_ROWS) :]
         first = past[0] if len(past) else 0
         if since is not None:
             first = min(first, max(np.searchsorted(course.times, since) - 4, 0))
@@ -190,14 +190,3 @@ def _per(lengths: set[float], dated: bool) -> str:
     if dated:
         return {1.0: "count a day", 7.0: "count a week"}.get(length, f"count in {length:g} days")
     return "count per unit of time" if length == 1 else f"count in {length:g} units of time"
-
-
-def times_of(values: xr.DataArray) -> np.ndarray:
-    return values[values.dims[1]].values
-
-
-def new_infections(draws: xr.Dataset) -> np.ndarray | None:
-    """Shaped (draw, time), over all flows of infection and all strata."""
-    flows = [x for x in draws.values() if x.attrs.get("kind") == "infection"]
-    totals = [x.values.reshape(*x.shape[:2], -1).sum(axis=2) for x in flows]
-    return np.sum(totals, axis=0, dtype=float) if flows else None

@@ -134,8 +134,8 @@ def series(name: str, course: Course, log: bool) -> Markup:
         edge = [x[course.past - 1]] * 2
         parts.append(_line(edge, [8, base], f'stroke="{GREY}" stroke-dasharray="2 2"'))
     if course.data is not None:
-        spots = zip(x, up(course.data), strict=False)
-        path = "".join(f"M{a:.1f} {b:.1f}h0" for a, b in spots if math.isfinite(b))
+        spots = zip(x, *up(course.bounds.T), strict=False)  # a range is a line, and a value a dot
+        path = "".join(f"M{a:.1f} {b:.1f}V{c:.1f}" for a, b, c in spots if math.isfinite(b))
         style = f'stroke-linecap="round" stroke-width="{np.clip(150 / len(x), 1.6, 4):.1f}"'
         parts.append(Markup(f'<path d="{path}" stroke="{BLACK}" {style}/>'))
     parts += [_text(left + 4, 18, f"band reaches {rounded(high)} ↑", "start")] * (top < high)

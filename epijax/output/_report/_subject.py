@@ -192,7 +192,7 @@ def _is_short(site: xr.DataArray) -> bool:
 
 def _usual_horizon(data: Any) -> float:
     """Half the span of the data, but at most 28 units of time or four reports."""
-    if not isinstance(data, Observations):
+    if not isinstance(data, Observations) or data._axis:  # ages have no future
         return 0.0
     step = min(schedule.step for schedule in data._schedules.values())
     return float(step * np.ceil(np.clip(np.ptp(data.times) / 2 / step, 1, max(4, 28 / step))))

@@ -148,7 +148,7 @@ class Passes:
     def _key(self) -> Any:
         space, course = self.space, self.course
         bounds = Traced(space.values, np.zeros((space.rows, space.size))).fingerprint()
-        shapes = tuple(np.shape(x) for x in self.series.values())
+        shapes = tuple(np.shape(x) for x in jax.tree.leaves(self.series))
         layout = (
             jax.tree.structure(self.data),
             course.dynamics.dt,
