@@ -74,7 +74,7 @@ def test_a_sampled_sum_has_the_slope_of_the_fixed_one():
 def test_compartments_take_daily_probabilities():
     def process(**options):
         arrivals = ej.Compartments(["A"], {"new": ej.Flow(None, "A", lambda t, x, p: 8.0)})
-        late = {"late": ej.Delayed("new", pd.Series([0.75, 0.25], index=[3, 1]))}
+        late = {"late": ej.Delayed("new", pd.Series([0.75, 0.25], index=[3, 1]), past=False)}
         observe = lambda t, x, p: {"y": dist.Normal(x.late)}  # noqa: E731
         return arrivals.process({}, observe, delayed=late, t0=0, **options)
 
@@ -102,6 +102,8 @@ def test_a_sampled_gamma_delay_has_two_derivatives():
         (lambda: ej.Delay(5.0, 2.0), "ej.Delay.gamma"),
         (lambda: ej.Delay.gamma(5.0, 0.0), "`sd` must be one positive number"),
         (lambda: ej.Delay.uniform(np.nan, 1.0), "`mean` must be"),
+        (lambda: ej.Delay.normal(4.0, 4.75), "so often negative"),
+        (lambda: ej.Delay.uniform(2.0, 3.0), "so often negative"),
         (lambda: ej.Delay.erlang(5.0, 2.5), "whole number of stages"),
         (lambda: ej.Delay.gamma(5.0, 2.0) + 1, "Only a delay"),
         (lambda: ej.Delay.gamma(20.0, 2.0).probabilities(7), "Raise `longest`"),

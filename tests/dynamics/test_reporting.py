@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from scipy import optimize, stats
 
 import epijax as ej
-from epijax.dynamics.parameters._reporting import queued
+from epijax.dynamics.parameters._cells import queued
 
 DATES = pd.date_range("2020-03-01", periods=29)
 DAYS = np.arange(29.0)
@@ -61,15 +61,15 @@ def test_delays_share_and_weekdays_give_one_likelihood_in_the_ode_and_the_filter
 QUEUED = jax.jit(queued)
 
 
-@given(st.floats(-3, 3), st.floats(0.1, 1))
+@given(st.floats(-3, 3), st.floats(0.1, 5))
 def test_a_queue_loses_nobody_and_keeps_the_mean_delay_with_any_step(start, span):
     bins, queue, reports = np.array([0.1, 0.2, 0.3, 0.4]), np.zeros(4), []
-    for number in range(int(6 / span)):
+    for number in range(int(6 / span) + 2):
         joining = jnp.asarray(float(number == 0))
         queue, reported = QUEUED(queue, bins, joining, start + number * span, span, 1.0)
         reports.append(float(reported))
     assert min(reports) >= -1e-12 and sum(reports) == pytest.approx(1)
-    assert span * np.arange(len(reports)) @ reports == pytest.approx(2.0, abs=0.55)
+    assert span * np.arange(len(reports)) @ reports == pytest.approx(2.0, abs=0.55 * max(span, 1))
 
 
 def test_incomplete_recent_counts_still_show_growth_and_forecasts_are_whole():
@@ -112,6 +112,6 @@ def test_wrong_delays_are_refused(delayed, message):
         PULSE.process({}, delayed=delayed)
 
 
-def test_a_delay_shorter_than_a_step_warns():
+def test_a_delay_shorter_than_the_users_step_warns():
     with pytest.warns(ej.ModelWarning, match="smaller `dt`"):
-        PULSE.process({}, delayed={"late": ej.Delayed("onset", ej.Delay.gamma(0.3, 0.1))})
+        PULSE.process({}, delayed={"late": ej.Delayed("onset", ej.Delay.gamma(0.3, 0.1))}, dt=1)

@@ -1,6 +1,6 @@
 """The ways in which people move: at a rate, or at an instant."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -94,6 +94,14 @@ def check_flow(name: str, flow: Any, compartments: tuple[str, ...]) -> None:
         raise ModelError(f"{what} has `stages`, so it needs a source and a rate per head.")
     if flow.total and flow.noise is not None:
         raise ModelError(f"{what} is a total, which cannot have `noise`.")
+
+
+def reachable(starts: Iterable[Any], moves: Sequence[tuple[Any, Any]]) -> set[Any]:
+    """The compartments to which `moves` lead from `starts`, with the starts."""
+    found = set(starts)
+    while more := {target for source, target in moves if source in found} - found:
+        found |= more
+    return found
 
 
 MOST_STAGES = 50

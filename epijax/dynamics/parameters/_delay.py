@@ -19,6 +19,14 @@ _NEARLY_ALL = 0.9999
 MOST_BINS = 2000
 # A sum of delays is worked out on a lattice, with this many points to a step or to its whole range.
 _POINTS_IN_STEP, _POINTS_IN_RANGE = 8, 1024
+# Negative delays count as none, which may lengthen the mean by this share at most.
+_MOST_LENGTHENING = 0.01
+OFTEN_NEGATIVE = (
+    "is so often negative that counting those values as 0 would lengthen its mean. Nothing comes "
+    "before its cause, so give one that is never negative, such as ej.Delay.gamma(mean, sd). A "
+    "serial interval can be negative, but the generation interval behind it has the same mean "
+    "and a smaller sd."
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -26,8 +34,9 @@ class Delay:
     """The time from an event to its report, in the data's unit of time.
 
     Build it with `Delay.gamma`, `lognormal`, `weibull`, `normal`, `uniform` or `erlang`. The mean
-    and the width can be sampled parameters. A negative delay counts as none. `a + b` is one delay
-    followed by another that is independent of it.
+    and the width can be sampled parameters. `a + b` is one delay followed by another that is
+    independent of it. A normal or uniform delay counts its negative values as 0, and is refused if
+    that would add over 1% to its mean.
 
     Attributes
     ----------
@@ -70,13 +79,14 @@ class Delay:
     def normal(cls, mean: Any, sd: Any) -> "Delay":
         """A normal distribution with this mean and standard deviation."""
         _check_positive(mean=mean, sd=sd)
-        return cls.tree_unflatten(("normal", None), (mean, sd))
+        return cls.tree_unflatten(("normal", None), (mean, sd))._seldom_negative()
 
     @classmethod
     def uniform(cls, mean: Any, half_width: Any) -> "Delay":
         """Any time within `half_width` of `mean`, all equally likely."""
         _check_positive(mean=mean, half_width=half_width)
-        return cls.tree_unflatten(("uniform", None), (mean, half_width / math.sqrt(3)))
+        sd = half_width / math.sqrt(3)
+        return cls.tree_unflatten(("uniform", None), (mean, sd))._seldom_negative()
 
     @classmethod
     def erlang(cls, mean: Any, stages: int) -> "Delay":
@@ -142,9 +152,7 @@ class Delay:
                     f"{self} spans over {MOST_BINS} days. Check its unit, or give it `longest`."
                 )
             longest = int(np.searchsorted(arrived, _NEARLY_ALL))
-        if not (isinstance(longest, int | np.integer) and 0 <= longest < MOST_BINS):
-            raise ModelError(f"`longest` must be a whole number under {MOST_BINS}, not {longest}.")
-        shares = self._censored(1.0, longest + 1)
+        shares = self._censored(1.0, checked_longest(longest) + 1)
         if not is_traced(shares) and shares.sum() < 0.5:
             raise ModelError(f"Most of {self} lies past longest={longest}. Raise `longest`.")
         return shares / shares.sum()
@@ -171,6 +179,17 @@ class Delay:
         return delay
 
     # The methods below serve the rest of the package.
+
+    def _is_often_negative(self) -> Any:
+        if self.family not in ("normal", "uniform"):
+            return sum(part._is_often_negative() for part in self._parts) > 0
+        end = self.mean + 10 * self.sd
+        return end - self._area(end)[0] > (1 + _MOST_LENGTHENING) * self.mean
+
+    def _seldom_negative(self) -> "Delay":
+        if not is_traced(self) and self._is_often_negative():
+            raise ModelError(f"{self} {OFTEN_NEGATIVE}")
+        return self
 
     def _bins(self, step: float, most: int) -> Any:
         """The share of a step's events that is reported 0, 1, 2, ... steps later.
@@ -238,6 +257,12 @@ class Delay:
             inverse = inverse - (logs[1] - 2 * logs[0] - wanted) / (2 * (slopes[1] - slopes[0]))
         log_hazard = (xp.log(time / self.mean) + functions.gammaln(1 + inverse)) / inverse
         return inverse, xp.exp(xp.minimum(log_hazard, 6.0))
+
+
+def checked_longest(longest: Any) -> int:
+    if not (isinstance(longest, int | np.integer) and 0 <= longest < MOST_BINS):
+        raise ModelError(f"`longest` must be a whole number under {MOST_BINS}, not {longest}.")
+    return int(longest)
 
 
 def checked_probabilities(values: Any, what: str) -> Any:

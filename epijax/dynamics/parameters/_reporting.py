@@ -15,7 +15,13 @@ from jax import Array
 
 from epijax.data._completion import checked_completion, revised_series
 from epijax.data._observations import Observations
-from epijax.dynamics.parameters._delay import MOST_BINS, Delay, checked_probabilities
+from epijax.dynamics.parameters._cells import Cells, estimated_cells, fixed_cells, rounded
+from epijax.dynamics.parameters._delay import (
+    MOST_BINS,
+    OFTEN_NEGATIVE,
+    Delay,
+    checked_probabilities,
+)
 from epijax.dynamics.parameters._parameters import ByLabel, Parameters, TimeVarying
 from epijax.dynamics.parameters._steps import stacked
 from epijax.program._request import current_request
@@ -30,7 +36,7 @@ class Delayed:
     """A flow as it comes to be reported, for the `delayed` of a process.
 
     `observe` reads it like a flow. It is the number expected in the window, given who has passed
-    through the flow, so it need not be whole. Compartments round a `Delay` to their `dt`.
+    through the flow, so it need not be whole.
 
     Parameters
     ----------
@@ -40,20 +46,27 @@ class Delayed:
         A `Delay`, the probabilities of 0, 1, 2, ... days, or a function of `p` that returns either.
     longest
         Longer delays count as this long. A `Delay` that is estimated needs it.
+    past
+        Whether people who passed through the flow before `t0` are still to be reported. Their
+        number follows from the initial state. Give False if nothing happened before `t0`.
     """
 
     flow: str
     delay: Any
     _: KW_ONLY
     longest: float | None = None
+    past: bool = True
 
 
-def check_delayed(name: str, delayed: Any, flows: Any, dt: float, rounded: bool = True) -> None:
-    what = f"`{name}` in `delayed`"
+def check_delayed(name: str, delayed: Any, flows: Any, dt: float | None = None) -> None:
+    """`dt` is the step to which the user has asked for delays to be rounded."""
+    what, step = f"`{name}` in `delayed`", dt or 1.0
     if not isinstance(delayed, Delayed):
         raise ModelError(f'Declare {what} as ej.Delayed("flow", ej.Delay.gamma(mean, sd)).')
     if delayed.flow not in flows:
         raise unknown_name(f"{what} names", delayed.flow, "flows", flows)
+    if not isinstance(delayed.past, bool | np.bool_):
+        raise ModelError(f"The `past` of {what} must be True or False, not {delayed.past!r}.")
     delay, longest = delayed.delay, delayed.longest
     if not (isinstance(delay, Delay) or callable(delay)):
         _daily(name, delay, longest, dt)
@@ -61,37 +74,41 @@ def check_delayed(name: str, delayed: Any, flows: Any, dt: float, rounded: bool 
     fixed = isinstance(delay, Delay) and not is_traced(delay)
     if longest is None and not fixed:
         raise ModelError(f"The delay of {what} is estimated, so give it `longest`, such as 30.")
-    if longest is not None and not dt <= longest < MOST_BINS * dt:
+    if longest is not None and not (longest >= (dt or 0) and 0 < longest < MOST_BINS * step):
         raise ModelError(
-            f"The `longest` of {what} is {longest}; it must be from 1 to {MOST_BINS} steps of "
-            f"dt={dt:g}."
+            f"The `longest` of {what} is {longest}; it must be from {dt or 0:g} to "
+            f"{MOST_BINS * step:g}."
         )
     if isinstance(delay, Delay) and fixed:
-        if longest is None and delay.cdf((MOST_BINS - 0.5) * dt) < 0.9999:
+        if longest is None and delay.cdf((MOST_BINS - 0.5) * step) < 0.9999:
             raise ModelError(
-                f"The delay of {what} spans over {MOST_BINS} steps of dt={dt:g}. Check its unit, "
+                f"The delay of {what} spans over {MOST_BINS} steps of dt={step:g}. Check its unit, "
                 "raise `dt`, or give it `longest`."
             )
-        if rounded and delay.mean < 0.9 * dt:
+        if dt is not None and delay.mean < 0.9 * dt:
             warn(
                 f"The delay of {what} has a mean of {delay.mean:g}, but is rounded to steps of "
-                f"dt={dt:g}. Give the process a smaller `dt`.",
+                f"dt={dt:g}. Give the process a smaller `dt`, or none.",
                 ModelWarning,
             )
 
 
-def delay_bins(name: str, delayed: Delayed, parameters: Parameters, dt: float) -> Any:
-    """The share that is reported 0, 1, 2, ... steps late. They add up to 1."""
-    delay = delayed.delay
+def delay_cells(name: str, delayed: Delayed, parameters: Parameters, dt: float | None) -> Cells:
+    """A delay in cells of length `dt`, or else of a length that suits it."""
+    delay, longest, what = delayed.delay, delayed.longest, f"The delay of `{name}`"
+    estimated = callable(delay) or is_traced(delay)
     if callable(delay):
-        delay = delay(parameters.at(None, f"The delay of `{name}`"))
-    check_longest(f"The delay of `{name}`", delay, delayed.longest, parameters, dt)
+        delay = delay(parameters.at(None, what))
     if not isinstance(delay, Delay):
-        return _daily(name, delay, delayed.longest, dt)
-    if delayed.longest is None:
-        return delay._bins(dt, MOST_BINS)
-    arrived = delay.cdf((np.arange(round(delayed.longest / dt)) + 0.5) * dt)
-    return (jnp if is_traced(arrived) else np).diff(arrived, prepend=0.0, append=1.0)
+        cells = Cells(_daily(name, delay, longest, dt), 1.0)
+    elif dt is not None:
+        cells = rounded(delay, longest, dt)
+    elif estimated and longest is not None:
+        cells = estimated_cells(delay, longest)
+    else:
+        cells = fixed_cells(delay, longest)
+    check_longest(what, delay, longest, parameters, cells.length)
+    return cells
 
 
 def check_longest(
@@ -100,6 +117,7 @@ def check_longest(
     if longest is None:
         return
     if isinstance(delay, Delay):
+        parameters.doubt(delay._is_often_negative(), f"{what} {OFTEN_NEGATIVE}")
         later = 1 - delay.cdf(longest + dt / 2)
     else:
         later = checked_probabilities(delay, what)[round(longest) + 1 :].sum()
@@ -111,10 +129,12 @@ def check_longest(
     )
 
 
-def _daily(name: str, probabilities: Any, longest: float | None, dt: float) -> Any:
+def _daily(name: str, probabilities: Any, longest: float | None, dt: float | None) -> Any:
     shares = checked_probabilities(probabilities, f"The delay of `{name}`")
-    if dt != 1:
-        raise ModelError(f"The delay of `{name}` is given by day, so it needs dt=1, not {dt:g}.")
+    if dt not in (None, 1):
+        raise ModelError(
+            f"The delay of `{name}` is given by day, so it needs dt=1, or no `dt`, not {dt:g}."
+        )
     return shares if longest is None else cut_off(shares, round(longest))
 
 
@@ -124,28 +144,6 @@ def cut_off(shares: Any, longest: int) -> Any:
     if len(shares) <= longest:
         return shares
     return xp.append(shares[:longest], xp.maximum(1 - shares[:longest].sum(), 0.0))
-
-
-def queued(
-    queue: Array, bins: Any, amount: Array, t: Any, span: Any, dt: float
-) -> tuple[Array, Array]:
-    """The queue after `amount` joins it over a step, and the reports that leave it meanwhile.
-
-    `queue[k]` is due in the k-th cell of time from the present one. Cells are `dt` long, so a step
-    meets at most two.
-    """
-    cell, next_cell = (jnp.floor(time / dt + 1e-6) for time in (t, t + span))
-    remaining = (cell + 1) * dt - t
-    crosses = next_cell > cell
-    first = jnp.where(crosses, jnp.minimum(remaining / jnp.where(span > 0, span, 1.0), 1.0), 1.0)
-    joining = jnp.reshape(bins, (-1, *[1] * amount.ndim)) * amount
-    queue = queue + first * joining
-    reported = queue[0] * jnp.where(crosses, 1.0, span / remaining)
-    shifted = jnp.concatenate([queue[1:], jnp.zeros_like(queue[:1])]) + (1 - first) * joining
-    more = shifted[0] * (1 - first) * span / dt
-    queue = jnp.where(crosses, shifted, queue)
-    head = queue[0] - jnp.where(crosses, more, reported)
-    return queue.at[0].set(head), reported + more
 
 
 @dataclass

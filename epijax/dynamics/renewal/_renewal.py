@@ -54,7 +54,8 @@ class Renewal:
         The last day of `initial`, as a time or a date. By default the first row's window starts
         there.
     longest
-        The longest generation interval, in days. An estimated `Delay` needs it.
+        The longest generation interval, in days. An estimated `Delay` needs it. The shorter ones
+        make up for the growth that this would add; to truncate, give `delay.probabilities(14)`.
     """
 
     _lead = 1.0  # a change on a date shows on that row, where compartments show it on the next
@@ -89,7 +90,12 @@ class Renewal:
         for name, flow in self._delayed.items():
             if name in _TAKEN:
                 raise ModelError(f"`{name}` in `delayed` needs a name of its own.")
-            check_delayed(name, flow, [INFECTION], 1.0, rounded=False)
+            check_delayed(name, flow, [INFECTION])
+            if not flow.past:
+                raise ModelError(
+                    f"`{name}` has past=False, but a renewal process takes its past from "
+                    "`initial`. For no infections before `t0`, give that as a list, such as [10]."
+                )
 
     def __repr__(self) -> str:
         return f"Renewal({', '.join((INFECTION, *self._delayed))})"
