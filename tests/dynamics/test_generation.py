@@ -85,3 +85,8 @@ def test_an_interval_that_is_often_under_a_day_is_refused():
 def test_a_tail_that_longest_cuts_off_does_not_speed_up_the_epidemic():
     weights = Generation(ej.Delay.gamma(6.0, 6.0), 21).at(1.3)
     assert growth_of(weights, 1.3) == pytest.approx(0.05, rel=0.015)
+
+
+def test_a_renewal_process_takes_its_past_from_its_start_alone():
+    with pytest.raises(ej.ModelError, match="give that as a list"):
+        ej.Renewal([0, 1], 1.0, delayed={"seen": ej.Delayed("infection", [0, 1], past=False)})

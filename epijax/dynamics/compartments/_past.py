@@ -208,7 +208,8 @@ class Past:
         """The susceptible compartments, and those between an infection and the next."""
         driven = [f for name, f in self._flows.items() if self._reads[name] and f.source]
         susceptible = {flow.source for flow in driven} - {flow.target for flow in driven}
-        causes, links = [], []
+        causes: list[tuple[Any, Any]] = []
+        links: list[tuple[Any, Any]] = []
         for name, flow in self._flows.items():
             if flow.target is not None and flow.target not in susceptible:
                 own = [(read, flow.target) for read in self._reads[name] - susceptible]
@@ -252,7 +253,7 @@ def _factual(compartments: "Compartments", parameters: Parameters) -> Parameters
     return factual
 
 
-def _ratio(top: Any, bottom: Array, otherwise: float = 0.0) -> Array:
+def _ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
     """`otherwise` where `bottom` is so near 0 that the second derivative would overflow."""
     positive = bottom > jnp.finfo(bottom.dtype).tiny ** (1 / 4)
     return jnp.where(positive, top / jnp.where(positive, bottom, 1.0), otherwise)

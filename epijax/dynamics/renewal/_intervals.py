@@ -56,9 +56,6 @@ class Generation:
             used = (self._log_R > np.log(_LEAST_R)) & (self._log_R < np.log(_MOST_R))
             self.depends_on_R = bool(np.any(self._table[used] != self.usual))
 
-    def __len__(self) -> int:
-        return len(self.usual)
-
     def at(self, R: Any) -> Any:
         """The weights of 1, 2, 3, ... days, along a last axis after any that they take from R."""
         if not self.depends_on_R:
@@ -174,7 +171,7 @@ def daily_delay(name: str, delay: Any, longest: float | None) -> Any:
 
 def growth_rate(R: Array, generation: Generation) -> Array:
     """The r for which R Σ g(k) exp(−r k) = 1, the Euler–Lotka equation."""
-    lags, log_R = np.arange(1.0, len(generation) + 1), jnp.log(jnp.maximum(R, 1e-6))
+    lags, log_R = np.arange(1.0, len(generation.usual) + 1), jnp.log(jnp.maximum(R, 1e-6))
     weights = generation.at(R)
 
     # The equation's logarithm is convex and nearly straight, so Newton's method is quick from 0.
