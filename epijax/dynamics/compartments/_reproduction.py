@@ -7,7 +7,7 @@ row of F is scaled so that those now infected cause exactly the present incidenc
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.dynamics.compartments._compartments import Compartments
-from epijax.dynamics.compartments._flows import Flow
+from epijax.dynamics.compartments._flows import Flow, reachable
 from epijax.dynamics.ode._ode import State, fitted_to, timeline
 from epijax.dynamics.parameters._labels import by_stratum
 from epijax.dynamics.parameters._parameters import Parameters
@@ -321,13 +321,6 @@ def checked_infections(compartments: Compartments, infections: Any) -> tuple[str
                 "neither a total nor an event."
             )
     return names
-
-
-def reachable(starts: Iterable[Any], moves: Sequence[tuple[Any, Any]]) -> set[Any]:
-    found = set(starts)
-    while more := {target for source, target in moves if source in found} - found:
-        found |= more
-    return found
 
 
 def spectral_radius(matrix: Array, *, differentiable: bool = True) -> Array:

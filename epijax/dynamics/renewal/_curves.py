@@ -10,7 +10,6 @@ from jax import Array
 
 from epijax.dynamics.ode._ode import State, rows_of
 from epijax.dynamics.renewal._days import RenewalSteps
-from epijax.dynamics.renewal._expected import convolved
 from epijax.dynamics.renewal._renewal import INFECTION
 from epijax.program._likelihood import CASES_SEEN, Labelled, Outcome, OwnCourse
 from epijax.program._request import current_request
@@ -60,11 +59,17 @@ def _daily(steps: RenewalSteps, by_day: State, reads: Mapping[str, Iterable[str]
     """The flows and S of each day, and what follows from them."""
     new, (seeds, first_S) = by_day[INFECTION], steps.seeds()
     days = steps.t0 + 1 + np.arange(len(new))
-    pressure = convolved(jnp.concatenate([seeds, new]), steps.generation)[len(seeds) - 1 : -1]
+    lags = np.arange(-len(steps.generation), 0)
+    recent = jnp.concatenate([seeds, new])[len(seeds) + np.arange(len(new))[:, None] + lags]
     S = None if first_S is None else jnp.concatenate([first_S[None], by_day["S"][:-1]])
-    R = jax.vmap(steps.rates)(days)[0]
-    found = by_day | jax.lax.map(lambda day: steps.numbers(*day), (days, R, pressure, S))
-    found |= _growth(steps, days, pressure, S) | _informed(steps, days, reads)
+
+    def numbers(given: Any) -> State:
+        day, recent, S = given
+        R = steps.rates(day)[0]
+        return steps.numbers(day, R, steps.pressure(steps.weights(day, R), recent), S)
+
+    found = by_day | jax.lax.map(numbers, (days, recent, S))
+    found |= _growth(steps, days, recent, S) | _informed(steps, days, reads)
     return found | ({} if S is None else _attack_rates(steps, by_day["S"]))
 
 
@@ -89,27 +94,31 @@ def _running(daily: Array, elapsed: np.ndarray) -> Array:
     return jnp.cumsum(daily, axis=0)[days] - to_come * daily[days]
 
 
-def _growth(steps: RenewalSteps, days: np.ndarray, pressure: Array, S: Any) -> State:
+def _growth(steps: RenewalSteps, days: np.ndarray, recent: Array, S: Any) -> State:
     """The logarithm of each day's expected infections over those of the day before.
 
     A jump in R moves their level, and is no growth. So the day before is worked out with each
     parameter taken back along its own slope.
     """
     parameters = steps.parameters
-    first = jax.tree.map(lambda x: x[0], (pressure, S))
-    with parameters.watching() as read:
-        jax.eval_shape(lambda day: steps.infected(day, steps.rates(day)[0], *first), days[0])
 
-    def local(day: Array, back: int, pressure: Array, S: Any) -> Array:
+    def infected(day: Array, recent: Array, S: Any) -> Array:
+        R = steps.rates(day)[0]
+        return steps.infected(day, R, steps.pressure(steps.weights(day, R), recent), S)
+
+    with parameters.watching() as read:
+        jax.eval_shape(infected, *jax.tree.map(lambda x: x[0], (days, recent, S)))
+
+    def local(day: Array, back: int, recent: Array, S: Any) -> Array:
         slopes = {n: jax.jvp(x, (day - 0.5,), (jnp.ones_like(day),))[1] for n, x in read.items()}
         held = {name: x.average(day, 1.0) - back * slopes[name] for name, x in read.items()}
         with parameters.holding(held):
-            return steps.infected(day, steps.rates(day)[0], pressure, S)
+            return infected(day, recent, S)
 
     def expected(back: int) -> Array:
         # The first day has no day before it, and takes the growth of the second.
         today = np.minimum(np.maximum(np.arange(len(days)), 1), len(days) - 1)
-        then = jax.tree.map(lambda x: x[np.maximum(today - back, 0)], (pressure, S))
+        then = jax.tree.map(lambda x: x[np.maximum(today - back, 0)], (recent, S))
         new = jax.vmap(lambda day, *state: local(day, back, *state))(days[today], *then)
         imports = jax.vmap(steps.rates)(days[today] - back)[1]
         return new if imports is None else new + imports

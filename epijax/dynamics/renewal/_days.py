@@ -19,7 +19,7 @@ from epijax.dynamics.parameters._observed import distributions_of, reads_of
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
 from epijax.dynamics.parameters._reporting import check_longest
 from epijax.dynamics.random._draws import Draws
-from epijax.dynamics.renewal._intervals import daily_delay, daily_generation, growth_rate
+from epijax.dynamics.renewal._intervals import Generation, daily_delay, growth_rate
 from epijax.dynamics.renewal._renewal import INFECTION, Renewal
 from epijax.program._request import current_request
 from epijax.runtime._errors import DataError, ModelError
@@ -46,7 +46,8 @@ class RenewalSteps:
         parameters.match(self.strata)
         self.t0 = _start(process, parameters)
         generation = self._given(process._generation, "`generation`")
-        self.generation = daily_generation(generation, process._longest)
+        self.interval = Generation(generation, process._longest)
+        self.generation = self.interval.usual
         check_longest("The generation interval", generation, process._longest, parameters)
         self.bins = {}
         for name, it in process._delayed.items():
@@ -86,6 +87,22 @@ class RenewalSteps:
         if self.population is None:
             return recent, None
         return recent, jnp.maximum(self.population - days.sum(axis=0), 0.0)
+
+    def weights(self, day: Any, R: Array) -> Any:
+        """Those of the infections 1, 2, 3, ... days earlier, or None if they are the usual ones."""
+        if not self.interval.depends_on_R:
+            return None
+        if (contacts := self._contacts(day)) is not None:
+            # Each stratum's growth over the third and fourth generations, by when it has settled.
+            sizes = [jnp.ones(R.size)]
+            for _ in range(4):
+                sizes.append(R.ravel() * (contacts * sizes[-1]).sum(axis=1))
+            R = jnp.sqrt((sizes[4] + 1e-9) / (sizes[2] + 1e-9)).reshape(self.shape)
+        return jnp.moveaxis(self.interval.at(R), -1, 0)
+
+    def pressure(self, weights: Any, recent: Array) -> Array:
+        """The infectiousness of those infected on the recent days."""
+        return weighted(self.generation if weights is None else weights, recent)
 
     def infected(
         self, day: Any, R: Array, pressure: Array, S: Any, draws: Draws | None = None
@@ -140,7 +157,8 @@ class RenewalSteps:
 
     def step(self, t: Any, span: Any, state: State, draws: Draws) -> tuple[State, State]:
         day, recent, S = t + 1, state[_RECENT], state.get("S")
-        (R, imports), pressure = self.rates(day), weighted(self.generation, recent)
+        R, imports = self.rates(day)
+        pressure = self.pressure(self.weights(day, R), recent)
         local = self.infected(day, R, pressure, S, draws)
         new = local if imports is None else local + draws.poisson(imports)
         recent = jnp.concatenate([recent[1:], new[None]])
@@ -176,7 +194,7 @@ class RenewalSteps:
             R = _of_a_case(
                 steps._transmission(day, R, level, steps.population)["stratum_Rt"], level
             )
-        return growth_rate(R, steps.generation)
+        return growth_rate(R, steps.interval)
 
     def _given(self, value: Any, what: str, day: Any = None) -> Any:
         if isinstance(value, TimeVarying | Distribution):
@@ -207,7 +225,7 @@ class RenewalSteps:
 
 def weighted(shares: Any, recent: Array) -> Array:
     """The sum over recent days, with the first of `shares` for the latest."""
-    weights = shares[::-1].reshape(-1, *[1] * (recent.ndim - 1))
+    weights = shares[::-1].reshape(*shares.shape, *[1] * (recent.ndim - shares.ndim))
     return (weights * recent[-len(shares) :]).sum(axis=0)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.dynamics.ode._ode import State, rows_of
-from epijax.dynamics.renewal._days import RenewalSteps, weighted
+from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import INFECTION
 from epijax.runtime._jaxprs import is_traced
 
@@ -25,15 +25,16 @@ class ExpectedCourse:
 
         # The loop holds only what depends on the day before, so that XLA compiles it whole.
         def advance(carry: Any, given: Any) -> Any:
-            (recent, S), (day, R, imports) = carry, given
-            pressure = weighted(steps.generation, recent)
+            (recent, S), (day, R, imports, weights) = carry, given
+            pressure = steps.pressure(weights, recent)
             local = steps.infected(day, R, pressure, S)
             new = local if imports is None else local + imports
             S = None if S is None else S - local
             return (jnp.concatenate([recent[1:], new[None]]), S), (new, pressure, S)
 
         first = self._seeds[-len(steps.generation) :], self._first_S
-        self._new, self._pressure, self._S = lax.scan(advance, first, (days, self._R, imports))[1]
+        given = days, self._R, imports, jax.vmap(steps.weights)(days, self._R)
+        self._new, self._pressure, self._S = lax.scan(advance, first, given)[1]
 
     def daily(self, name: str) -> Array:
         """A flow's count on each day."""

@@ -13,6 +13,7 @@ from jax import Array, lax
 from epijax.data._observations import Observations
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State, fitted_to, start_time
+from epijax.dynamics.parameters._cells import shares_by_step
 from epijax.dynamics.parameters._delay import Delay
 from epijax.dynamics.parameters._labels import by_stratum
 from epijax.dynamics.parameters._names import Names
@@ -142,7 +143,9 @@ class RunningTotal:
         inputs = (np.arange(len(starts)), starts, self.edges[1:])
         arrivals, kept = lax.scan(step, first, inputs)[1]
         if self.delay is not None:
-            arrivals = _delayed(arrivals, self.delay, self.grid.step, draws.fork(_DELAY))
+            rounding = shares_by_step if euler.process._dt is None else Delay._bins
+            bins = jnp.asarray(rounding(self.delay, self.grid.step, len(arrivals)))
+            arrivals = _delayed(arrivals, bins, draws.fork(_DELAY))
         totals = self._reported(arrivals, draws.fork(_BACKLOG))
         return totals, self._paths(euler.visible(first), *kept) if paths else {}
 
@@ -205,10 +208,9 @@ def _running(counts: Array) -> Array:
     return jnp.concatenate([zero[None], after])
 
 
-def _delayed(events: Array, delay: Delay, step: float, draws: Any) -> Array:
+def _delayed(events: Array, bins: Array, draws: Any) -> Array:
     """The number of arrivals in each step."""
     size = len(events)
-    bins = jnp.asarray(delay._bins(step, size))
     if isinstance(draws, Means):
         return jnp.convolve(events, bins)[:size]
     waiting = 1 - jnp.cumsum(bins) + bins
