@@ -29,7 +29,7 @@ def seir(**strata):
     return ej.Compartments(["S", "E", "I", "R"], flows, strata=strata)
 
 
-def test_contacts_are_matched_by_label_and_a_transpose_warns():
+def test_contacts_are_matched_by_label_and_a_transpose_is_refused():
     shuffled = ej.contact_matrix(CONTACTS.iloc[::-1], dict(SIZES))
     lockdown = ej.steps([shuffled, 0.5 * CONTACTS.iloc[:, ::-1]], at=1)
     initial = {"S": (SIZES - [0, 100])[::-1], "I": {"old": 100}}
@@ -38,7 +38,7 @@ def test_contacts_are_matched_by_label_and_a_transpose_warns():
     force = -np.diff(np.log(left), axis=0)
     np.testing.assert_allclose(force, [[0.0025, 0.005], [0.00125, 0.0025]], rtol=1e-6)
     for transposed in (CONTACTS.T, CONTACTS.T.to_numpy()):
-        with pytest.warns(ej.ModelWarning, match="looks transposed: reciprocity"):
+        with pytest.raises(ej.ModelError, match="looks transposed: reciprocity"):
             ej.contact_matrix(transposed, SIZES)
 
 

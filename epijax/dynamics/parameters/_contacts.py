@@ -57,7 +57,7 @@ def contact_matrix(contacts: Any, population: Any, *, merge: Any = None, to: Any
         )
     if not (np.all((matrix >= 0) & (matrix < np.inf)) and np.all((sizes > 0) & (sizes < np.inf))):
         raise ModelError(f"{_WHAT} needs entries of 0 or more, and each group a positive size.")
-    _warn_if_transposed(matrix, sizes)
+    _check_orientation(matrix, sizes)
 
     # A plain matrix's groups are named by the population, if by anything.
     groups = _labels_of(population) if labels is None else labels
@@ -132,15 +132,18 @@ def _moved(
     return matrix * (new / new.sum()) / (sizes / sizes.sum()), new
 
 
-def _warn_if_transposed(matrix: np.ndarray, sizes: np.ndarray) -> None:
+def _check_orientation(matrix: np.ndarray, sizes: np.ndarray) -> None:
     given, transposed = _imbalance(matrix, sizes), _imbalance(matrix.T, sizes)
+    text = (
+        f"{_WHAT} looks transposed: reciprocity fails by {given:.0%} as it stands, and by "
+        f"{transposed:.0%} for its transpose. Row i must hold the contacts of one person of "
+        "group i. If the columns do, give `contacts.T`."
+    )
+    # A survey's own noise can make either a little worse than the other, but not threefold.
+    if given > 3 * transposed + 0.05:
+        raise ModelError(f"{text} To use it as it is, put the table itself in the parameters.")
     if given > 1.5 * transposed + 0.01:
-        warn(
-            f"{_WHAT} looks transposed: reciprocity fails by {given:.0%} as it stands, and by "
-            f"{transposed:.0%} for its transpose. Row i must hold the contacts of one person of "
-            "group i. If the columns do, give `contacts.T`.",
-            ModelWarning,
-        )
+        warn(text, ModelWarning)
 
 
 def _imbalance(matrix: np.ndarray, sizes: np.ndarray) -> float:

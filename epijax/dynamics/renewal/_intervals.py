@@ -17,6 +17,9 @@ _MOST_SAME_DAY = 0.25
 _NEWTON_STEPS = 8
 # The growth rate is kept to this share, for R from 0.2 to 20. Others take the nearest's weights.
 _GROWTH_ERROR = 0.008
+# Weights that follow R slow a fit by about a third, so a fixed interval does without them if its
+# growth rate is never out by more than this share.
+_NEGLIGIBLE = 0.025
 _LEAST_R, _MOST_R = 0.2, 20.0
 # The daily growth rates that get weights of their own, from −1.5 to 12 and about 13% apart.
 _RATES = 0.02 * np.sinh(np.linspace(-5.0, 7.1, 96))
@@ -54,7 +57,7 @@ class Generation:
             self.depends_on_R = True
         else:
             used = (self._log_R > np.log(_LEAST_R)) & (self._log_R < np.log(_MOST_R))
-            self.depends_on_R = bool(np.any(self._table[used] != self.usual))
+            self.depends_on_R = bool(np.any(_is_missed(self.usual, inverse_R)[used]))
 
     def at(self, R: Any) -> Any:
         """The weights of 1, 2, 3, ... days, along a last axis after any that they take from R."""
@@ -99,6 +102,13 @@ def _inverse_R(fine: Any, parts: int, mean: Any) -> Any:
     return (
         _discounts(_RATES, lags) @ fine / blur + tail * _discounts(_RATES, tail_lag)[:, 0] + _TINY
     )
+
+
+def _is_missed(usual: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each of `_RATES`, whether the usual weights give a growth rate that is far from it."""
+    days, margin = np.arange(1.0, len(usual) + 1), _NEGLIGIBLE * abs(_RATES)
+    slow, fast = (_discounts(_RATES + side * margin, days) @ usual for side in (-1, 1))
+    return (slow < wanted) | (fast > wanted)
 
 
 def _weights_by_rate(usual: Any, wanted: Any) -> Any:
