@@ -23,7 +23,9 @@ browser:
 		apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
 		apt-get install -qq --yes --no-install-recommends chromium >/dev/null; fi
 
+# Tests start many Pythons, and each would compile epijax anew where Python may not keep bytecode.
 test: .venv/installed-test browser
+	$(BIN)/python -m compileall -q epijax
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/installed-test

@@ -1,15 +1,13 @@
+import gc
 import os
 import signal
-from importlib.metadata import version
 from pathlib import Path
 
-# Idle BLAS threads spin, and take the cores from the other test processes.
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-# Most tests compile far longer than they run.
-FLAGS = ["--xla_backend_optimization_level=1"]
-if version("jax").startswith("0.10."):
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+import quick_compiling
+
+quick_compiling.set_environment()
+# Tracing makes millions of objects that live long, and Python would look them over too often.
+gc.set_threshold(100_000, 20, 20)
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402

@@ -24,7 +24,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def python(code, **variables):
-    env = {k: v for k, v in os.environ.items() if not k.startswith(("EPIJAX_CACHE", "JAX_COMP"))}
+    about_caches = "EPIJAX_CACHE", "JAX_COMPILATION_CACHE", "JAX_PERSISTENT_CACHE"
+    env = {k: v for k, v in os.environ.items() if not k.startswith(about_caches)}
     env |= {"PYTHONPATH": str(Path(ej.__file__).parents[1]), **variables}
     return subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
 

@@ -219,7 +219,7 @@ def test_a_tail_that_one_attempt_saw_is_not_forgotten_by_the_next(seed):
 
 def test_an_error_in_python_code_fails_only_the_data_set_that_raised_it():
     def checked(mean, first):
-        if first > 50:
+        if np.asarray(first) > 50:  # JAX would take far longer over each comparison
             raise ValueError("too many")
         return mean
 
