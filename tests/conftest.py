@@ -7,7 +7,7 @@ import quick_compiling
 
 quick_compiling.set_environment()
 # Tracing makes millions of objects that live long, and Python would look them over too often.
-gc.set_threshold(100_000, 20, 20)
+gc.set_threshold(25_000, 10, 10)
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
