@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo browser test lint site notebooks reference bench
+.PHONY: demo browser test studies lint site notebooks reference bench
 
 # uv installs the same wheels as pip, several times faster.
 $(BIN)/uv:
@@ -27,6 +27,9 @@ browser:
 test: .venv/installed-test browser
 	$(BIN)/python -m compileall -q epijax
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+
+studies: .venv/installed-test
+	$(BIN)/python -m pytest --quiet benchmarks/test_more_problems.py
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

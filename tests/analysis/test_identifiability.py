@@ -80,14 +80,12 @@ def test_the_product_model_is_diagnosed(shared_data):
     assert "`gamma * kappa` = 0.0208" in str(report)
 
 
-@pytest.mark.parametrize("name", ["study", "lynx_hare", "boarding_school"])
-def test_no_false_alarm(name, request):
-    if name == "boarding_school":
-        data = ej.datasets.boarding_school()
-    else:
-        request.getfixturevalue("shared_data")
-        data = getattr(problems, f"{name}_data")()
-    report = ej.identifiability(getattr(problems, name), data)
+# `benchmarks/test_more_problems.py` has two more models.
+@pytest.mark.parametrize(
+    ("model", "read"), [(problems.boarding_school, ej.datasets.boarding_school)]
+)
+def test_no_false_alarm(model, read):
+    report = ej.identifiability(model, read())
     assert report.weak == report.unidentified == report.combinations == report.to_fix == []
     assert str(report).startswith("The data determine every parameter")
 

@@ -20,11 +20,8 @@ from epijax.program._target import Target
 from epijax.runtime._seeds import Seeds
 
 
-@pytest.mark.filterwarnings("ignore:The posterior of `effect` has a heavy tail")
-@pytest.mark.parametrize(
-    ("name", "size", "modes"),
-    [("swapped", 24, 2), ("cut_curve", 24, 1), ("both_tails", 24, 1)],
-)
+# `benchmarks/test_more_problems.py` has a ridge and heavy tails too.
+@pytest.mark.parametrize(("name", "size", "modes"), [("swapped", 24, 2)])
 def test_a_hard_posterior_is_right_among_easy_parameters(name, size, modes):
     model, data, reference = hard_posteriors.problem(name, size)
     result = ej.fit(model, data, progress=False)

@@ -1,4 +1,7 @@
-"""Default fits against posteriors that were computed without epijax."""
+"""Default fits against posteriors that were computed without epijax.
+
+`benchmarks/test_more_problems.py` has NUTS on the other two problems.
+"""
 
 import arviz_stats as azs
 import numpy as np
@@ -8,10 +11,8 @@ from monte_carlo import assert_moments
 
 import epijax as ej
 
-SAMPLERS = ["auto", "dram", "nuts"]
 
-
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", ["auto", "dram", "nuts"])
 def test_boarding_school(sampler):
     result = ej.fit(problems.boarding_school, ej.datasets.boarding_school(), sampler=sampler)
     assert_moments(result, problems.BOARDING_SCHOOL_EXACT)
@@ -20,7 +21,7 @@ def test_boarding_school(sampler):
     assert summary["r_hat"].max() < 1.01
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", ["auto", "dram"])
 def test_sir_study(shared_data, sampler):
     exact = problems.study_exact()["identifiable"]
     result = ej.fit(problems.study, problems.study_data(), sampler=sampler)
@@ -30,7 +31,7 @@ def test_sir_study(shared_data, sampler):
         assert draws / azs.summary(result)["ess_bulk"].min() < 2.5
 
 
-@pytest.mark.parametrize("sampler", ["dram", "nuts"])
+@pytest.mark.parametrize("sampler", ["dram"])
 def test_lynx_hare(shared_data, sampler):
     result = ej.fit(problems.lynx_hare, problems.lynx_hare_data(), sampler=sampler)
     assert_moments(result, problems.LYNX_HARE_REFERENCE)
