@@ -11,29 +11,13 @@ import tempfile
 from importlib.metadata import version
 
 _XLA_FLAGS = [
+    # At level 0 a sampler's loop runs ten times as long, which costs more than it saves.
     "--xla_backend_optimization_level=1",
     # Each part of a split program pays for setting up LLVM, and no core is free to take one.
     "--xla_cpu_parallel_codegen_split_count=1",
 ]
-# Loops are still vectorised, but not unrolled, and the machine code is not polished.
-_LLVM_OPTIONS = [
-    "-force-vector-interleave=1",
-    "-enable-epilogue-vectorization=0",
-    "-unroll-threshold=0",
-    "-unroll-full-max-count=0",
-    "-unroll-max-count=0",
-    "-disable-lsr",
-    "-enable-misched=0",
-    "-disable-cgp",
-    "-disable-machine-licm",
-    "-disable-machine-sink",
-    "-disable-block-placement",
-]
-# An option that is not known ends the process, so these are only for the release that has them.
-_XLA_FLAGS_OF_JAX_0_10 = [
-    "--xla_cpu_use_fusion_emitters=false",
-    f"--xla_backend_extra_options={','.join(_LLVM_OPTIONS)}",
-]
+# A flag that is not known ends the process, so this is only for the release that has it.
+_XLA_FLAGS_OF_JAX_0_10 = ["--xla_cpu_use_fusion_emitters=false"]
 # The compiler frees and takes memory all the time. With these, glibc keeps it at hand.
 _MALLOC = [
     "glibc.malloc.tcache_count=4000",
