@@ -6,6 +6,7 @@
 # ruff: noqa: TID251
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -55,9 +56,13 @@ def forget_traces(chosen: Callable[[Any], bool], mark: object) -> None:
         loops._fori_scan_body_fun,
         ad_checkpoint._trace_to_jaxpr,
     ):
-        for reference, context, *_ in cache.cache_keys():
-            function = reference()
-            if function is not None and chosen(function) and any(x is mark for x in context):
+        # A key is (weak reference, context, ...). JAX's own functions have thousands each.
+        for _, group in itertools.groupby(cache.cache_keys(), lambda key: id(key[0])):
+            keys = list(group)
+            function = keys[0][0]()
+            if function is None or not chosen(function):
+                continue
+            if any(x is mark for key in keys for x in key[1]):
                 cache.evict_weakref(function)
 
 
