@@ -67,7 +67,7 @@ class Transfers:
 
     def at_start(self, t0: Any, slots: State, drivers: State, draws: Any) -> State:
         """The state after the events at `t0`, in discrete steps."""
-        return self._events(t0 - _margin(t0), t0 + _margin(t0), slots, drivers, draws)[0]
+        return self._events(t0 - margin(t0), t0 + margin(t0), slots, drivers, draws)[0]
 
     def step(
         self, t: Any, span: Any, before: State, slots: State, drivers: State, draws: Any
@@ -77,16 +77,44 @@ class Transfers:
         for name, flow in self.totals.items():
             amount = span * self._asked(name, flow.rate, t, before, drivers, span)
             slots, counts[name] = self._taken(name, amount, slots, draws)
-        if self.events:
-            end = t + span
-            slots, more = self._events(t + _margin(t), end + _margin(end), slots, drivers, draws)
-            counts |= more
+        slots, events = self.between(t, t + span, slots, drivers, draws)
+        return slots, counts | events
+
+    def between(
+        self, t: Any, end: Any, slots: State, drivers: State, draws: Any
+    ) -> tuple[State, State]:
+        """The slots after the events later than `t` and up to `end`, and who moved in each."""
+        if not self.events:
+            return slots, {}
+        return self._events(t + margin(t), end + margin(end), slots, drivers, draws)
+
+    def asked(self, t: Any, slots: State, drivers: State) -> State:
+        """The people per unit of time that each total flow would move."""
+        return {
+            name: self._asked(name, flow.rate, t, slots, drivers)
+            for name, flow in self.totals.items()
+        }
+
+    def given(self, amounts: State, slots: State, draws: Any) -> tuple[State, State]:
+        """The slots after each total flow has moved up to its amount, and who moved in each."""
+        counts = {}
+        for name in self.totals:
+            slots, counts[name] = self._taken(name, amounts[name], slots, draws)
         return slots, counts
+
+    def spread(self, asked: State, span: Any, slots: State, slopes: State) -> State:
+        """`slopes` with the total flows added, slowed so that their sources last for `span`."""
+        if not self.totals:
+            return slopes
+        span = jnp.where(span > 0, span, 1.0)
+        ahead = {slot: people + span * slopes[slot] for slot, people in slots.items()}
+        after = self.given({name: span * speed for name, speed in asked.items()}, ahead, None)[0]
+        return {slot: slopes[slot] + (after[slot] - ahead[slot]) / span for slot in slots}
 
     def check_after(self, t0: Any) -> None:
         for name, times in self.times.items():
             fixed = isinstance(times, np.ndarray) and not is_traced(t0)
-            if fixed and len(times) and times.max() < float(t0) - _margin(float(t0)):
+            if fixed and len(times) and times.max() < float(t0) - margin(float(t0)):
                 warn(
                     f"The event `{name}` is over before the model starts at t0={float(t0):g}, so "
                     "it never happens. Start earlier, or put those people in `initial`.",
@@ -143,7 +171,7 @@ class Transfers:
         return compartments._moved(state, name, parts, draws and draws.multinomial), amount
 
 
-def _margin(t: Any) -> Any:
+def margin(t: Any) -> Any:
     """Times in years carry rounding error, which must not move an event to the next step."""
     return 1e-10 * (1 + abs(t))
 

@@ -107,6 +107,17 @@ def whole_batch(function: Callable[..., Array]) -> Callable[..., Array]:
     return wrapped
 
 
+@custom_vmap
+def in_any_particle(condition: Array) -> Array:
+    """Under `vmap`, one answer for the whole batch, so that a loop on it keeps one count."""
+    return condition
+
+
+@in_any_particle.def_vmap
+def _in_any_of_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_particle(condition.any(axis=0)), False
+
+
 def _count(counter: Array, mean: Array, p: Array, finish: Callable[[Array], Array]) -> Array:
     # What is computed outside the branches is stored, which keeps each loop short and fast.
     bits = mix(counter)

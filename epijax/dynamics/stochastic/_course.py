@@ -17,7 +17,10 @@ from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.random._draws import Draws, NotedDraws
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import Renewal
+from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._euler import EulerSteps
+from epijax.dynamics.stochastic._events import AdaptiveEventSteps, EventSteps
+from epijax.dynamics.stochastic._path import Recording, path_times
 from epijax.dynamics.stochastic._state_space import StateSpaceModel, StateSpaceSteps
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import is_traced
@@ -25,6 +28,7 @@ from epijax.runtime._jaxprs import is_traced
 # The name of the windows that run from each row to the next.
 ROWS = ""
 _MOST_STEPS = 10_000_000
+_BY_COUNTS, _BY_EVENTS = (EulerSteps, AdaptiveSteps), (EventSteps, AdaptiveEventSteps)
 
 
 class Particle(NamedTuple):
@@ -60,10 +64,12 @@ class Course:
         *,
         all_flows: bool = False,
         parts: int = 1,
-        steps: type[EulerSteps] = EulerSteps,
+        events: bool = False,
     ) -> None:
         self.dynamics: EulerSteps | RenewalSteps | StateSpaceSteps
         if isinstance(process, Process):
+            fixed, adaptive = _BY_EVENTS if events else _BY_COUNTS
+            steps = adaptive if process._dt is None else fixed
             self.dynamics, t0 = steps(process, parameters, parts), process._t0
         elif isinstance(process, Renewal):
             self.dynamics = RenewalSteps(process, parameters)
@@ -133,6 +139,44 @@ class Course:
         if reversible:
             return lax.fori_loop(0, int(steps.max()), if_due, particle)
         return lax.fori_loop(0, leg.steps, step, particle)
+
+    def path_times(self) -> np.ndarray:
+        """The times of a `Path`, which has every row among them."""
+        dynamics = self.dynamics
+        if is_traced(self.t0):
+            # Fixed times cannot follow an estimated start, so they go back as far as the rows last.
+            first = min(2 * self.times[0] - self.times[-1], self.points[0])
+        else:
+            first = float(self.t0)
+        edges = np.union1d(first, self.points)
+        return path_times(edges, dynamics.dt, isinstance(dynamics, AdaptiveSteps))
+
+    def recording(self, particle: Particle) -> Recording:
+        """A path that starts with this particle."""
+        totals = dict.fromkeys(self.dynamics.flows, jnp.zeros(self.dynamics.shape))
+        states = self.dynamics.visible(particle.state)
+        return Recording.starting(self.path_times(), self.t0, states, totals)
+
+    def recorded(
+        self, particle: Particle, recording: Recording | None, leg: Leg, draws: Draws
+    ) -> tuple[Particle, Recording | None]:
+        """`advance`, by the same draws, with each step added to any `recording`."""
+        if recording is None:
+            return self.advance(particle, leg, draws), None
+        dynamics, draws = self.dynamics, draws.fork(leg.number + 1)
+        span = (leg.end - leg.start) / jnp.maximum(leg.steps, 1)
+
+        def step(number: Array, carry: tuple[Particle, Any]) -> tuple[Particle, Any]:
+            (state, counts), recording = carry
+            t, own = leg.start + number * span, draws.fork(number)
+            if isinstance(dynamics, AdaptiveSteps):
+                state, passed, recording = dynamics.recorded_step(t, span, state, own, recording)
+            else:
+                state, passed = dynamics.step(t, span, state, own)
+                recording = recording.after(t + span, dynamics.visible(state), passed)
+            return Particle(state, added(counts, passed)), recording
+
+        return lax.fori_loop(0, leg.steps, step, (self.opened(particle, leg), recording))
 
     def opened(self, particle: Particle, leg: Leg) -> Particle:
         """The particle with nothing counted in the windows that open with `leg`."""

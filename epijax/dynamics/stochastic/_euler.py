@@ -95,6 +95,13 @@ class EulerSteps:
 
     def rates(self, t: Any, span: Any, slots: State, drivers: State, draws: Draws) -> list[Array]:
         """Each transition's rate for one step, with its noise."""
+        factors = self.noise(t, span, slots, drivers, draws, span)
+        return self.compartments._rates(t, slots, self.parameters, drivers, span, factors)
+
+    def noise(
+        self, t: Any, span: Any, slots: State, drivers: State, draws: Draws, averaged: Any
+    ) -> State:
+        """The factor of each flow with noise. Parameters are `averaged` over that span, if any."""
         compartments = self.compartments
         factors = {}
         for name, flow in compartments._rated.items():
@@ -103,11 +110,11 @@ class EulerSteps:
                 noise: Any = flow.noise
                 if callable(noise):
                     x = Names(compartments._view(slots) | drivers, place, "x")
-                    noise = noise(t, x, self.parameters.at(t, place, span))
+                    noise = noise(t, x, self.parameters.at(t, place, averaged))
                 noise = compartments._leaving(name, noise, place)
                 size = span / jnp.where(noise == 0, 1.0, noise * jnp.abs(noise))
                 factors[name] = jnp.where(noise == 0, 1.0, draws.gamma(size) / size)
-        return compartments._rates(t, slots, self.parameters, drivers, span, factors)
+        return factors
 
     def redrawn(self, t: Any, slots: State, drivers: State, draws: Draws) -> State:
         if self.process._drivers is None:

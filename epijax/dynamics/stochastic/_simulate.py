@@ -15,7 +15,6 @@ from epijax.dynamics.ode._ode import State
 from epijax.dynamics.random._draws import Draws, drawn, random_draws
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
-from epijax.dynamics.stochastic._events import EventSteps
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.dynamics.stochastic._simulations import Simulations
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
@@ -82,7 +81,7 @@ def simulate_events(
     """
     if not isinstance(process, Process):
         raise ModelError("`simulate_events` needs a process: `compartments.process(initial)`.")
-    plan = Plan(process, params, as_frame(times), all_flows=True, steps=EventSteps)
+    plan = Plan(process, params, as_frame(times), all_flows=True, events=True)
     _check_runs(plan, runs)
 
     def run(numbers: State, key: Array) -> Any:

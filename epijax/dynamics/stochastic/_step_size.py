@@ -1,4 +1,4 @@
-"""Whether discrete steps are too long for the rates."""
+"""Whether the steps of a given `dt` are too long for the rates."""
 
 import math
 from typing import Any
@@ -23,7 +23,7 @@ def fastest_exit(course: Course, shown: State) -> Array:
     `shown` has the compartments and drivers by row, of which the first is used.
     """
     dynamics = course.dynamics
-    if not isinstance(dynamics, EulerSteps):
+    if not isinstance(dynamics, EulerSteps) or dynamics.process._dt is None:
         return jnp.zeros(0)
     compartments, first = dynamics.compartments, {name: x[0] for name, x in shown.items()}
     slots = compartments._spread(first)
@@ -42,7 +42,7 @@ def fastest_exit(course: Course, shown: State) -> Array:
 
 def warn_of_long_steps(process: Any, hazards: np.ndarray) -> None:
     """`hazards` has a row from `fastest_exit` for each of some runs."""
-    if not isinstance(process, Process):
+    if not isinstance(process, Process) or process._dt is None:
         return
     usual = np.nan_to_num(np.median(hazards, axis=0), posinf=0.0)
     if (hazard := usual.max()) > _MOST_HAZARD:
@@ -51,7 +51,7 @@ def warn_of_long_steps(process: Any, hazards: np.ndarray) -> None:
         warn(
             f"The rate of leaving `{slot}` times the step is "
             f"{hazard:.2g}, so a stay there lasts {longer:.0%} longer than the rate says. Unless "
-            f"the model is meant to move in whole steps, make `dt` shorter than {process._step:g}; "
-            "`ej.check_time_step` shows how far that moves the answer.",
+            f"the model is meant to move in whole steps, leave out `dt`, or make it shorter than "
+            f"{process._dt:g}; `ej.check_time_step` shows how far that moves the answer.",
             ModelWarning,
         )

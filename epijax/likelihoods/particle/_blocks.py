@@ -144,7 +144,9 @@ def interact(
         first, dynamics = enumerate(own.start(draws).state.items()), own.dynamics
         state = {name: (x + 0.3) * growth ** (1 + k / 7) for k, (name, x) in first}
         span = jnp.minimum(leg.end - leg.start, dynamics.dt)
-        state, passed = dynamics.step(leg.start, span, state, draws)
+        # Default steps are as short as any block needs, which is no effect of one on another.
+        step = getattr(dynamics, "plain_step", dynamics.step)
+        state, passed = step(leg.start, span, state, draws)
         found = [by_block(x, blocks.axis) for x in (*state.values(), *passed.values())]
         series = dynamics.distributions(leg.end, state, passed)
         for name, axis in blocks.series:

@@ -1,0 +1,181 @@
+"""The default step of a process: as short as its rates need, and with the ODE's mean."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax.dynamics.compartments._transfers import margin
+from epijax.dynamics.ode._ode import State
+from epijax.dynamics.parameters._names import Names
+from epijax.dynamics.random._draws import NotedDraws
+from epijax.dynamics.random._variates import in_any_particle
+from epijax.dynamics.stochastic._euler import EulerSteps
+from epijax.dynamics.stochastic._mean_step import MeanStep, mean_step
+from epijax.dynamics.stochastic._path import Recording
+from epijax.dynamics.stochastic._two_moves import Order, TwoMoves, order_of
+
+# In one unit of time. With time in years, that allows for stays of a quarter of an hour.
+MOST_STEPS = 100_000
+
+
+class Progress(NamedTuple):
+    """How far a particle has come."""
+
+    t: Array
+    state: State
+    passed: State
+    owed: State  # the part of a person that each total flow has yet to move
+    guess: Array  # of the next step's length
+    steps: Array
+    recording: Recording | None
+
+
+class AdaptiveSteps(EulerSteps):
+    """Each particle cuts a step into its own shorter ones, by its own state and parameters.
+
+    They also end where a parameter jumps, at events, and at the whole times at which drivers are
+    redrawn. With `parts` over 1 they are that many times shorter.
+    """
+
+    def step(self, t: Any, span: Any, state: State, draws: Any) -> tuple[State, State]:
+        if isinstance(draws, NotedDraws):
+            # The plain step reads all that this one does, and is much quicker to trace.
+            draws.kinds.append("adaptive")
+            return self.plain_step(t, span, state, draws)
+        return self.recorded_step(t, span, state, draws, None)[:2]
+
+    def plain_step(self, t: Any, span: Any, state: State, draws: Any) -> tuple[State, State]:
+        return super().step(t, span, state, draws)
+
+    def recorded_step(
+        self, t: Any, span: Any, state: State, draws: Any, recording: Recording | None
+    ) -> tuple[State, State, Recording | None]:
+        """`step`, with each of the shorter ones added to `recording`."""
+        t, end = jnp.asarray(t, float), jnp.asarray(t + span, float)
+        jumps, order = self._jumps(), self._order(state)
+        # One offset for all the shorter steps, so that a whole number of doses stays exact.
+        owed = {name: draws.uniform(self.shape) for name in self.transfers.totals}
+        passed = dict.fromkeys(self.flows, jnp.zeros(self.shape))
+        longest = jnp.asarray(self.dt / self.parts)
+        first = Progress(t, state, passed, owed, longest, jnp.array(0), recording)
+
+        def to_next_stop(carry: tuple[Array, Array, Progress]) -> tuple[Array, Array, Progress]:
+            number, start, progress = carry
+            whole = jnp.floor(start + margin(start)) + 1
+            stop = jnp.min(jumps, where=jumps > start + margin(start), initial=jnp.inf)
+            stop = jnp.minimum(stop, whole) if self.process._drivers else stop
+            stop = jnp.where(stop < end - margin(end), stop, end)
+            own = draws.fork(number)
+            progress = lax.while_loop(
+                lambda progress: in_any_particle(progress.t < stop),
+                lambda progress: self._shorter_step(progress, stop, order, own),
+                progress._replace(steps=jnp.array(0)),
+            )
+            if self.process._drivers:
+                progress = self._with_drivers(progress, stop, stop >= whole - margin(whole), own)
+            return number + 1, stop, progress
+
+        carry = jnp.array(0), t, first
+        if jumps.size or self.process._drivers:
+            last = lax.while_loop(lambda carry: carry[1] < end, to_next_stop, carry)[2]
+        else:
+            last = to_next_stop(carry)[2]
+        return last.state, last.passed, last.recording
+
+    def moved(
+        self, t: Any, mean: MeanStep, totals: State, state: State, order: Order, draws: Any
+    ) -> tuple[State, State]:
+        """The slots after the flows with a rate and these `totals`, and the count of each."""
+        slots, drivers = self.split(state)
+        middle, compartments = t + mean.span / 2, self.compartments
+        rates_of = partial(compartments._rates, middle, parameters=self.parameters, extras=drivers)
+        noise = self._noise(middle, mean.span, slots, drivers, rates_of, draws)
+        moves = TwoMoves(compartments, order, slots, mean, rates_of, noise, draws)
+        moves.first()
+        moves.drawn.slots, counts = self.transfers.given(totals, moves.drawn.slots, draws)
+        moves.expected.slots, _ = self.transfers.given(mean.asked, moves.expected.slots, None)
+        moves.second()
+        return moves.drawn.slots, counts | compartments._count(moves.drawn.amounts)
+
+    def _shorter_step(self, progress: Progress, stop: Array, order: Order, draws: Any) -> Progress:
+        """One step towards `stop`. A particle that is there already takes one of no length."""
+        t, state, passed, owed, guess, steps, recording = progress
+        (slots, drivers), draws, left = self.split(state), draws.fork(steps), stop - t
+        mean = mean_step(self, t, left, guess, slots, drivers)
+        reached = jnp.where(mean.span < left, t + mean.span, stop)
+
+        owed = jax.tree.map(jnp.add, owed, mean.asked)
+        totals = jax.tree.map(jnp.floor, owed)
+        owed = jax.tree.map(jnp.subtract, owed, totals)
+        slots, counts = self.moved(t, mean, totals, state, order, draws)
+        before_events = self.visible(slots | drivers)
+        slots, events = self.transfers.between(t, reached, slots, drivers, draws)
+        queues, reports = self.queues.step(t, mean.span, state, counts | events)
+
+        # Rates too fast to follow end the run with NaN, which `nan_error` explains.
+        lost = (steps >= MOST_STEPS) & (reached < stop)
+        slots = {slot: jnp.where(lost, jnp.nan, people) for slot, people in slots.items()}
+        state = slots | queues | drivers
+        if recording is not None:
+            recording = recording.after(reached, before_events, counts | reports)
+            recording = recording.at_once(self.visible(state), events)
+        passed = jax.tree.map(jnp.add, passed, counts | events | reports)
+        guess = jnp.where(left > 0, jnp.minimum(mean.next_span, self.dt / self.parts), guess)
+        reached = jnp.where(lost, stop, reached)
+        return Progress(reached, state, passed, owed, guess, steps + 1, recording)
+
+    def _with_drivers(self, progress: Progress, t: Array, due: Array, draws: Any) -> Progress:
+        slots, old = self.split(progress.state)
+        new = self.redrawn(t, slots, old, draws)
+        state = progress.state | {name: jnp.where(due, new[name], old[name]) for name in old}
+        recording = progress.recording and progress.recording.at_once(self.visible(state), {})
+        return progress._replace(state=state, recording=recording)
+
+    def _noise(
+        self,
+        t: Any,
+        span: Array,
+        slots: State,
+        drivers: State,
+        rates_of: Callable[..., list[Array]],
+        draws: Any,
+    ) -> dict[int, Array]:
+        """The gamma factor of each transition that has one."""
+        factors = self.noise(t, jnp.where(span > 0, span, 1.0), slots, drivers, draws, None)
+        moves, flows = self.compartments._transitions, self.compartments._rated
+        found = {k: factors[move.flow] for k, move in enumerate(moves) if move.flow in factors}
+        if any(flows[name].stages > 1 for name in factors):
+            # The move to the next stage shares the noise of the flows that end the stay.
+            plain, noisy = rates_of(slots), rates_of(slots, factors=factors)
+            for k in (k for k, move in enumerate(moves) if move.flow is None):
+                found[k] = jnp.where(plain[k] > 0, noisy[k] / plain[k], 1.0)
+        return found
+
+    def _jumps(self) -> Array:
+        """The times of the events, and those at which a parameter jumps."""
+        breaks = [varying.breaks for varying in self.parameters.varying.values()]
+        times = [jnp.ravel(x) for x in (*breaks, *self.transfers.times.values())]
+        return jnp.concatenate([jnp.zeros(0), *times])
+
+    def _order(self, state: State) -> Order:
+        """The order of the draws, from the compartments that each rate reads."""
+        compartments = self.compartments
+        reads: dict[str, set[str]] = {name: set() for name in compartments._rated}
+
+        def read_rates(t: Array, slots: State, drivers: State) -> None:
+            view = compartments._view(slots) | drivers
+            for name, flow in compartments._rated.items():
+
+                def look_up(key: str, read: set[str] = reads[name]) -> Array:
+                    read.update({key} - drivers.keys())
+                    return view[key]
+
+                place = f"The rate of flow `{name}`"
+                flow.rate(t, Names(view, place, "x", look_up), self.parameters.at(t, place))
+
+        jax.eval_shape(read_rates, 0.0, *self.split(state))
+        return order_of(compartments, reads)

@@ -1,0 +1,142 @@
+"""What the ODE moves in one step from a particle's state, and how long that step may be."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epijax.dynamics.ode._ode import State
+from epijax.dynamics.random._variates import in_any_particle
+
+if TYPE_CHECKING:
+    from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
+
+# The largest rate of leaving a compartment, times the step. Here one person in seventy would move
+# three times in a step, of which two are drawn.
+_MOST_HAZARD = 0.5
+# The largest share by which a flow may differ from the midpoint rule's. Here an epidemic grows
+# by half an e-fold in a step, and the fourth-order rule misses its growth rate by 0.04%.
+_MOST_DIFFERENCE = 0.04
+# A try shortens the step up to ten times, so this many reach the limit of a float's precision.
+_MOST_TRIES = 30
+# The classical Runge–Kutta rule. Its ends lie just inside the step, since rates may jump there.
+_REACH = np.array([0.0, 0.5, 0.5, 1.0])
+_TIMES = np.array([1e-6, 0.5, 0.5, 1 - 1e-6])
+_WEIGHTS = np.array([1, 2, 2, 1]) / 6
+
+
+class MeanStep(NamedTuple):
+    span: Array
+    amounts: list[Array]  # of each transition; NaN where its rate is negative or NaN
+    rates: list[Array]  # of each transition, on average
+    asked: State  # by each total flow
+    next_span: Array  # to try in the next step
+
+
+def mean_step(
+    steps: "AdaptiveSteps", t: Any, left: Any, guess: Any, slots: State, drivers: State
+) -> MeanStep:
+    """The longest accurate step, up to `guess`, of those that cut the time `left` evenly.
+
+    Its length rests on the state alone and on no draw, so shortening it biases nothing.
+    """
+
+    def attempt(carry: tuple[MeanStep, Array, Array]) -> tuple[MeanStep, Array, Array]:
+        last, accepted, tries = carry
+        even = left / jnp.maximum(jnp.ceil(left / last.next_span - 1e-6), 1)
+        found, accepted = _attempt(steps, t, jnp.where(accepted, last.span, even), slots, drivers)
+        return found, accepted, tries + 1
+
+    def goes_on(carry: tuple[MeanStep, Array, Array]) -> Array:
+        return in_any_particle(~carry[1]) & (carry[2] < _MOST_TRIES)
+
+    zero = jnp.zeros(steps.shape)
+    zeros = [zero for _ in steps.compartments._transitions]
+    none = MeanStep(jnp.zeros(()), zeros, zeros, dict.fromkeys(steps.transfers.totals, zero), guess)
+    return lax.while_loop(goes_on, attempt, (none, jnp.array(False), jnp.array(0)))[0]
+
+
+def _attempt(
+    steps: "AdaptiveSteps", t: Any, span: Array, slots: State, drivers: State
+) -> tuple[MeanStep, Array]:
+    """A step of this length, and whether it is short enough."""
+    compartments, moves = steps.compartments, steps.compartments._transitions
+    still = {slot: jnp.zeros(steps.shape) for slot in slots}
+
+    def stage(slopes: State, at: Any) -> tuple[State, Any]:
+        now = t + at[1] * span
+        state = {slot: slots[slot] + at[0] * span * slopes[slot] for slot in slots}
+        seen = {slot: jnp.maximum(people, 0) for slot, people in state.items()}
+        rates = compartments._rates(now, seen, steps.parameters, drivers)
+        # Where nobody is, a rate such as x.I / x.N may be NaN, and does not count.
+        rates = [
+            rate if move.source is None else jnp.where(_matters(rate, seen[move.source]), rate, 0)
+            for move, rate in zip(moves, rates, strict=True)
+        ]
+        speeds = [
+            rate if move.source is None else rate * state[move.source]
+            for move, rate in zip(moves, rates, strict=True)
+        ]
+        asked = steps.transfers.asked(now, seen, drivers)
+        slopes = steps.transfers.spread(asked, span, slots, compartments._move(still, speeds))
+        return slopes, (speeds, rates, asked)
+
+    stages = lax.scan(stage, still, (_REACH, _TIMES), unroll=UNROLL)[1]
+    speeds, rates, asked = jax.tree.map(_weighted, stages)
+    first_rates = [rate[0] for rate in stages[1]]
+
+    difference = jnp.zeros(())
+    for own in jax.tree.leaves((stages[0], stages[2])):
+        speed = _weighted(own)
+        # A flow of less than one person is held to the error allowed for one.
+        share = span * jnp.abs(speed - own[1]) / jnp.maximum(span * jnp.abs(speed), 1)
+        difference = jnp.maximum(difference, share.max())
+    hazard = span * _fastest_exit(steps, slots, speeds, rates)
+    excess = steps.parts * jnp.maximum(
+        hazard / _MOST_HAZARD, jnp.sqrt(difference / _MOST_DIFFERENCE)
+    )
+
+    # No shorter step mends a fault that is there at the start.
+    sound = [(rate >= 0) & (rate < jnp.inf) for rate in first_rates]
+    given = [*slots.values(), *(amount[0] for amount in stages[2].values())]
+    faulty = ~_everywhere([*sound, *map(jnp.isfinite, given)])
+    amounts = [
+        jnp.where(ok, jnp.maximum(span * speed, 0), jnp.nan)
+        for ok, speed in zip(sound, speeds, strict=True)
+    ]
+    change = jnp.where(jnp.isnan(excess), 0.1, jnp.clip(0.95 / excess, 0.1, 4.0))
+    next_span = jnp.where(faulty | (span == 0), jnp.inf, span * change)
+    asked = {name: span * speed for name, speed in asked.items()}
+    return MeanStep(span, amounts, rates, asked, next_span), (excess <= 1) | faulty | (span == 0)
+
+
+UNROLL = 1
+
+
+def _matters(rate: Array, people: Array) -> Array:
+    return (people > 0) | (rate >= 0) & (rate < jnp.inf)
+
+
+def _weighted(stages: Array) -> Array:
+    return sum((weight * stages[k] for k, weight in enumerate(_WEIGHTS)), jnp.zeros(()))
+
+
+def _everywhere(conditions: list[Array]) -> Array:
+    found = jnp.array(True)
+    for condition in conditions:
+        found &= condition.all()
+    return found
+
+
+def _fastest_exit(
+    steps: "AdaptiveSteps", slots: State, speeds: list[Array], rates: list[Array]
+) -> Array:
+    """The largest rate of leaving a slot that holds someone, or that someone may reach."""
+    moves, fastest = steps.compartments._transitions, jnp.zeros(())
+    for slot, people in slots.items():
+        if exits := [k for k, move in enumerate(moves) if move.source == slot]:
+            in_use = (people > 0) | (sum(speeds[k] for k in exits) != 0)
+            fastest = jnp.maximum(fastest, jnp.where(in_use, sum(rates[k] for k in exits), 0).max())
+    return fastest
