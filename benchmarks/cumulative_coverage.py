@@ -52,7 +52,9 @@ SEIR = ej.Compartments(
     },
 )
 PROCESS = SEIR.process(
-    lambda p: {"S": POPULATION - 2 * p.i0, "E": dist.Poisson(p.i0), "I": dist.Poisson(p.i0)}, t0=0
+    lambda p: {"S": POPULATION - 2 * p.i0, "E": dist.Poisson(p.i0), "I": dist.Poisson(p.i0)},
+    t0=0,
+    dt=1.0,
 )
 
 

@@ -80,7 +80,7 @@ MODELS = {
 
 
 def errors(compartments, params, times, dt):
-    """Of the total infected, and of the largest I on a row, in a population too large for chance."""
+    """Of the total infected, and of the largest I on a row, where chance plays no part."""
     start = {"S": 1e10, "I": 1e6}
     ode = compartments.solve(start, times, params, t0=0.0)
     runs = ej.simulate(compartments.process(start, t0=0.0, dt=dt), params, times, runs=50)
@@ -96,7 +96,7 @@ def mean():
 
 
 def extinction():
-    """The chance that one case infects under 100 people, against a branching process's."""
+    """The chance that one case infects under 1,000 people, against a branching process's."""
     rows = []
     for name, (compartments, params, _) in MODELS.items():
         if compartments not in (SIR, SEIR, STAGED):

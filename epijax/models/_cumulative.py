@@ -85,7 +85,7 @@ def cumulative_seir(
             return {"S": size - p.initial_infected, "E": half, "I": half}
 
         ej.observe_cumulative(
-            compartments.process(initial, t0=first - _LEAD),
+            compartments.process(initial, t0=first - _LEAD, dt=1.0),
             params,
             data,
             series=series,

@@ -60,6 +60,7 @@ def stockholm(
             _initial,
             observe=lambda t, x, p: {series: dist.Binomial(x.I, p.reported)},
             drivers=lambda t, x, p: {"z": dist.Normal(x.z, p.volatility)},
+            dt=1.0,
         )
         params = {**sample_all(chosen), "population": size}
         ej.observe_filtered(process, params, data, particles=particles)

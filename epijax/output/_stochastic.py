@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from epijax.data._observations import Observations
@@ -24,12 +25,15 @@ from epijax.output._style import (
 from epijax.runtime._errors import EpijaxError, unknown_name
 
 _MOST_LINES = 30
+_LEAST_WINDOWS = 100
 
 
 def simulations(
     runs: Simulations, names: str | Sequence[str] | None = None, *, data: Observations | None = None
 ) -> Figure:
     """Plot what `simulate` returned: each run, or for over 30 runs their median and bands.
+
+    States and flows are drawn on the process's own steps, whatever times were simulated.
 
     Parameters
     ----------
@@ -42,9 +46,8 @@ def simulations(
     curves = runs.flows | runs.states | runs.observed
     chosen = _chosen(names, [*runs.states, *runs.observed], curves)
     figure, axes = panels(len(chosen))
-    times = runs._frame._index()
     for ax, name in zip(axes, chosen, strict=True):
-        values = _summed(curves[name], 2)
+        times, values, label = _simulated_curve(runs, name, curves[name])
         if len(values) > _MOST_LINES:
             bands(ax, times, values)
         else:
@@ -53,10 +56,31 @@ def simulations(
         if data is not None and name in data and name in runs.observed:
             at = data.times if runs.dates is None else data._index()
             ax.plot(at, _summed(data[name], 1), ".", color=BLACK, markersize=3, label="data")
-        ax.set_ylabel(plain(name))
+        ax.set_ylabel(label)
         time_axis(ax, times)
     _legend(figure)
     return figure
+
+
+def _simulated_curve(runs: Simulations, name: str, on_rows: Any) -> tuple[Any, np.ndarray, str]:
+    """The times, the values and the label. All but a series are on the process's own steps."""
+    frame, label = runs._frame, plain(name)
+    if name in runs.observed or runs._own_steps is None:
+        return frame._index(), _summed(on_rows, 2), label
+    times, states, totals = runs._own_steps.path
+    if name in states:
+        values = np.asarray(states[name])
+    else:
+        # Whole units of time keep counts whole, where there are enough of them for a curve.
+        length = times[-1] - times[0]
+        width = max(np.diff(times).max(initial=0), min(1.0, length / _LEAST_WINDOWS))
+        edges = times[-1] - width * np.arange(int(length / width + 1e-6) + 1 if width else 1)[::-1]
+        passed = np.diff([np.interp(edges, times, total) for total in totals[name]])
+        times, values = edges[1:], passed / width
+        label += " a day" if frame.dates is not None else " per unit of time"
+    if frame.dates is None:
+        return pd.Index(times), values, label
+    return frame.dates[0] + pd.to_timedelta(times - frame.times[0], "D"), values, label
 
 
 def filtered(

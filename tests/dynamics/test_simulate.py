@@ -22,7 +22,7 @@ LEAKY = ej.Compartments(
         "arrival": ej.Flow(None, "D", lambda t, x, p: 10 * t),
         "fading": ej.Flow("F", None, lambda t, x, p: 0.2, noise=0.5),
     },
-).process(lambda p: {"A": p.size, "F": 10**9})
+).process(lambda p: {"A": p.size, "F": 10**9}, dt=1)
 PARAMS = {"left": 0.1, "right": 0.2, "size": 100.0}
 
 
@@ -85,7 +85,7 @@ def test_halving_the_step_moves_the_answer_as_the_closed_form_says():
             "arrival": ej.Flow(None, "I", lambda t, x, p: 1e6),
             "recovery": ej.Flow("I", "R", lambda t, x, p: 0.5),
         },
-    ).process({})
+    ).process({}, dt=1)
     peak = ej.check_time_step(chain, {}, np.arange(40.0), runs=20).loc["peak of I"]
     # The steady state is the inflow times the stay, which is 2 days in the ODE.
     assert peak["dt"] == pytest.approx(1e6 / -np.expm1(-0.5), rel=3e-3)
@@ -123,7 +123,7 @@ def test_each_series_counts_its_own_window():
 
     for t0, first in ((-60.0, 10), (lambda p: p.start, 7.75)):
         params = {"start": -0.75} if callable(t0) else {}
-        runs = ej.simulate(flat.process({}, observe, t0=t0), params, data)
+        runs = ej.simulate(flat.process({}, observe, t0=t0, dt=1), params, data)
         np.testing.assert_allclose(runs.observed["weekly"][0], [7, nan, 7, 7], rtol=1e-3)
         rolling = [first, min(first + 1, 10), 10, 10]
         np.testing.assert_allclose(runs.observed["rolling"][0], rolling, rtol=1e-3)
@@ -180,7 +180,7 @@ def test_processes_that_differ_only_in_which_flow_is_read_do_not_share_code():
     }
     for first, second, sign in (("fast", "slow", 1), ("slow", "fast", -1)):
         process = ej.Compartments(["X"], flows).process(
-            {}, lambda t, x, p, a=first, b=second: {"y": dist.Delta(x[a] - x[b])}
+            {}, lambda t, x, p, a=first, b=second: {"y": dist.Delta(x[a] - x[b])}, dt=1
         )
         assert np.sign(ej.simulate(process, {}, [0.0, 1.0]).observed["y"][0, 1]) == sign
 
@@ -204,7 +204,7 @@ def test_the_simulators_lower_for_cuda_without_callbacks():
 def test_mistakes_with_drivers_are_named(initial, drivers, message):
     decay = ej.Compartments(["S"], {"loss": ej.Flow("S", None, lambda t, x, p: 0.1)})
     with pytest.raises(ej.ModelError, match=message):
-        ej.simulate(decay.process(initial, drivers=drivers), {}, TIMES)
+        ej.simulate(decay.process(initial, drivers=drivers, dt=1), {}, TIMES)
 
 
 def test_absurd_requests_are_refused_at_once():

@@ -112,7 +112,7 @@ def test_the_traced_program_does_not_grow_with_the_strata():
 
         def run(beta):
             arguments = {"S": 100, "I": 1}, [0, 1], params | {"beta": beta}
-            runs = ej.simulate(both.process(arguments[0]), arguments[2], arguments[1])
+            runs = ej.simulate(both.process(arguments[0], dt=1), arguments[2], arguments[1])
             return both.solve(*arguments), runs.states
 
         return str(jax.make_jaxpr(run)(0.1)).count(" = ")

@@ -76,7 +76,7 @@ def test_a_total_flow_stops_when_its_source_is_empty():
     path = VACCINATION.solve(initial, DAYS, params)
     np.testing.assert_allclose(path["V"], expected, atol=0.3)
     assert path["V"][30] == pytest.approx(30_000) and 0 <= path["S"][-1] < 1e-6
-    runs = ej.simulate(VACCINATION.process(initial), params, DAYS)
+    runs = ej.simulate(VACCINATION.process(initial, dt=1), params, DAYS)
     np.testing.assert_array_equal(runs.states["V"][0], expected)
     np.testing.assert_array_equal(runs.flows["doses"][0, 1:], np.diff(expected))
 
@@ -84,10 +84,10 @@ def test_a_total_flow_stops_when_its_source_is_empty():
     params = {"doses": 1000.0, "second": 5000.0}
     path = VACCINATION.solve(initial, DAYS, params, solver=ej.Solver(max_steps=200))
     np.testing.assert_allclose(path["W"] - 50_000, expected, atol=0.3)
-    runs = ej.simulate(VACCINATION.process(initial), params, DAYS)
+    runs = ej.simulate(VACCINATION.process(initial, dt=1), params, DAYS)
     np.testing.assert_array_equal(runs.states["W"][0] - 50_000, expected)
 
-    fractions = ej.simulate(VACCINATION.process(initial), {"doses": 0.3, "second": 0.0}, DAYS)
+    fractions = ej.simulate(VACCINATION.process(initial, dt=1), {"doses": 0.3, "second": 0.0}, DAYS)
     assert set(fractions.flows["doses"][0]) == {0, 1}
     assert stats.binomtest(fractions.states["V"][0, -1], 60, 0.3).pvalue > 0.001
 
@@ -202,7 +202,7 @@ def test_an_event_moves_people_between_strata_from_every_stage():
     )
     path = model.solve({"I": {"young": 100}}, [0, 12], {})
     np.testing.assert_allclose(path["I"][1], 50 * stats.gamma.sf(12, 3, scale=10 / 3), rtol=1e-5)
-    runs = ej.simulate(model.process({"I": {"young": 100}}), {}, [0, 12], runs=1000)
+    runs = ej.simulate(model.process({"I": {"young": 100}}, dt=1), {}, [0, 12], runs=1000)
     assert_mean(runs.states["I"][:, 1], 50 * stats.binom.cdf(2, 12, -np.expm1(-0.3)))
 
 

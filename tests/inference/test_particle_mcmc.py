@@ -53,6 +53,7 @@ CLINIC = ej.Compartments(
     {},
     lambda t, x, p: {"daily": dist.Poisson(x.entry), "weekly": dist.Binomial(x.entry, 1.0)},
     t0=-1.0,
+    dt=1,
 )
 
 

@@ -66,7 +66,7 @@ def test_counts_of_any_size_have_their_mean_and_variance(engine):
 
 
 def test_a_simulation_past_the_largest_integer_keeps_its_counts():
-    runs = ej.simulate(ARRIVALS.process({}), {"rate": 1e45}, [0, 1, 2])
+    runs = ej.simulate(ARRIVALS.process({}, dt=1), {"rate": 1e45}, [0, 1, 2])
     np.testing.assert_allclose(runs.states["C"][0], [0, 1e45, 2e45])
 
 
@@ -74,7 +74,9 @@ def test_no_overdispersion_is_the_poisson_distribution_in_every_likelihood():
     counts = np.array([4, 7, 15])
     data = ej.Observations([1, 2, 3], {"cases": counts})
     process = ej.Compartments(["C"], {}).process(
-        {"C": 5}, lambda t, x, p: {"cases": dist.NegativeBinomial2(p.k * x.C, 1 / p.dispersion)}
+        {"C": 5},
+        lambda t, x, p: {"cases": dist.NegativeBinomial2(p.k * x.C, 1 / p.dispersion)},
+        dt=1,
     )
 
     def model(k, dispersion):

@@ -109,13 +109,14 @@ class Compartments:
             name gives the number that passed through it in the observation's own window.
         drivers
             A function of `(t, x, p)` that returns the next value or distribution of each extra
-            state. Only the stochastic methods take drivers.
+            state, once in each `dt` or else unit of time. Only the stochastic methods take drivers.
         delayed
             Each `Delayed` flow, by the name under which `observe` reads it.
         t0
             The start: a time, a date or a function of `p`. It defaults to the first time.
         dt
-            The longest step of the stochastic methods, and the step to which delays are rounded.
+            For a model that moves in whole steps, their length. Delays are rounded to it too.
+            Without it, a stochastic model runs in continuous time, in steps that follow its rates.
         solver
             A `Solver`, for the ODE.
         """

@@ -56,7 +56,7 @@ class Event:
         How many people move, or a function of `(t, x, p)` that says so.
     at
         One or more times or dates, or a function of `p` that returns them. The state at such a
-        time is the state after the event. Discrete steps apply it at the end of its step.
+        time is the state after the event. With a `dt`, it comes at the end of its step.
     to
         The stratum that people move to, as for a `Flow`.
     """

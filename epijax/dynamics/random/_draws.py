@@ -57,7 +57,7 @@ class FastDraws:
         return type(self)(mix(self._counters(())))
 
     def of(self, particle: Any) -> "FastDraws":
-        """The same source for another particle."""
+        """The same source for another particle, or with an array for another in each block."""
         return type(self)(self._seed, particle)
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
@@ -124,6 +124,8 @@ class FastDraws:
         size = math.prod(shape)
         start = mix(self._seed + np.uint64(2 * self._calls * int(GOLDEN) % 2**64))
         first = jnp.asarray(self._particle).astype(jnp.uint64) * np.uint64(size)
+        if first.ndim and shape[-first.ndim :][:1] != first.shape[:1]:
+            first = first.ravel()[0]  # a draw that all blocks share
         return start + (first + jnp.arange(size, dtype=jnp.uint64).reshape(shape)) * GOLDEN
 
 

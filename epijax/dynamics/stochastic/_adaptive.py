@@ -105,7 +105,7 @@ class AdaptiveSteps(EulerSteps):
         """One step towards `stop`. A particle that is there already takes one of no length."""
         t, state, passed, owed, guess, steps, recording = progress
         (slots, drivers), draws, left = self.split(state), draws.fork(steps), stop - t
-        mean = mean_step(self, t, left, guess, slots, drivers)
+        mean = mean_step(self, t, left, guess, state, order)
         reached = jnp.where(mean.span < left, t + mean.span, stop)
 
         owed = jax.tree.map(jnp.add, owed, mean.asked)
@@ -121,12 +121,33 @@ class AdaptiveSteps(EulerSteps):
         slots = {slot: jnp.where(lost, jnp.nan, people) for slot, people in slots.items()}
         state = slots | queues | drivers
         if recording is not None:
-            recording = recording.after(reached, before_events, counts | reports)
+            bends = self._bends(mean, counts, recording.latest[0], before_events)
+            recording = recording.after(reached, before_events, counts | reports, bends)
             recording = recording.at_once(self.visible(state), events)
         passed = jax.tree.map(jnp.add, passed, counts | events | reports)
         guess = jnp.where(left > 0, jnp.minimum(mean.next_span, self.dt / self.parts), guess)
         reached = jnp.where(lost, stop, reached)
         return Progress(reached, state, passed, owed, guess, steps + 1, recording)
+
+    def _bends(self, mean: MeanStep, counts: State, before: State, after: State) -> State:
+        """How far each compartment and flow is above a straight line, halfway through a step.
+
+        Those who moved are spread over the step as the ODE spreads them, which keeps a peak.
+        """
+        compartments = self.compartments
+        amounts, slowing = compartments._count(mean.amounts), compartments._count(mean.slowing)
+        slots, flows = dict.fromkeys(compartments._slots, jnp.zeros(self.shape)), {}
+        for name, amount in amounts.items():
+            # Hermite's cubic gives the eighth. Beyond a quarter, a total would fall.
+            share = jnp.where(amount > 0, slowing[name] / (8 * amount), 0).clip(-0.25, 0.25)
+            flows[name] = share * counts[name]
+            slots = compartments._passed(slots, compartments._moves(name)[:1], [flows[name]], None)
+        view = compartments._view(slots)
+        # No compartment may dip below zero.
+        return flows | {
+            name: jnp.maximum(view[name], -(before[name] + after[name]) / 4)
+            for name in compartments.names
+        }
 
     def _with_drivers(self, progress: Progress, t: Array, due: Array, draws: Any) -> Progress:
         slots, old = self.split(progress.state)

@@ -173,7 +173,7 @@ class Course:
                 state, passed, recording = dynamics.recorded_step(t, span, state, own, recording)
             else:
                 state, passed = dynamics.step(t, span, state, own)
-                recording = recording.after(t + span, dynamics.visible(state), passed)
+                recording = recording.after(t + span, dynamics.visible(state), passed, {})
             return Particle(state, added(counts, passed)), recording
 
         return lax.fori_loop(0, leg.steps, step, (self.opened(particle, leg), recording))

@@ -12,6 +12,7 @@ from epijax.dynamics.random._variates import in_any_particle
 
 if TYPE_CHECKING:
     from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
+    from epijax.dynamics.stochastic._two_moves import Order
 
 # The largest rate of leaving a compartment, times the step. Here one person in seventy would move
 # three times in a step, of which two are drawn.
@@ -19,6 +20,10 @@ _MOST_HAZARD = 0.5
 # The largest share by which a flow may differ from the midpoint rule's. Here an epidemic grows
 # by half an e-fold in a step, and the fourth-order rule misses its growth rate by 0.04%.
 _MOST_DIFFERENCE = 0.04
+# Among fewer cases than this, chance decides whether they die out, and the order of events counts.
+# The step is then also held to `_MOST_HAZARD` infections by one case, down to a twentieth of what
+# it would be, which is enough for an R0 of 20.
+_FEW, _MOST_SHORTENING = 10, 20
 # A try shortens the step up to ten times, so this many reach the limit of a float's precision.
 _MOST_TRIES = 30
 # The classical Runge–Kutta rule. Its ends lie just inside the step, since rates may jump there.
@@ -31,22 +36,32 @@ class MeanStep(NamedTuple):
     span: Array
     amounts: list[Array]  # of each transition; NaN where its rate is negative or NaN
     rates: list[Array]  # of each transition, on average
+    slowing: list[Array]  # how many fewer each would move at its last speed than at its first
     asked: State  # by each total flow
     next_span: Array  # to try in the next step
 
 
+class _Stage(NamedTuple):
+    speeds: list[Array]  # people per unit of time, in each transition
+    rates: list[Array]
+    asked: State
+
+
 def mean_step(
-    steps: "AdaptiveSteps", t: Any, left: Any, guess: Any, slots: State, drivers: State
+    steps: "AdaptiveSteps", t: Any, left: Any, guess: Any, state: State, order: "Order"
 ) -> MeanStep:
     """The longest accurate step, up to `guess`, of those that cut the time `left` evenly.
 
     Its length rests on the state alone and on no draw, so shortening it biases nothing.
     """
+    slots, drivers = steps.split(state)
+    by_one = _caused_by_one(steps, t + _TIMES[0] * left, slots, drivers, order)
 
     def attempt(carry: tuple[MeanStep, Array, Array]) -> tuple[MeanStep, Array, Array]:
         last, accepted, tries = carry
         even = left / jnp.maximum(jnp.ceil(left / last.next_span - 1e-6), 1)
-        found, accepted = _attempt(steps, t, jnp.where(accepted, last.span, even), slots, drivers)
+        span = jnp.where(accepted, last.span, even)
+        found, accepted = _attempt(steps, t, span, slots, drivers, by_one)
         return found, accepted, tries + 1
 
     def goes_on(carry: tuple[MeanStep, Array, Array]) -> Array:
@@ -54,20 +69,21 @@ def mean_step(
 
     zero = jnp.zeros(steps.shape)
     zeros = [zero for _ in steps.compartments._transitions]
-    none = MeanStep(jnp.zeros(()), zeros, zeros, dict.fromkeys(steps.transfers.totals, zero), guess)
+    asked = dict.fromkeys(steps.transfers.totals, zero)
+    none = MeanStep(jnp.zeros(()), zeros, zeros, zeros, asked, guess)
     return lax.while_loop(goes_on, attempt, (none, jnp.array(False), jnp.array(0)))[0]
 
 
 def _attempt(
-    steps: "AdaptiveSteps", t: Any, span: Array, slots: State, drivers: State
+    steps: "AdaptiveSteps", t: Any, span: Array, slots: State, drivers: State, by_one: Array
 ) -> tuple[MeanStep, Array]:
     """A step of this length, and whether it is short enough."""
     compartments, moves = steps.compartments, steps.compartments._transitions
     still = {slot: jnp.zeros(steps.shape) for slot in slots}
 
-    def stage(slopes: State, at: Any) -> tuple[State, Any]:
-        now = t + at[1] * span
-        state = {slot: slots[slot] + at[0] * span * slopes[slot] for slot in slots}
+    def stage(slopes: State, at: Any) -> tuple[State, _Stage]:
+        reach, now = at[0] * span, t + at[1] * span
+        state = {slot: slots[slot] + reach * slopes[slot] for slot in slots}
         seen = {slot: jnp.maximum(people, 0) for slot, people in state.items()}
         rates = compartments._rates(now, seen, steps.parameters, drivers)
         # Where nobody is, a rate such as x.I / x.N may be NaN, and does not count.
@@ -81,26 +97,25 @@ def _attempt(
         ]
         asked = steps.transfers.asked(now, seen, drivers)
         slopes = steps.transfers.spread(asked, span, slots, compartments._move(still, speeds))
-        return slopes, (speeds, rates, asked)
+        return slopes, _Stage(speeds, rates, asked)
 
-    stages = lax.scan(stage, still, (_REACH, _TIMES), unroll=UNROLL)[1]
+    stages = lax.scan(stage, still, (_REACH, _TIMES))[1]
     speeds, rates, asked = jax.tree.map(_weighted, stages)
-    first_rates = [rate[0] for rate in stages[1]]
+    first_rates = [rate[0] for rate in stages.rates]
 
     difference = jnp.zeros(())
-    for own in jax.tree.leaves((stages[0], stages[2])):
-        speed = _weighted(own)
+    for own in jax.tree.leaves((stages.speeds, stages.asked)):
+        speed, midpoint = _weighted(own), own[1]
         # A flow of less than one person is held to the error allowed for one.
-        share = span * jnp.abs(speed - own[1]) / jnp.maximum(span * jnp.abs(speed), 1)
+        share = span * jnp.abs(speed - midpoint) / jnp.maximum(span * jnp.abs(speed), 1)
         difference = jnp.maximum(difference, share.max())
     hazard = span * _fastest_exit(steps, slots, speeds, rates)
-    excess = steps.parts * jnp.maximum(
-        hazard / _MOST_HAZARD, jnp.sqrt(difference / _MOST_DIFFERENCE)
-    )
+    excess = jnp.maximum(hazard / _MOST_HAZARD, jnp.sqrt(difference / _MOST_DIFFERENCE))
+    excess = steps.parts * jnp.clip(span * by_one / _MOST_HAZARD, excess, _MOST_SHORTENING * excess)
 
     # No shorter step mends a fault that is there at the start.
     sound = [(rate >= 0) & (rate < jnp.inf) for rate in first_rates]
-    given = [*slots.values(), *(amount[0] for amount in stages[2].values())]
+    given = [*slots.values(), *(amount[0] for amount in stages.asked.values())]
     faulty = ~_everywhere([*sound, *map(jnp.isfinite, given)])
     amounts = [
         jnp.where(ok, jnp.maximum(span * speed, 0), jnp.nan)
@@ -109,10 +124,25 @@ def _attempt(
     change = jnp.where(jnp.isnan(excess), 0.1, jnp.clip(0.95 / excess, 0.1, 4.0))
     next_span = jnp.where(faulty | (span == 0), jnp.inf, span * change)
     asked = {name: span * speed for name, speed in asked.items()}
-    return MeanStep(span, amounts, rates, asked, next_span), (excess <= 1) | faulty | (span == 0)
+    slowing = [span * (speed[0] - speed[-1]) for speed in stages.speeds]
+    found = MeanStep(span, amounts, rates, slowing, asked, next_span)
+    return found, (excess <= 1) | faulty | (span == 0)
 
 
-UNROLL = 1
+def _caused_by_one(
+    steps: "AdaptiveSteps", t: Any, slots: State, drivers: State, order: "Order"
+) -> Array:
+    """How much faster the flows would be with one more case, wherever cases are few."""
+    compartments, most = steps.compartments, jnp.zeros(())
+    view, more = compartments._view(slots), dict(slots)
+    for name in order.driving:
+        more[compartments._stages[name][0]] += view[name] < _FEW
+    now, then = (compartments._rates(t, x, steps.parameters, drivers) for x in (slots, more))
+    for k in order.driven:
+        people = slots.get(compartments._transitions[k].source or "", 1.0)
+        rise = (then[k] - now[k]) * people
+        most = jnp.maximum(most, jnp.where(rise > 0, rise, 0).max())
+    return most
 
 
 def _matters(rate: Array, people: Array) -> Array:

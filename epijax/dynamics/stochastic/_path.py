@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from epijax.dynamics.compartments._transfers import margin
 from epijax.dynamics.ode._ode import State
+from epijax.dynamics.random._variates import in_any_particle
 
 # With this many points, a peak that lasts a twentieth of the run is missed by under 0.3%.
 _LEAST_POINTS = 500
@@ -22,6 +23,16 @@ class Path(NamedTuple):
     times: np.ndarray
     states: State
     totals: State
+
+    def with_counters(self, counters: tuple[str, ...], rows: np.ndarray) -> "Path":
+        """With the states that start from zero after each of `rows` as running totals instead."""
+        states, totals = dict(self.states), dict(self.totals)
+        for name in counters:
+            values = states.pop(name)
+            on_rows = values[np.searchsorted(self.times, rows)]
+            earlier = jnp.cumsum(on_rows, axis=0) - on_rows
+            totals[name] = values + earlier[np.searchsorted(rows, self.times)]
+        return Path(self.times, states, totals)
 
 
 def path_times(edges: np.ndarray, dt: float, adaptive: bool) -> np.ndarray:
@@ -43,7 +54,7 @@ def path_times(edges: np.ndarray, dt: float, adaptive: bool) -> np.ndarray:
 class Recording(NamedTuple):
     """A path that is being written as a run goes on. It changes none of the run's draws.
 
-    A time inside a step gets a value on the line between the step's ends.
+    A time inside a step gets a value between the step's ends, which need not be whole.
     """
 
     times: Array
@@ -64,21 +75,33 @@ class Recording(NamedTuple):
         totals = {name: total + passed.get(name, 0) for name, total in self.latest[1].items()}
         return self._replace(latest=(states, totals))
 
-    def after(self, t: Any, states: State, passed: State) -> "Recording":
-        """After a step to `t`. The value at `t` itself waits, since a jump may follow."""
+    def after(self, t: Any, states: State, passed: State, bends: State) -> "Recording":
+        """After a step to `t`. The value at `t` itself waits, since a jump may follow.
+
+        `bends` has the height above a straight line, halfway, of any state or total.
+        """
         latest = self.at_once(states, passed).latest
+        heights = tuple({name: bends.get(name, 0.0) for name in part} for part in latest)
+
+        def is_passed(index: Array) -> Array:
+            return self.times[index] < t - margin(t)
 
         def write(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             index, path = carry
             elapsed = self.times[index] - self.t
             share = jnp.where(elapsed > margin(self.t), elapsed / (t - self.t), 0.0)
-            values = jax.tree.map(lambda a, b: a + share * (b - a), self.latest, latest)
-            return index + 1, jax.tree.map(lambda all, x: all.at[index].set(x), path, values)
 
-        def is_passed(carry: tuple[Array, Any]) -> Array:
-            return self.times[carry[0]] < t - margin(t)
+            def between(first: Array, last: Array, height: Array) -> Array:
+                return first + share * (last - first) + 4 * share * (1 - share) * height
 
-        written, path = lax.while_loop(is_passed, write, (self.written, self.path))
+            values = jax.tree.map(between, self.latest, latest, heights)
+            # Where another run keeps the loop going, this entry is written again when it is due.
+            path = jax.tree.map(lambda column, x: column.at[index].set(x), path, values)
+            return index + is_passed(index), path
+
+        written, path = lax.while_loop(
+            lambda carry: in_any_particle(is_passed(carry[0])), write, (self.written, self.path)
+        )
         return Recording(self.times, written, path, jnp.asarray(t, float), latest)
 
     def finished(self, times: np.ndarray) -> Path:

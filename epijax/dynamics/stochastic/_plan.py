@@ -55,7 +55,7 @@ class Plan:
                 f'Give the parameters as a dict, such as {{"beta": 0.5}}, not {type(params)}.'
             )
         self.data, self.process, self._params, self._layout = data, process, dict(params), layout
-        self.numbers = numeric(params)
+        self.numbers, self.by_events = numeric(params), layout.get("events", False)
         self.course = course = Course(process, self.parameters({}), data.times, data, **layout)
         self._start_moves = callable(course.given_start)
 

@@ -1,6 +1,8 @@
 """Simulating a stochastic process."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,9 +16,11 @@ from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.random._draws import Draws, drawn, random_draws
 from epijax.dynamics.renewal._renewal import Renewal
+from epijax.dynamics.stochastic._adaptive import MOST_STEPS
 from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
+from epijax.dynamics.stochastic._path import Path
 from epijax.dynamics.stochastic._plan import Plan
-from epijax.dynamics.stochastic._simulations import Simulations
+from epijax.dynamics.stochastic._simulations import OwnSteps, Simulations
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.dynamics.stochastic._step_size import fastest_exit, warn_of_long_steps
 from epijax.runtime._compile import as_key
@@ -32,6 +36,7 @@ from epijax.runtime._jaxprs import is_traced
 
 # Forks of a source of draws, apart from those that `Course` takes for its legs.
 OBSERVING, RESAMPLING, PERTURBING, CHOOSING = -1, -2, -3, -4
+_GROUP = 200
 
 
 @on_cpu
@@ -76,8 +81,8 @@ def simulate_events(
     """Simulate compartments event by event, in continuous time, by Gillespie's method.
 
     It is exact for rates that depend on the compartments alone, and its time grows with the
-    number of events. The time `t`, drivers, noise, totals and delays still go by steps of `dt`,
-    each of at most 20 million events. The arguments and the result are as in `simulate`.
+    number of events. The time `t`, drivers, noise, totals and delays still go by steps, each of
+    at most 20 million events. The arguments and the result are as in `simulate`.
     """
     if not isinstance(process, Process):
         raise ModelError("`simulate_events` needs a process: `compartments.process(initial)`.")
@@ -88,7 +93,8 @@ def simulate_events(
         course, draws = plan.course_for(numbers), random_draws(key)
         return lax.map(lambda run: trajectory(course, draws.of(run), plan.data), jnp.arange(runs))
 
-    return collected(plan.compiled(("events", runs), run)(plan.numbers, as_key(seed)), plan)
+    paths = plan.compiled(("events", runs), run)(plan.numbers, as_key(seed))
+    return collected(paths, plan, partial(summed_paths, plan, runs, seed, "fast"))
 
 
 def simulated(plan: Plan, runs: int, seed: Any, variates: str) -> Simulations:
@@ -101,20 +107,43 @@ def simulated(plan: Plan, runs: int, seed: Any, variates: str) -> Simulations:
 
     compiled = plan.compiled(("simulate", runs, variates), run)
     paths, hazards = compiled(plan.numbers, as_key(seed))
-    result = collected(paths, plan)
+    result = collected(paths, plan, partial(summed_paths, plan, runs, seed, variates))
     if not is_traced(hazards):
         warn_of_long_steps(plan.process, np.asarray(hazards)[None])
     return result
 
 
-def collected(paths: tuple[State, State, State], plan: Plan) -> Simulations:
+@on_cpu
+def summed_paths(plan: Plan, runs: int, seed: Any, variates: str) -> Path:
+    """The runs of `simulated` on their own steps, summed over strata, each of shape (run, time)."""
+    check_count("runs", runs)
+
+    def one(course: Course, draws: Draws) -> tuple[State, State]:
+        path = trajectory(course, draws, record=True)[3]
+        assert path is not None
+        path = path.with_counters(course.counters, course.times)
+        return jax.tree.map(lambda x: x.reshape(len(x), -1).sum(axis=1), (path.states, path.totals))
+
+    def run(numbers: State, key: Array) -> Any:
+        course, draws = plan.course.given(plan.parameters(numbers)), random_draws(key, variates)
+        # Runs go in groups, so that a large model's paths are summed before they fill the memory.
+        group = 1 if plan.by_events else math.gcd(runs, _GROUP)
+        return lax.map(lambda run: one(course, draws.of(run)), jnp.arange(runs), batch_size=group)
+
+    times = plan.course.path_times()
+    check_memory(int(runs) * len(times) * len(plan.course.blank), "runs")
+    job = "paths", runs, variates, float(plan.course.t0)
+    return Path(times, *jax.device_get(plan.compiled(job, run)(plan.numbers, as_key(seed))))
+
+
+def collected(paths: tuple[Any, ...], plan: Plan, rerun: Callable[[], Path]) -> Simulations:
     """Runs for users: in the order of their declaration, checked, and with counts as integers."""
     course, dynamics = plan.course, plan.course.dynamics
     orders: Any = dynamics.visible(course.zeros()), dynamics.flows, course.reads
     if not is_traced(paths):
         paths = jax.device_get(paths)
     states, flows, observed = (
-        {name: part[name] for name in order} for part, order in zip(paths, orders, strict=True)
+        {name: part[name] for name in order} for part, order in zip(paths, orders, strict=False)
     )
     if not is_traced(paths):
         _refuse_nan(flows | states, plan.data)
@@ -122,24 +151,34 @@ def collected(paths: tuple[State, State, State], plan: Plan) -> Simulations:
         _refuse_nan(_by_row(due), plan.data)
         states |= {name: _whole(states[name]) for name in dynamics.counted}
         flows |= {name: _whole(flows[name]) for name in flows if name not in dynamics.bins}
+        starts_earlier = bool(flows) and float(course.t0) < course.starts[ROWS][0]
+        own = OwnSteps(rerun, starts_earlier)
+        return Simulations(states, flows, observed, plan.data, dynamics.strata, own)
     return Simulations(states, flows, observed, plan.data, dynamics.strata)
 
 
 def trajectory(
-    course: Course, draws: Draws, data: Observations | None = None
-) -> tuple[State, State, State]:
-    """One run at the rows: its states, its flows from row to row, and its observations."""
+    course: Course, draws: Draws, data: Observations | None = None, record: bool = False
+) -> tuple[State, State, State, Path | None]:
+    """One run at the rows: its states, its flows from row to row, and its observations.
 
-    def advance(particle: Particle, leg: Leg) -> tuple[Particle, Any]:
-        particle = course.advance(particle, leg, draws)
-        return particle, (particle.state, windows(course, particle, leg))
+    With `record`, also its path on its own steps.
+    """
 
-    states, counts = course.on_rows(lax.scan(advance, course.start(draws), course.legs)[1])
+    def advance(carry: tuple[Particle, Any], leg: Leg) -> tuple[tuple[Particle, Any], Any]:
+        particle, recording = course.recorded(*carry, leg, draws)
+        return (particle, recording), (particle.state, windows(course, particle, leg))
+
+    first = course.start(draws)
+    start = first, course.recording(first) if record else None
+    (_, recording), on_legs = lax.scan(advance, start, course.legs)
+    states, counts = course.on_rows(on_legs)
     observed = {
         name: observations(course, name, states, counts[name], draws.fork(index), data)
         for index, name in enumerate(course.reads)
     }
-    return course.dynamics.visible(states), counts[ROWS], observed
+    path = recording and recording.finished(course.path_times())
+    return course.dynamics.visible(states), counts[ROWS], observed, path
 
 
 def windows(course: Course, particle: Particle, leg: Leg) -> dict[str, State]:
@@ -183,7 +222,7 @@ def nan_error(names: list[str], when: str) -> ModelError:
     return ModelError(
         f"{listing(names)} became NaN by {when}. Look for a rate that is negative or NaN, an "
         "initial value below zero, a `t0` after the first time, or a distribution with invalid "
-        "parameters."
+        f"parameters. Rates that need over {MOST_STEPS:,} steps in a unit of time need a `dt`."
     )
 
 

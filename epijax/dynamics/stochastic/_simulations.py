@@ -1,6 +1,8 @@
 """What `simulate` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -8,8 +10,21 @@ import numpy as np
 import pandas as pd
 
 from epijax.data._observations import Observations
+from epijax.dynamics.stochastic._path import Path
 from epijax.runtime._errors import ModelError, listing
 from epijax.runtime._jaxprs import is_traced
+
+
+@dataclass(eq=False)
+class OwnSteps:
+    """The same runs between their rows, which are simulated again when they are first needed."""
+
+    rerun: Callable[[], Path]
+    starts_earlier: bool  # than the first row's window
+
+    @cached_property
+    def path(self) -> Path:
+        return self.rerun()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -32,6 +47,7 @@ class Simulations:
     observed: dict[str, Any]
     _frame: Observations
     _strata: dict[str, tuple[Any, ...]]
+    _own_steps: OwnSteps | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -63,6 +79,9 @@ class Simulations:
             covariates=frame.covariates,
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_own_steps": None}  # a model's functions cannot be pickled
+
     def __repr__(self) -> str:
         return self._title() if is_traced(self) else f"{self._title()}\n{self._table().to_string()}"
 
@@ -79,7 +98,10 @@ class Simulations:
     def _table(self) -> pd.DataFrame:
         """Quantiles over runs, summed over strata."""
         rows = {f"last {name}": values[:, -1] for name, values in self.states.items()}
-        rows |= {f"total {name}": values for name, values in (self.flows | self.observed).items()}
+        flows = self.flows
+        if self._own_steps and self._own_steps.starts_earlier:
+            flows = {name: self._own_steps.path.totals[name][:, -1] for name in flows}
+        rows |= {f"total {name}": values for name, values in (flows | self.observed).items()}
         levels = {"5%": 0.05, "median": 0.5, "95%": 0.95}
         quantiles = {
             label: np.quantile(np.nansum(values.reshape(len(values), -1), 1), [*levels.values()])

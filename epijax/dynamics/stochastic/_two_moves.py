@@ -30,6 +30,7 @@ class Order(NamedTuple):
     own: list[int]
     driven: list[int]
     again: list[int]
+    driving: list[str]  # the compartments that the rates of `driven` read
 
 
 def order_of(compartments: Compartments, reads: dict[str, set[str]]) -> Order:
@@ -45,7 +46,8 @@ def order_of(compartments: Compartments, reads: dict[str, set[str]]) -> Order:
         for k, move in enumerate(moves)
         if move.source in entered - {None} or k in driven and others[str(move.flow)] & filled
     ]
-    return Order([k for k in range(len(moves)) if k not in driven], driven, again)
+    driving = [name for name in compartments.names if any(name in read for read in others.values())]
+    return Order([k for k in range(len(moves)) if k not in driven], driven, again, driving)
 
 
 class _Tally:

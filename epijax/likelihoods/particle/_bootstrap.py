@@ -58,6 +58,7 @@ class Record(NamedTuple):
     means: State
     quantiles: State
     paths: Particle | None
+    lines: Array | None  # the number of the particle that each path went through
 
 
 class Weights(NamedTuple):
@@ -132,8 +133,8 @@ def run_filter(course: Course, series: State, key: Array, settings: Settings) ->
     legs, even = with_values(course, series), None if always else jnp.zeros((count, *blocks.shape))
     _, last, records = filter_loop(first, legs, propose, weigh, resample, even)
     terms, ess, means, quantiles, history = records
-    paths = _traced_back(history, last, settings, draws) if settings.paths else None
-    return course.on_rows(Record(terms, ess, means, quantiles, paths))
+    paths, lines = _traced_back(history, last, settings, draws) if settings.paths else (None, None)
+    return course.on_rows(Record(terms, ess, means, quantiles, paths, lines))
 
 
 def _reweighted(fits: Array, before: Array | None) -> Weights:
@@ -167,7 +168,7 @@ def _quantiles(levels: tuple[float, ...], weights: Array, values: Array) -> Arra
 
 def _traced_back(
     history: tuple[Particle, Array], last: Array | None, settings: Settings, draws: FastDraws
-) -> Particle:
+) -> tuple[Particle, Array]:
     """Lines of descent, from particles drawn by their last weights."""
     (particles, ancestors), blocks = history, settings.blocks
     weights = jnp.ones(ancestors.shape[1:]) if last is None else jnp.exp(last)
@@ -177,4 +178,4 @@ def _traced_back(
         return (jnp.take_along_axis(ancestors[leg], children, 0, mode="clip"),) * 2
 
     lines = lax.scan(back, chosen, jnp.arange(len(ancestors)), reverse=True)[1]
-    return jax.vmap(blocks.taken)(particles, lines)
+    return jax.vmap(blocks.taken)(particles, lines), lines

@@ -85,7 +85,7 @@ def particle_filter(
     def run(numbers: State, series: State, key: Array) -> Any:
         # Under the key of a simulation, its runs would be among the particles.
         course, key = plan.course_for(numbers), jax.random.fold_in(key, 2**32 - 1)
-        terms, ess, means, quantiles, lines = run_filter(course, series, key, settings)
+        terms, ess, means, quantiles, lines, _ = run_filter(course, series, key, settings)
         states = course.dynamics.visible(lines.state) if lines else {}
         leading = jax.tree.map(lambda values: jnp.swapaxes(values, 0, 1), (quantiles, states))
         hazards = fastest_exit(course, means)

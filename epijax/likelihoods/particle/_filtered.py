@@ -19,6 +19,7 @@ from epijax.dynamics.renewal._curves import renewal_curves
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
+from epijax.dynamics.stochastic._path import Path
 from epijax.dynamics.stochastic._simulate import observations, trajectory, windows
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.dynamics.stochastic._step_size import fastest_exit
@@ -27,6 +28,7 @@ from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods.particle import _health, _particle_count
 from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
+from epijax.likelihoods.particle._replay import LINE, corrected, for_replay, replayed
 from epijax.likelihoods.particle._rows import observed, planned
 from epijax.program._likelihood import EFFECTIVE_SIZE, Given, Labelled, Likelihood, Outcome, Traits
 from epijax.program._observing import observe_with
@@ -152,7 +154,8 @@ class _Filtered(Likelihood):
             for flow, values in counts[name].items()
         }
         kept |= {_HIDDEN + n: Labelled(x[-1]) for n, x in path.state.items() if n not in shown}
-        if isinstance(self.process, Process):
+        kept |= for_replay(course, given.key, record.lines[:, 0])
+        if isinstance(self.process, Process) and self.process._dt is not None:
             kept[_health.EXITS] = Labelled(fastest_exit(course, shown))
         first, *others = course.reads
         assumed = ""
@@ -166,10 +169,13 @@ class _Filtered(Likelihood):
         course, data = self.course, self.data
         draws = random_draws(given.key, self.settings.variates)
         if given.kept:
-            shown, flows, series = _continued(given.kept, course, data, draws)
+            shown, flows, series, path = _continued(given.kept, course, data, draws, self.settings)
         else:
-            shown, flows, series = trajectory(course, draws, data)
-        outcome = Outcome(series, kinds=counts_among(course.flows, data))
+            shown, flows, series, path = trajectory(course, draws, data, record=True)
+        if path is None:  # the draw has nothing but its rows
+            path = Path(data.times, shown, jax.tree.map(partial(jnp.cumsum, axis=0), flows))
+        path = path.with_counters(course.counters, data.times)
+        outcome = Outcome(series, kinds=counts_among(course.flows, data), path=path)
         if isinstance(course.dynamics, RenewalSteps):
             curves = renewal_curves(course.dynamics, shown | flows, course.reads)
             return outcome._replace(curves=curves)
@@ -179,8 +185,12 @@ class _Filtered(Likelihood):
 
 
 def _continued(
-    kept: Mapping[str, Array], course: Course, data: Observations, draws: FastDraws
-) -> tuple[State, State, State]:
+    kept: Mapping[str, Array],
+    course: Course,
+    data: Observations,
+    draws: FastDraws,
+    settings: Settings,
+) -> tuple[State, State, State, Path | None]:
     """The path that was kept with a posterior draw, and then fresh steps from its end."""
     dynamics, fitted = course.dynamics, len(kept[EFFECTIVE_SIZE])
     _check_continuable(data, fitted, isinstance(dynamics, RenewalSteps))
@@ -194,12 +204,16 @@ def _continued(
     }
     ahead = course.rows[fitted - 1] + 1
 
-    def advance(particle: Particle, leg: Leg) -> tuple[Particle, Any]:
-        particle = course.advance(particle, leg, draws)
-        return particle, (dynamics.visible(particle.state), windows(course, particle, leg))
+    def advance(carry: tuple[Particle, Any], leg: Leg) -> tuple[tuple[Particle, Any], Any]:
+        particle, recording = course.recorded(*carry, leg, draws)
+        found = dynamics.visible(particle.state), windows(course, particle, leg)
+        return (particle, recording), found
 
     legs = jax.tree.map(lambda values: values[ahead:], course.legs)
-    steps = lax.scan(advance, Particle(end, course.start(draws).counts), legs)[1]
+    replay = replayed(kept, course, settings) if LINE in kept else None
+    start = Particle(end, course.start(draws).counts), replay and replay.recording
+    (_, recording), steps = lax.scan(advance, start, legs)
+    path = replay and corrected(recording.finished(course.path_times()), replay, kept, course)
     later, counts = jax.tree.map(lambda values: values[course.rows[fitted:] - ahead], steps)
     for name, starts in course.starts.items():
         # A window that opened before the forecast already holds the flows of the rows since.
@@ -214,7 +228,7 @@ def _continued(
         name: observations(course, name, states, counts[name], draws.fork(index), data)
         for index, name in enumerate(course.reads)
     }
-    return shown, counts[ROWS], series
+    return shown, counts[ROWS], series, path
 
 
 def _check_continuable(data: Observations, fitted: int, same_day: bool) -> None:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from epijax.dynamics.compartments._process import Process
+from epijax.dynamics.stochastic._path import Path
 from epijax.dynamics.stochastic._plan import Plan
-from epijax.dynamics.stochastic._simulate import as_frame, simulated
-from epijax.dynamics.stochastic._simulations import Simulations
+from epijax.dynamics.stochastic._simulate import as_frame, nan_error, summed_paths
 from epijax.likelihoods.particle._bootstrap import Settings
 from epijax.likelihoods.particle._replicates import Replicates, replicated
 from epijax.likelihoods.particle._rows import planned
 from epijax.runtime._compile import as_key
 from epijax.runtime._devices import on_cpu
-from epijax.runtime._errors import ModelError, check_count, silenced
+from epijax.runtime._errors import ModelError, check_count
 
 _FILTERS = 8
 
@@ -33,8 +33,8 @@ def check_time_step(
 ) -> pd.DataFrame:
     """Cut every step in two, and report how far the answers move.
 
-    The error of a step is about proportional to its length, so the error at `dt` is about twice
-    the change. Drivers are redrawn as often as before, which keeps their meaning.
+    With a given `dt` the error is about twice the change, and with the default steps about the
+    change itself. Drivers are redrawn as often as before, which keeps their meaning.
 
     Parameters
     ----------
@@ -47,18 +47,18 @@ def check_time_step(
     Returns
     -------
     DataFrame
-        A row for the mean of each compartment's peak and its time, and of each flow's total, all
-        summed over strata. The columns are `dt`, `half_dt`, `change` and its `standard_error`.
+        A row for the mean of each compartment's peak and its time, and of each flow's total since
+        `t0`, all on the process's own steps and summed over strata. The columns are `dt`,
+        `half_dt`, `change` and its `standard_error`.
     """
     if not isinstance(process, Process):
-        raise ModelError("`check_time_step` needs a process of compartments, which has a `dt`.")
+        raise ModelError("`check_time_step` needs a process of compartments.")
     check_count("runs", runs, least=2)
     frame, found = as_frame(times), []
     for parts in (1, 2):
         key = jax.random.fold_in(as_key(seed), parts)
         plan = Plan(process, params, frame, all_flows=True, parts=parts)
-        with silenced():  # this is the check that a warning would ask for
-            answers = _answers(simulated(plan, runs, key, "fast"), process)
+        answers = _answers(summed_paths(plan, runs, key, "fast"), process)
         if plan.course.reads and all(name in frame for name in plan.course.reads):
             plan = planned(process, params, frame, "check_time_step", parts=parts)
             filters = replicated(plan, [{}], Settings(particles), _FILTERS, key)[0]
@@ -70,12 +70,14 @@ def check_time_step(
     return pd.DataFrame(columns | {"standard_error": np.hypot(whole["error"], half["error"])})
 
 
-def _answers(runs: Simulations, process: Process) -> dict[str, tuple[float, float]]:
+def _answers(paths: Path, process: Process) -> dict[str, tuple[float, float]]:
+    if broken := [name for name, values in paths.states.items() if np.isnan(values).any()]:
+        raise nan_error(broken, f"time {paths.times[-1]:g}")
     answers = {}
     for name in process.compartments.names:
-        curves = runs.states[name].sum(axis=tuple(range(2, runs.states[name].ndim)))
+        curves = np.asarray(paths.states[name])
         answers[f"peak of {name}"] = curves.max(axis=1)
-        answers[f"time of the peak of {name}"] = runs.times[curves.argmax(axis=1)]
-    for name, values in runs.flows.items():
-        answers[f"total {name}"] = values.reshape(len(values), -1).sum(axis=1)
+        answers[f"time of the peak of {name}"] = paths.times[curves.argmax(axis=1)]
+    for name in process._flows:
+        answers[f"total {name}"] = paths.totals[name][:, -1]
     return {name: (x.mean(), x.std(ddof=1) / np.sqrt(len(x))) for name, x in answers.items()}

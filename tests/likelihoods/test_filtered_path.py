@@ -1,0 +1,94 @@
+"""A filtered model's path between its rows."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import epijax as ej
+from epijax.likelihoods.particle._filtered import _Filtered
+from epijax.program._likelihood import Given
+from epijax.program._request import Request, asking
+
+DRAWS = 400
+SURVEYS = ej.Observations([4.0, 8.0], {"y": [15, 10]})
+STAY = ej.Compartments(["X"], {"leaving": ej.Flow("X", None, lambda t, x, p: 0.1)})
+
+
+def survey(t, x, p):
+    return {"y": dist.Binomial(x.X, 0.99)}
+
+
+def predictions(process, data=SURVEYS, horizon=0, blocks=None, draws=DRAWS):
+    """Each draw's rows and path. Fresh filters stand in for a fit, as nothing is estimated."""
+    extended = data._extended(horizon) if horizon else data
+    fitting, later = (_Filtered(process, {}, x, 500, "fast", blocks) for x in (data, extended))
+    times = []
+
+    def one(key):
+        kept = {name: x.values for name, x in fitting.score(Given("", key=key)).kept.items()}
+        with asking(Request(extended, fitted=data)):
+            outcome = later.predict(Given("", key=jax.random.fold_in(key, 1), kept=kept))
+        times.append(outcome.path.times)
+        return {name: x.values for name, x in outcome.curves.items()}, *outcome.path[1:]
+
+    found = jax.jit(lambda keys: jax.lax.map(one, keys))(jax.random.split(jax.random.key(0), draws))
+    return times[0], *jax.device_get(found)
+
+
+def test_the_path_between_surveys_is_the_bridge_of_the_process():
+    times, rows, states, totals = predictions(
+        STAY.process({"X": 40}, survey, t0=0, dt=1), horizon=4
+    )
+    np.testing.assert_array_equal(times, np.arange(13))
+    alive = states["X"]
+    np.testing.assert_array_equal(alive[:, [4, 8, 12]], rows["X"])
+    np.testing.assert_array_equal(alive + totals["leaving"], 40)
+    np.testing.assert_array_equal(alive, np.round(alive))
+    # Each who left before the first survey was still there on day 2 with this chance.
+    chance = (np.exp(-0.2) - np.exp(-0.4)) / (1 - np.exp(-0.4))
+    left = 40 - alive[:, 4]
+    z = (alive[:, 2] - alive[:, 4] - left * chance) / np.sqrt(left * chance * (1 - chance))
+    assert abs(z.mean()) < 4 / DRAWS**0.5
+    assert z.std() == pytest.approx(1, abs=4 / (2 * DRAWS) ** 0.5)
+
+
+def test_a_peak_between_surveys_is_kept_under_the_default_steps():
+    flows = {
+        "onset": ej.Flow("E", "X", lambda t, x, p: 2.0),
+        "leaving": ej.Flow("X", None, lambda t, x, p: 1.0),
+    }
+    process = ej.Compartments("EX", flows).process(
+        {"E": 1e4}, lambda t, x, p: {"y": dist.Normal(x.X, 20.0)}, t0=0
+    )
+    data = ej.Observations([4.0, 8.0], {"y": [360, 7]})
+    times, rows, states, totals = predictions(process, data, draws=10)
+    assert states["X"].max(axis=1).mean() == pytest.approx(5000, rel=0.02)
+    np.testing.assert_array_equal(states["X"][:, np.isin(times, data.times)], rows["X"])
+    np.testing.assert_allclose(totals["onset"] - totals["leaving"], states["X"], atol=1e-6)
+
+
+def test_each_block_is_replayed_from_its_own_particles():
+    labels = {"town": ["a", "b"]}
+    towns = ej.Compartments(["X"], STAY.flows, strata=labels)
+    data = ej.Observations([4.0, 8.0], {"y": [[20, 30], [15, 20]]}, labels=labels)
+    process = towns.process({"X": 40}, survey, t0=0, dt=1)
+    _, rows, states, _ = predictions(process, data, blocks="town", draws=10)
+    np.testing.assert_array_equal(states["X"][:, [4, 8]], rows["X"])
+    # A replay that missed its row would be corrected by fractions.
+    np.testing.assert_array_equal(states["X"], np.round(states["X"]))
+
+
+def test_a_draw_with_rows_alone_gives_the_path_on_its_rows():
+    process = STAY.process({"X": 40}, survey, t0=0, dt=4)
+    kept = jax.eval_shape(
+        lambda key: dict.fromkeys(
+            _Filtered(process, {}, SURVEYS, 10, "fast", None).score(Given("", key=key)).kept
+        ),
+        jax.random.key(0),
+    )
+    assert set(kept) == {"X", "leaving", "filter_ess", "_step_hazards"}
+    times, rows, states, totals = predictions(process, draws=5)
+    np.testing.assert_array_equal(times, SURVEYS.times)
+    np.testing.assert_array_equal(totals["leaving"], 40 - rows["X"])
+    np.testing.assert_array_equal(states["X"], rows["X"])
