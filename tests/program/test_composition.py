@@ -23,7 +23,7 @@ from epijax.program._density import Density
 from epijax.program._sites import discover
 
 ARRIVALS = ej.Compartments(["C"], {"new": ej.Flow(None, "C", lambda t, x, p: p.rate)})
-SOLVED = ARRIVALS.process({}, lambda t, x, p: {"y": dist.Poisson(x.new)}, t0=0.0)
+SOLVED = ARRIVALS.process({}, lambda t, x, p: {"y": dist.Poisson(x.new)}, t0=0.0, dt=1)
 # Its particles are all alike, so its estimate is exact.
 FILTERED = ej.StateSpaceModel(
     {"z": 0.0}, lambda t, x, p: {"z": x.z}, lambda t, x, p: {"y": dist.Poisson(p.rate)}

@@ -21,9 +21,13 @@ _MOST_HAZARD = 0.5
 # by half an e-fold in a step, and the fourth-order rule misses its growth rate by 0.04%.
 _MOST_DIFFERENCE = 0.04
 # Among fewer cases than this, chance decides whether they die out, and the order of events counts.
-# The step is then also held to `_MOST_HAZARD` infections by one case, down to a twentieth of what
-# it would be, which is enough for an R0 of 20.
-_FEW, _MOST_SHORTENING = 10, 20
+# The step is then also held to `_MOST_HAZARD` infections by one case.
+_FEW = 10
+# The largest share by which time alone may bend a rate within a step. A jump that is written into
+# a rate's function bends it however short the step is, and a smaller one does little harm.
+_MOST_BEND = 0.01
+# Few cases, and such a jump, shorten the step at most this much, which is enough for an R0 of 20.
+_MOST_SHORTENING = 20
 # A try shortens the step up to ten times, so this many reach the limit of a float's precision.
 _MOST_TRIES = 30
 # The classical Runge–Kutta rule. Its ends lie just inside the step, since rates may jump there.
@@ -111,7 +115,9 @@ def _attempt(
         difference = jnp.maximum(difference, share.max())
     hazard = span * _fastest_exit(steps, slots, speeds, rates)
     excess = jnp.maximum(hazard / _MOST_HAZARD, jnp.sqrt(difference / _MOST_DIFFERENCE))
-    excess = steps.parts * jnp.clip(span * by_one / _MOST_HAZARD, excess, _MOST_SHORTENING * excess)
+    bend = _bend_in_time(steps, t, span, slots, drivers, speeds)
+    wanted = jnp.maximum(span * by_one / _MOST_HAZARD, jnp.sqrt(bend / _MOST_BEND))
+    excess = steps.parts * jnp.clip(wanted, excess, _MOST_SHORTENING * excess)
 
     # No shorter step mends a fault that is there at the start.
     sound = [(rate >= 0) & (rate < jnp.inf) for rate in first_rates]
@@ -127,6 +133,21 @@ def _attempt(
     slowing = [span * (speed[0] - speed[-1]) for speed in stages.speeds]
     found = MeanStep(span, amounts, rates, slowing, asked, next_span)
     return found, (excess <= 1) | faulty | (span == 0)
+
+
+def _bend_in_time(
+    steps: "AdaptiveSteps", t: Any, span: Array, slots: State, drivers: State, speeds: list[Array]
+) -> Array:
+    """The largest relative second difference over the step of a rate in use, at a fixed state."""
+
+    def rates_at(now: Array) -> list[Array]:
+        return steps.compartments._rates(now, slots, steps.parameters, drivers)
+
+    most, rates = jnp.zeros(()), jax.vmap(rates_at)(t + span * np.unique(_TIMES))
+    for (first, middle, last), speed in zip(rates, speeds, strict=True):
+        bend = jnp.abs(first - 2 * middle + last) / ((first + middle + last) / 3)
+        most = jnp.maximum(most, jnp.where((speed > 0) & (bend > 0), bend, 0).max())
+    return most
 
 
 def _caused_by_one(

@@ -154,6 +154,7 @@ class _Filtered(Likelihood):
             for flow, values in counts[name].items()
         }
         kept |= {_HIDDEN + n: Labelled(x[-1]) for n, x in path.state.items() if n not in shown}
+        assert record.lines is not None
         kept |= for_replay(course, given.key, record.lines[:, 0])
         if isinstance(self.process, Process) and self.process._dt is not None:
             kept[_health.EXITS] = Labelled(fastest_exit(course, shown))
@@ -213,7 +214,9 @@ def _continued(
     replay = replayed(kept, course, settings) if LINE in kept else None
     start = Particle(end, course.start(draws).counts), replay and replay.recording
     (_, recording), steps = lax.scan(advance, start, legs)
-    path = replay and corrected(recording.finished(course.path_times()), replay, kept, course)
+    path = None
+    if replay is not None and recording is not None:
+        path = corrected(recording.finished(course.path_times()), replay, kept, course)
     later, counts = jax.tree.map(lambda values: values[course.rows[fitted:] - ahead], steps)
     for name, starts in course.starts.items():
         # A window that opened before the forecast already holds the flows of the rows since.
