@@ -20,6 +20,8 @@ from epijax.dynamics.stochastic._two_moves import Order, TwoMoves, order_of
 
 # In one unit of time. With time in years, that allows for stays of a quarter of an hour.
 MOST_STEPS = 100_000
+# What else to add up like a flow, from the states before and after a step, and its length.
+Areas = Callable[[State, State, Any], State]
 
 
 class Progress(NamedTuple):
@@ -46,20 +48,20 @@ class AdaptiveSteps(EulerSteps):
             # The plain step reads all that this one does, and is much quicker to trace.
             draws.kinds.append("adaptive")
             return self.plain_step(t, span, state, draws)
-        return self.recorded_step(t, span, state, draws, None)[:2]
+        return self.followed(t, span, state, draws, None, lambda *_: {})[:2]
 
     def plain_step(self, t: Any, span: Any, state: State, draws: Any) -> tuple[State, State]:
         return super().step(t, span, state, draws)
 
-    def recorded_step(
-        self, t: Any, span: Any, state: State, draws: Any, recording: Recording | None
+    def followed(
+        self, t: Any, span: Any, state: State, draws: Any, recording: Recording | None, areas: Areas
     ) -> tuple[State, State, Recording | None]:
-        """`step`, with each of the shorter ones added to `recording`."""
+        """`step`, with each of the shorter ones added to `recording`, and their `areas` summed."""
         t, end = jnp.asarray(t, float), jnp.asarray(t + span, float)
         jumps, order = self._jumps(), self._order(state)
         # One offset for all the shorter steps, so that a whole number of doses stays exact.
         owed = {name: draws.uniform(self.shape) for name in self.transfers.totals}
-        passed = dict.fromkeys(self.flows, jnp.zeros(self.shape))
+        passed = dict.fromkeys(self.flows, jnp.zeros(self.shape)) | areas(state, state, 0.0)
         longest = jnp.asarray(self.dt / self.parts)
         first = Progress(t, state, passed, owed, longest, jnp.array(0), recording)
 
@@ -72,7 +74,7 @@ class AdaptiveSteps(EulerSteps):
             own = draws.fork(number)
             progress = lax.while_loop(
                 lambda progress: in_any_particle(progress.t < stop),
-                lambda progress: self._shorter_step(progress, stop, order, own),
+                lambda progress: self._shorter_step(progress, stop, order, own, areas),
                 progress._replace(steps=jnp.array(0)),
             )
             if self.process._drivers:
@@ -101,7 +103,9 @@ class AdaptiveSteps(EulerSteps):
         moves.second()
         return moves.drawn.slots, counts | compartments._count(moves.drawn.amounts)
 
-    def _shorter_step(self, progress: Progress, stop: Array, order: Order, draws: Any) -> Progress:
+    def _shorter_step(
+        self, progress: Progress, stop: Array, order: Order, draws: Any, areas: Areas
+    ) -> Progress:
         """One step towards `stop`. A particle that is there already takes one of no length."""
         t, state, passed, owed, guess, steps, recording = progress
         (slots, drivers), draws, left = self.split(state), draws.fork(steps), stop - t
@@ -124,7 +128,8 @@ class AdaptiveSteps(EulerSteps):
             bends = self._bends(mean, counts, recording.latest[0], before_events)
             recording = recording.after(reached, before_events, counts | reports, bends)
             recording = recording.at_once(self.visible(state), events)
-        passed = jax.tree.map(jnp.add, passed, counts | events | reports)
+        spent = areas(progress.state, state, mean.span)
+        passed = jax.tree.map(jnp.add, passed, counts | events | reports | spent)
         guess = jnp.where(left > 0, jnp.minimum(mean.next_span, self.dt / self.parts), guess)
         reached = jnp.where(lost, stop, reached)
         return Progress(reached, state, passed, owed, guess, steps + 1, recording)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._euler import EulerSteps
 from epijax.dynamics.stochastic._events import AdaptiveEventSteps, EventSteps
 from epijax.dynamics.stochastic._path import Recording, path_times
+from epijax.dynamics.stochastic._span_means import as_read, averaged, over_window, time_spent
 from epijax.dynamics.stochastic._state_space import StateSpaceModel, StateSpaceSteps
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import is_traced
@@ -54,6 +56,8 @@ class Course:
     `all_flows`, every flow is also counted from row to row. Windows that overlap are counted in
     separate lanes.
     """
+
+    tested: Mapping[str, Any] = {}  # by series, a survey's numbers, once the data are checked
 
     def __init__(
         self,
@@ -97,6 +101,9 @@ class Course:
             for name, flows in self.flows.items()
             if flows
         }
+        self.averaged = averaged(self, data)
+        self.flows |= self.averaged
+        self.starts |= {name: data._span_starts() for name in self.averaged if data is not None}
         self._lay_out()
 
     def given(self, parameters: Parameters) -> "Course":
@@ -126,9 +133,7 @@ class Course:
         span = (leg.end - leg.start) / jnp.maximum(leg.steps, 1)
 
         def step(number: Array, particle: Particle) -> Particle:
-            t = leg.start + number * span
-            state, passed = self.dynamics.step(t, span, particle.state, draws.fork(number))
-            return Particle(state, added(particle.counts, passed))
+            return self._step(leg, span, draws, number, (particle, None))[0]
 
         def if_due(number: Array, particle: Particle) -> Particle:
             return lax.cond(number < leg.steps, step, lambda _, same: same, number, particle)
@@ -163,20 +168,24 @@ class Course:
         """`advance`, by the same draws, with each step added to any `recording`."""
         if recording is None:
             return self.advance(particle, leg, draws), None
-        dynamics, draws = self.dynamics, draws.fork(leg.number + 1)
         span = (leg.end - leg.start) / jnp.maximum(leg.steps, 1)
-
-        def step(number: Array, carry: tuple[Particle, Any]) -> tuple[Particle, Any]:
-            (state, counts), recording = carry
-            t, own = leg.start + number * span, draws.fork(number)
-            if isinstance(dynamics, AdaptiveSteps):
-                state, passed, recording = dynamics.recorded_step(t, span, state, own, recording)
-            else:
-                state, passed = dynamics.step(t, span, state, own)
-                recording = recording.after(t + span, dynamics.visible(state), passed, {})
-            return Particle(state, added(counts, passed)), recording
-
+        step = partial(self._step, leg, span, draws.fork(leg.number + 1))
         return lax.fori_loop(0, leg.steps, step, (self.opened(particle, leg), recording))
+
+    def _step(
+        self, leg: Leg, span: Any, draws: Draws, number: Array, carry: tuple[Particle, Any]
+    ) -> tuple[Particle, Recording | None]:
+        """A particle, and any recording of it, after one step of a leg."""
+        (before, counts), recording = carry
+        dynamics, t, own = self.dynamics, leg.start + number * span, draws.fork(number)
+        areas = partial(time_spent, self)
+        if isinstance(dynamics, AdaptiveSteps):
+            state, passed, recording = dynamics.followed(t, span, before, own, recording, areas)
+        else:
+            state, passed = dynamics.step(t, span, before, own)
+            passed = passed | areas(before, state, span)
+            recording = recording and recording.after(t + span, dynamics.visible(state), passed, {})
+        return Particle(state, added(counts, passed)), recording
 
     def opened(self, particle: Particle, leg: Leg) -> Particle:
         """The particle with nothing counted in the windows that open with `leg`."""
@@ -197,15 +206,16 @@ class Course:
         index = self.schedule[name]
         counts = particle.counts[index]
         lane = leg.lanes[index] if len(leg.opens[index]) > 1 else 0
-        return {flow: counts[flow][lane] for flow in self.flows[name]}
+        counted = {flow: counts[flow][lane] for flow in self.flows[name]}
+        return over_window(self, name, counted, particle.state, leg)
 
     def distribution(self, name: str, particle: Particle, leg: Leg) -> Distribution:
-        flows = self.window(name, particle, leg)
+        flows = as_read(self.window(name, particle, leg))
         return self.dynamics.distributions(leg.end, particle.state, flows)[name]
 
     def due(self, name: str) -> np.ndarray:
         """The rows at which a series has a distribution."""
-        if name not in self.starts:
+        if name not in self.starts or name in self.averaged:
             return np.ones(len(self.times), bool)
         return self.starts[name] < self.times
 
@@ -237,8 +247,10 @@ class Course:
         times, fixed = self.times, not is_traced(self.t0)
         starts = np.concatenate([times, *self.starts.values()])
         earliest = float(self.t0) if fixed else -np.inf
-        self.points = points = np.union1d(times, starts[starts > earliest])
-        self.rows = np.searchsorted(points, times)
+        # Rows that share a time have a leg each, without steps between them.
+        self.points = points = np.sort(np.r_[times, np.setdiff1d(starts[starts > earliest], times)])
+        turns = np.arange(len(times)) - np.searchsorted(times, times)
+        self.rows = np.searchsorted(points, times) + turns
         xp: Any = np if fixed else jnp
         edges = xp.maximum(xp.append(-np.inf, points), earliest if fixed else self.t0)
         gaps = xp.diff(edges)

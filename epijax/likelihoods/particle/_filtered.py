@@ -15,7 +15,7 @@ from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._spread import spread
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.random._draws import FastDraws, random_draws
-from epijax.dynamics.renewal._curves import renewal_curves
+from epijax.dynamics.renewal._curves import with_course as renewal_curves
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
@@ -98,7 +98,7 @@ def _first_filter(model: Callable[..., Any], data: Any) -> "_Filtered":
 
 
 class _Filtered(Likelihood):
-    name, advice = "filter", "more `particles`"
+    name, advice, scores_ranges = "filter", "more `particles`", True
     caveat = "The hidden paths follow the data, so a close match says little of the model."
     problems: Any = classmethod(_health.problems)
     impossible: Any = classmethod(_health.impossible)
@@ -118,6 +118,7 @@ class _Filtered(Likelihood):
         self.arguments |= {"particles": particles, "variates": variates}
         self.arguments |= {"blocks": blocks} if blocks else {}
         self.course = planned(process, params, data, "observe_filtered", all_flows=True).course
+        self.tested = self.course.tested
         units = blocks_of(self.course, data, blocks)
         self.settings = Settings(particles, variates=variates, paths=1, blocks=units)
         self.process, self.parameters, self.data = process, self.course.parameters, data
@@ -174,9 +175,12 @@ class _Filtered(Likelihood):
         else:
             shown, flows, series, path = trajectory(course, draws, data, record=True)
         if path is None:  # the draw has nothing but its rows
-            path = Path(data.times, shown, jax.tree.map(partial(jnp.cumsum, axis=0), flows))
+            times, rows = np.unique(data.times, return_index=True)
+            totals = jax.tree.map(partial(jnp.cumsum, axis=0), flows)
+            path = Path(times, *jax.tree.map(lambda values: values[rows], (shown, totals)))
         path = path.with_counters(course.counters, data.times)
-        outcome = Outcome(series, kinds=counts_among(course.flows, data), path=path)
+        counted = {name: x for name, x in course.flows.items() if name not in course.averaged}
+        outcome = Outcome(series, kinds=counts_among(counted, data), path=path)
         if isinstance(course.dynamics, RenewalSteps):
             curves = renewal_curves(course.dynamics, shown | flows, course.reads)
             return outcome._replace(curves=curves)

@@ -11,9 +11,19 @@ import numpy as np
 import xarray as xr
 from markupsafe import Markup
 
+from epijax.analysis._endemic import check_year
 from epijax.inference._matching import check_model
 from epijax.inference.storage._stored_data import fitted_data
-from epijax.output._report import _checks, _curves, _draws, _modes, _opening, _origin, _outlook
+from epijax.output._report import (
+    _checks,
+    _curves,
+    _draws,
+    _epidemic,
+    _modes,
+    _opening,
+    _origin,
+    _outlook,
+)
 from epijax.output._report._html import Finding, Level, Section, joined, marked, paragraph, tag
 from epijax.output._report._subject import Subject
 from epijax.output._style import COLOURS
@@ -25,7 +35,7 @@ from epijax.runtime._files import is_other_format, write_whole
 _ESTIMATES: dict[str, Callable[[Subject], Section | None]] = {
     "Forecast": _outlook.forecast,
     "Scenarios": _outlook.scenarios,
-    "Epidemic": _curves.epidemic,
+    "Epidemic": _epidemic.epidemic,
 }
 _POOLING = (*_ESTIMATES, "Fit to the data", "Parameters")
 _SECTIONS = {
@@ -74,6 +84,7 @@ def report(
     horizon: float | None = None,
     infections: str | Sequence[str] | None = None,
     scenarios: Mapping[str, Any] | None = None,
+    year: float | None = None,
     title: str | None = None,
     titles: Mapping[str, str] | None = None,
     seed: Any = 0,
@@ -101,6 +112,8 @@ def report(
         The flows that are new infections, for Rt. The default is the one named "infection".
     scenarios
         By the label to show, a `Scenario` or a list of them, to set beside the forecast.
+    year
+        The units of time in a year, such as 52, for an endemic disease whose data have no dates.
     title
         The page's heading.
     titles
@@ -124,6 +137,7 @@ def report(
             "can print it as a PDF."
         )
     as_key(seed)
+    check_year(year)
     _check_scenarios(scenarios, model)
     if data is None:
         try:
@@ -132,7 +146,7 @@ def report(
             if model is not None:
                 raise
     changes = {str(label): scenario for label, scenario in (scenarios or {}).items()}
-    subject = Subject(result, model, data, horizon, infections, seed, changes, Titles(titles))
+    subject = Subject(result, model, data, horizon, infections, seed, changes, Titles(titles), year)
     findings = []
     if text := subject.title.unused(_names(result)):
         warn(text, EpijaxWarning)
@@ -279,5 +293,7 @@ def _title(subject: Subject) -> str:
     names = listing(map(subject.title, subject.group("observed_data")), 4).replace("`", "")
     if not subject.timed:
         return "Fit" if names == "none" else f"Fit to {names}"
+    if subject.data._axis:
+        return f"Fit to {names}, by {subject.data._axis}"
     first, last = subject.data._index()[[0, -1]]
     return f"Fit to {names}, {span(first, last)}"
