@@ -28,9 +28,9 @@ def predictions(process, data=SURVEYS, horizon=0, blocks=None, draws=DRAWS):
     def one(key):
         kept = {name: x.values for name, x in fitting.score(Given("", key=key)).kept.items()}
         with asking(Request(extended, fitted=data)):
-            outcome = later.predict(Given("", key=jax.random.fold_in(key, 1), kept=kept))
-        times.append(outcome.path.times)
-        return {name: x.values for name, x in outcome.curves.items()}, *outcome.path[1:]
+            rows, _, _, path = later.drawn(Given("", key=jax.random.fold_in(key, 1), kept=kept))
+        times.append(path.times)
+        return rows, path.states, path.totals
 
     found = jax.jit(lambda keys: jax.lax.map(one, keys))(jax.random.split(jax.random.key(0), draws))
     return times[0], *jax.device_get(found)

@@ -167,7 +167,8 @@ class _Filtered(Likelihood):
         series = {first: terms.sum(axis=1)} | dict.fromkeys(others, 0.0)
         return Outcome(series, kept, assumption=assumed)
 
-    def predict(self, given: Given) -> Outcome:
+    def drawn(self, given: Given) -> tuple[State, State, State, Path]:
+        """One prediction: its states, flows and series by row, and its path on its own steps."""
         course, data = self.course, self.data
         draws = random_draws(given.key, self.settings.variates)
         if given.kept:
@@ -178,9 +179,13 @@ class _Filtered(Likelihood):
             times, rows = np.unique(data.times, return_index=True)
             totals = jax.tree.map(partial(jnp.cumsum, axis=0), flows)
             path = Path(times, *jax.tree.map(lambda values: values[rows], (shown, totals)))
-        path = path.with_counters(course.counters, data.times)
+        return shown, flows, series, path.with_counters(course.counters, data.times)
+
+    def predict(self, given: Given) -> Outcome:
+        course, data = self.course, self.data
+        shown, flows, series, _ = self.drawn(given)
         counted = {name: x for name, x in course.flows.items() if name not in course.averaged}
-        outcome = Outcome(series, kinds=counts_among(counted, data), path=path)
+        outcome = Outcome(series, kinds=counts_among(counted, data))
         if isinstance(course.dynamics, RenewalSteps):
             curves = renewal_curves(course.dynamics, shown | flows, course.reads)
             return outcome._replace(curves=curves)
