@@ -19,6 +19,7 @@ from epijax.dynamics.renewal._curves import with_course as renewal_curves
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
+from epijax.dynamics.stochastic._path import Path
 from epijax.dynamics.stochastic._simulate import observations, trajectory, windows
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.dynamics.stochastic._step_size import fastest_exit
@@ -27,6 +28,7 @@ from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods.particle import _health, _particle_count
 from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
+from epijax.likelihoods.particle._replay import LINE, corrected, for_replay, replayed
 from epijax.likelihoods.particle._rows import observed, planned
 from epijax.program._likelihood import EFFECTIVE_SIZE, Given, Labelled, Likelihood, Outcome, Traits
 from epijax.program._observing import observe_with
@@ -153,7 +155,9 @@ class _Filtered(Likelihood):
             for flow, values in counts[name].items()
         }
         kept |= {_HIDDEN + n: Labelled(x[-1]) for n, x in path.state.items() if n not in shown}
-        if isinstance(self.process, Process):
+        assert record.lines is not None
+        kept |= for_replay(course, given.key, record.lines[:, 0])
+        if isinstance(self.process, Process) and self.process._dt is not None:
             kept[_health.EXITS] = Labelled(fastest_exit(course, shown))
         first, *others = course.reads
         assumed = ""
@@ -163,13 +167,23 @@ class _Filtered(Likelihood):
         series = {first: terms.sum(axis=1)} | dict.fromkeys(others, 0.0)
         return Outcome(series, kept, assumption=assumed)
 
-    def predict(self, given: Given) -> Outcome:
+    def drawn(self, given: Given) -> tuple[State, State, State, Path]:
+        """One prediction: its states, flows and series by row, and its path on its own steps."""
         course, data = self.course, self.data
         draws = random_draws(given.key, self.settings.variates)
         if given.kept:
-            shown, flows, series = _continued(given.kept, course, data, draws)
+            shown, flows, series, path = _continued(given.kept, course, data, draws, self.settings)
         else:
-            shown, flows, series = trajectory(course, draws, data)
+            shown, flows, series, path = trajectory(course, draws, data, record=True)
+        if path is None:  # the draw has nothing but its rows
+            times, rows = np.unique(data.times, return_index=True)
+            totals = jax.tree.map(partial(jnp.cumsum, axis=0), flows)
+            path = Path(times, *jax.tree.map(lambda values: values[rows], (shown, totals)))
+        return shown, flows, series, path.with_counters(course.counters, data.times)
+
+    def predict(self, given: Given) -> Outcome:
+        course, data = self.course, self.data
+        shown, flows, series, _ = self.drawn(given)
         counted = {name: x for name, x in course.flows.items() if name not in course.averaged}
         outcome = Outcome(series, kinds=counts_among(counted, data))
         if isinstance(course.dynamics, RenewalSteps):
@@ -181,8 +195,12 @@ class _Filtered(Likelihood):
 
 
 def _continued(
-    kept: Mapping[str, Array], course: Course, data: Observations, draws: FastDraws
-) -> tuple[State, State, State]:
+    kept: Mapping[str, Array],
+    course: Course,
+    data: Observations,
+    draws: FastDraws,
+    settings: Settings,
+) -> tuple[State, State, State, Path | None]:
     """The path that was kept with a posterior draw, and then fresh steps from its end."""
     dynamics, fitted = course.dynamics, len(kept[EFFECTIVE_SIZE])
     _check_continuable(data, fitted, isinstance(dynamics, RenewalSteps))
@@ -196,12 +214,18 @@ def _continued(
     }
     ahead = course.rows[fitted - 1] + 1
 
-    def advance(particle: Particle, leg: Leg) -> tuple[Particle, Any]:
-        particle = course.advance(particle, leg, draws)
-        return particle, (dynamics.visible(particle.state), windows(course, particle, leg))
+    def advance(carry: tuple[Particle, Any], leg: Leg) -> tuple[tuple[Particle, Any], Any]:
+        particle, recording = course.recorded(*carry, leg, draws)
+        found = dynamics.visible(particle.state), windows(course, particle, leg)
+        return (particle, recording), found
 
     legs = jax.tree.map(lambda values: values[ahead:], course.legs)
-    steps = lax.scan(advance, Particle(end, course.start(draws).counts), legs)[1]
+    replay = replayed(kept, course, settings) if LINE in kept else None
+    start = Particle(end, course.start(draws).counts), replay and replay.recording
+    (_, recording), steps = lax.scan(advance, start, legs)
+    path = None
+    if replay is not None and recording is not None:
+        path = corrected(recording.finished(course.path_times()), replay, kept, course)
     later, counts = jax.tree.map(lambda values: values[course.rows[fitted:] - ahead], steps)
     for name, starts in course.starts.items():
         # A window that opened before the forecast already holds the flows of the rows since.
@@ -216,7 +240,7 @@ def _continued(
         name: observations(course, name, states, counts[name], draws.fork(index), data)
         for index, name in enumerate(course.reads)
     }
-    return shown, counts[ROWS], series
+    return shown, counts[ROWS], series, path
 
 
 def _check_continuable(data: Observations, fitted: int, same_day: bool) -> None:
