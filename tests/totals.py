@@ -16,7 +16,7 @@ SIR = ej.Compartments(
         "recovery": ej.Flow("I", None, lambda t, x, p: 0.25),
     },
 )
-PROCESS = SIR.process({"S": POPULATION, "I": 40}, t0="2021-02-28")
+PROCESS = SIR.process({"S": POPULATION, "I": 40}, t0="2021-02-28", dt=1)
 
 
 def outbreaks(runs, seed=0, least=(0.5, 0.5), days=40):

@@ -276,10 +276,16 @@ def _stored_draws(
     stored: dict[str, dict[str, np.ndarray]] = {"latent": {}, "kept": {}}
     named = naming(sites)
     walks = [call.given.name for call in sites.trace.calls if not call.likelihood]  # they need none
+    optional = [  # which fits of earlier releases lack
+        name + given.suffix
+        for given, outcome, _ in sites.trace.calls
+        for name, kept in outcome.kept.items()
+        if kept.kind == "optional"
+    ]
     for kind, group in (("latent", "posterior"), ("kept", "states")):
         held = result[group].data_vars if group in result.children else {}
         names = [name for name in getattr(sites, kind) if named(name) in held]
-        if missing := getattr(sites, kind).keys() - {*names, *walks}:
+        if missing := getattr(sites, kind).keys() - {*names, *walks, *optional}:
             raise ModelError(
                 f"The result has no {listing(sorted(missing))}, which the model needs. Give the "
                 "model that was fitted."

@@ -23,6 +23,7 @@ PROCESS = SIR.process(
     lambda t, x, p: {"cases": dist.Poisson(x.infection)},
     drivers=lambda t, x, p: {"z": x.z},
     t0=-100.0,
+    dt=1,
 )
 DATA = ej.Observations([0, 1], {"cases": [30, 30]})
 

@@ -8,7 +8,7 @@ from scipy import stats
 import epijax as ej
 
 STEADY = ej.Compartments(["I"], {"onset": ej.Flow(None, "I", lambda t, x, p: 200.0)})
-ARRIVALS = STEADY.process({}, t0=0)
+ARRIVALS = STEADY.process({}, t0=0, dt=1)
 SEIR = ej.Compartments(
     ["S", "E", "I", "R"],
     {
@@ -16,7 +16,7 @@ SEIR = ej.Compartments(
         "onset": ej.Flow("E", "I", lambda t, x, p: 1 / 3),
         "removal": ej.Flow("I", "R", lambda t, x, p: 1 / 5),
     },
-).process({"S": 1e6 - 60, "E": dist.Poisson(30.0), "I": dist.Poisson(30.0)}, t0=0)
+).process({"S": 1e6 - 60, "E": dist.Poisson(30.0), "I": dist.Poisson(30.0)}, t0=0, dt=1)
 
 
 def expected_counts(times, process=ARRIVALS, **source):
@@ -38,7 +38,9 @@ def test_the_expectation_has_the_known_total_and_a_slope_in_the_date_of_change()
 
 def test_a_share_by_stratum_goes_by_its_labels():
     flows = {"onset": ej.Flow(None, "I", lambda t, x, p: np.array([10.0, 100.0]))}
-    process = ej.Compartments(["I"], flows, strata={"age": ["young", "old"]}).process({}, t0=0)
+    process = ej.Compartments(["I"], flows, strata={"age": ["young", "old"]}).process(
+        {}, t0=0, dt=1
+    )
     table = pd.Series({"old": 0.5, "young": 0.0})
     for share in (table, lambda t, x, p: table, {"old": 0.5}):
         np.testing.assert_allclose(expected_counts([1, 2], process, share=share), 50)
@@ -103,3 +105,12 @@ def test_a_start_between_steps_and_weekly_rows_lose_nothing():
 def test_mistakes_are_named(build, message):
     with pytest.raises(ej.EpijaxError, match=message):
         build()
+
+
+def test_without_dt_the_totals_are_those_of_continuous_time():
+    decay = ej.Compartments(["E"], {"onset": ej.Flow("E", None, lambda t, x, p: 2 * t)})
+    process, times = decay.process({"E": 1e10}, t0=0), np.array([1.0, 2.0])
+    exact = 0.5e10 * (1 - np.exp(-(times**2)))
+    for totals in (ej.cumulative.expectation, ej.cumulative.simulate):
+        found = totals(process, {}, times, flow="onset", share=0.5)
+        np.testing.assert_allclose(np.ravel(found), exact, rtol=1e-3)

@@ -29,7 +29,7 @@ sir = ej.Compartments(
         "infection": ej.Flow("S", "I", lambda t, x, p: p.beta * x.I / 1000),
         "recovery": ej.Flow("I", None, lambda t, x, p: 0.1),
     },
-).process({"S": 990, "I": 10}, lambda t, x, p: {"y": dist.Poisson(x.I)})
+).process({"S": 990, "I": 10}, lambda t, x, p: {"y": dist.Poisson(x.I)}, dt=1)
 COUNTS = ej.Observations(range(4), {"y": [10, 13, 15, 21]})
 HOST_CALLS = r"callback|lapack_|stablehlo\.(send|recv|infeed|outfeed)"
 CHILD = """

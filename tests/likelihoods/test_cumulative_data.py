@@ -28,7 +28,7 @@ def understood(totals, model=None, **settings):
         ([10, 18, 31, 29, 45], {"revisions": "drop_high"}, [10, 8, np.nan, 11, 16]),
         ([10, 18, 31, 29, 45], {"revisions": "drop_low"}, [10, 8, 13, np.nan, 14]),
         ([10, 18, np.nan, 40, 45], {"since": "2021-03-03"}, [np.nan] * 3 + [22, 5]),
-        ([500, 510, 530], {"process": SIR.process({"S": 99, "I": 9})}, [np.nan, 10, 20]),
+        ([500, 510, 530], {"process": SIR.process({"S": 99, "I": 9}, dt=1)}, [np.nan, 10, 20]),
     ],
 )
 def test_gaps_revisions_and_late_starts_become_the_right_counts(totals, settings, counts):
@@ -67,7 +67,7 @@ def test_what_the_covariance_cannot_follow_cannot_be_sampled(sampled):
         noise = {"noise": value, "noise function": lambda t, x, p: p.value}.get(sampled, 0.1)
         flow = ej.Flow(None, "I", lambda t, x, p: p.value, noise=noise)
         t0 = -value if sampled == "t0" else None
-        process = ej.Compartments(["I"], {"onset": flow}).process({}, t0=t0)
+        process = ej.Compartments(["I"], {"onset": flow}).process({}, t0=t0, dt=1)
         backlog = ej.Backlog(value if sampled == "min_reported" else 0.5)
         settings = {"series": "cases", "flow": "onset", "reporting": backlog}
         ej.observe_cumulative(process, {"value": value}, data, **settings)
@@ -78,7 +78,7 @@ def test_what_the_covariance_cannot_follow_cannot_be_sampled(sampled):
 
 def test_a_process_can_have_events():
     flows = {**SIR.flows, "arrival": ej.Event(None, "I", lambda t, x, p: 10, at="2021-03-02")}
-    process = ej.Compartments(["S", "I"], flows).process({"S": POPULATION}, t0=-1)
+    process = ej.Compartments(["S", "I"], flows).process({"S": POPULATION}, t0=-1, dt=1)
     np.testing.assert_array_equal(understood([0, 0, 2], process=process).counts, [0, 0, 2])
 
 
@@ -142,6 +142,7 @@ def test_independent_errors_on_totals_take_an_explicit_choice(caller):
                 {"S": 10 * POPULATION, "I": 40},
                 lambda t, x, p: {"cases": dist.Poisson(x.infection)},
                 t0=-1,
+                dt=1,
             )
             ej.observe_ode(process, {"beta": beta}, data, **choice)
 

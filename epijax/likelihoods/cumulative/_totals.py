@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.data._observations import Observations
+from epijax.dynamics.compartments import _equations
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State, fitted_to, start_time
 from epijax.dynamics.parameters._cells import shares_by_step
@@ -18,6 +20,7 @@ from epijax.dynamics.parameters._delay import Delay
 from epijax.dynamics.parameters._labels import by_stratum
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
+from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._euler import EulerSteps
 from epijax.likelihoods.cumulative._backlog import Week, reports
 from epijax.likelihoods.cumulative._means import Means
@@ -112,7 +115,8 @@ class RunningTotal:
         week: Week | None,
     ) -> None:
         assert parameters.data is not None
-        self.euler, self.data = EulerSteps(process, parameters), parameters.data
+        steps = AdaptiveSteps if process._dt is None else EulerSteps
+        self.euler, self.data = steps(process, parameters), parameters.data
         self.grid, self.flow, self.share, self.delay, self.week = grid, flow, share, delay, week
         times = self.data.times
         self.t0 = start_time(process._t0, times, parameters)
@@ -121,7 +125,17 @@ class RunningTotal:
 
     def expected(self) -> Array:
         """The expected total at each row."""
-        return self.run(Means())[0]
+        if not isinstance(self.euler, AdaptiveSteps):
+            return self.run(Means())[0]
+        # The default steps have the ODE's mean, and only the ODE has a gradient.
+        euler, edges = self.euler, np.maximum(self.edges, float(self.t0))
+        slots, totals, ok = euler.process._solved(euler.parameters, self.t0, edges, [self.flow])
+        counts = _equations.passed(totals[self.flow][:-1], totals[self.flow][1:])
+        counts = jnp.where(ok, counts, jnp.nan)
+        before = {slot: people[:-1] for slot, people in slots.items()}
+        thinned = jax.vmap(partial(self._thinned, draws=Means()))
+        counts = thinned(counts, edges[:-1], np.diff(edges), before)
+        return self._totals(counts.sum(axis=range(1, counts.ndim)), Means())
 
     def simulated(self, draws: Any, runs: int) -> Array:
         """The total at each row in each of several runs."""
@@ -142,11 +156,7 @@ class RunningTotal:
         starts = jnp.maximum(self.edges[:-1], self.t0)
         inputs = (np.arange(len(starts)), starts, self.edges[1:])
         arrivals, kept = lax.scan(step, first, inputs)[1]
-        if self.delay is not None:
-            rounding = shares_by_step if euler.process._dt is None else Delay._bins
-            bins = jnp.asarray(rounding(self.delay, self.grid.step, len(arrivals)))
-            arrivals = _delayed(arrivals, bins, draws.fork(_DELAY))
-        totals = self._reported(arrivals, draws.fork(_BACKLOG))
+        totals = self._totals(arrivals, draws)
         return totals, self._paths(euler.visible(first), *kept) if paths else {}
 
     def refuse_sampled_noise(self) -> None:
@@ -177,6 +187,13 @@ class RunningTotal:
         share = by_stratum(share, euler.compartments.strata, "`share`")
         share = fitted_to(share, euler.shape, "`share`")
         return draws.binomial(passed, jnp.where((share >= 0) & (share <= 1), share, jnp.nan))
+
+    def _totals(self, arrivals: Array, draws: Any) -> Array:
+        if self.delay is not None:
+            rounding = shares_by_step if self.euler.process._dt is None else Delay._bins
+            bins = jnp.asarray(rounding(self.delay, self.grid.step, len(arrivals)))
+            arrivals = _delayed(arrivals, bins, draws.fork(_DELAY))
+        return self._reported(arrivals, draws.fork(_BACKLOG))
 
     def _reported(self, arrivals: Array, draws: Any) -> Array:
         if self.week is None:
