@@ -24,6 +24,9 @@ _MOST_UNITS = 4096
 # A wave that falls below this share within two steps on both sides is too sharp for a parabola to
 # give its peak to 1%.
 _SHOULDER = 0.7
+# A random path is rough, so its counts tell the same: such a wave has over this share of its people
+# in one step. Among many people that is no chance.
+_MOST_IN_A_STEP, _MANY = 0.2, 100
 # A few draws from a wide prior can be too sharp for any grid.
 _MOST_UNRESOLVED = 0.1
 
@@ -80,17 +83,30 @@ def own_time(data: Observations, start: float, step: float, asked: np.ndarray | 
 def unresolved(
     values: Mapping[str, np.ndarray], entries: Mapping[str, Entry], own: OwnTime
 ) -> list[str]:
-    """The smooth curves whose peaks are too sharp for the grid. `values` go by (draw, time)."""
+    """The curves whose peaks are too sharp for the grid. `values` go by (draw, time)."""
     found = []
-    for name, entry in entries.items():
-        if entry.peaks and len(own.times) > 2:
-            curve = _over_strata(values[name])
+    for name, entry in entries.items() if len(own.times) > 2 else ():
+        if not entry.peaks:
+            continue
+        curve, total = (
+            _over_strata(values[name]),
+            _over_strata(values.get(running(name), values[name])),
+        )
+        if entry.peaks == "random":
+            sharp = _is_sudden(total)
+        else:
             sharp = _is_sharp(curve, own)
             if running(name) in values:  # which also shows a wave that lies between two points
-                means = np.diff(_over_strata(values[running(name)])) / np.diff(own.times)
+                means = np.diff(total) / np.diff(own.times)
                 sharp |= _SHOULDER * means.max(axis=1) > curve.max(axis=1) + 1e-6
-            found += [name] * bool(sharp.mean() > _MOST_UNRESOLVED)
+        found += [name] * bool(sharp.mean() > _MOST_UNRESOLVED)
     return found
+
+
+def _is_sudden(total: np.ndarray) -> np.ndarray:
+    """Whether a large share of each draw's count falls between two points before the last."""
+    counts = np.diff(total)
+    return (total[:, -1] > _MANY) & (counts[:, :-1].max(axis=1) > _MOST_IN_A_STEP * total[:, -1])
 
 
 def _over_strata(values: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ class Entry(NamedTuple):
     site: Site
     kind: str = ""
     scoped: str = ""  # its name under a `scope`
-    peaks: bool = False  # a smooth state or flow, whose peak a finer grid would place better
+    peaks: str = ""  # "smooth" or "random", where a finer grid would place its peak better
 
 
 class Drawn(NamedTuple):
@@ -89,7 +89,9 @@ def _add(drawn: Drawn, trace: ModelTrace, curves: dict[str, _Curve], suffix: str
         site = entry.site._replace(shape=fine.values.shape)
         course, kind = call.outcome.course, rows.kind or fine.kind
         values = _from_start(fine.values, call, trace, 0.0 if kind else jnp.nan)
-        peaks = course is not None and own in course.smooth
+        peaks = ""
+        if course is not None and own in course.finer:
+            peaks = "random" if course.random else "smooth"
         drawn.course[name] = Entry(values, site, kind, entry.scoped, peaks)
         if total is not None:
             drawn.course[running(name)] = Entry(total, site, "total")

@@ -97,7 +97,8 @@ def predictive(
         pair = [_course(prediction, draws, name, cell)]
         flow = name in epidemic.course and epidemic.is_flow(name) and not weekly
         if truth and name in truth:
-            known = np.asarray(truth[name], float)[:, *cell.values()]
+            where: Any = (slice(None), *cell.values())
+            known = np.asarray(truth[name], float)[where]
             pair.append(_true_course(known, pair[0], flow))
         if name in epidemic.course and not weekly:
             pair[0] = followed(epidemic, epidemic[name].isel(cell))._replace(along=pair[0].along)

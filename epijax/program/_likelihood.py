@@ -55,7 +55,8 @@ class OwnCourse(NamedTuple):
 
     curves: Mapping[str, Labelled]  # in which a flow is the number for each unit of time
     totals: Mapping[str, Any] = {}  # of each flow, since the start
-    smooth: Collection[str] = ()  # the curves that an ODE gives at any time
+    finer: Collection[str] = ()  # the curves of which a finer grid would show more
+    random: bool = False
 
 
 def running(flow: str) -> str:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
 
 import epijax as ej
 from epijax.likelihoods.particle._filtered import _Filtered
@@ -88,7 +89,50 @@ def test_a_draw_with_rows_alone_gives_the_path_on_its_rows():
         jax.random.key(0),
     )
     assert set(kept) == {"X", "leaving", "filter_ess", "_step_hazards"}
-    times, rows, states, totals = predictions(process, draws=5)
-    np.testing.assert_array_equal(times, SURVEYS.times)
-    np.testing.assert_array_equal(totals["leaving"], 40 - rows["X"])
-    np.testing.assert_array_equal(states["X"], rows["X"])
+    drawn = fitted_and_predicted(process, SURVEYS, draws=5)
+    course, rows = drawn["course"], drawn["posterior_predictive"]
+    np.testing.assert_array_equal(course["leaving_so_far"][..., 1:], 40 - rows["X"])
+    np.testing.assert_array_equal(course["X"][..., 1:], rows["X"])
+
+
+def fitted_and_predicted(process, data, params=None, draws=10, **options):
+    """Fresh filters stand in for a fit, as nothing is estimated."""
+    params = params or {}
+    fitting = _Filtered(process, params, data, 100, "fast", None)
+
+    def one(key):
+        return {name: x.values for name, x in fitting.score(Given("", key=key)).kept.items()}
+
+    kept = jax.jit(lambda keys: jax.lax.map(one, keys))(jax.random.split(jax.random.key(0), draws))
+    states = {
+        name: (("chain", "draw", *(f"{name} {k}" for k in range(x.ndim - 1))), np.array(x)[None])
+        for name, x in kept.items()
+    }
+    coords = {"chain": [0], "draw": np.arange(draws)}
+    groups = {"posterior": xr.Dataset(coords=coords), "states": xr.Dataset(states)}
+
+    def model(data):
+        ej.observe_filtered(process, params, data, particles=100)
+
+    return ej.predict(model, data, xr.DataTree.from_dict(groups), **options)
+
+
+def test_a_large_filtered_epidemic_has_the_outcomes_of_its_ode_between_two_surveys():
+    flows = {
+        "infection": ej.Flow("S", "E", lambda t, x, p: 0.5 * x.I / x.N),
+        "onset": ej.Flow("E", "I", lambda t, x, p: 0.5, stages=2),
+        "recovery": ej.Flow("I", "R", lambda t, x, p: 0.2),
+    }
+    process = ej.Compartments("SEIR", flows).process(
+        {"S": 1e9, "I": 1e6}, lambda t, x, p: {"y": dist.Normal(x.I, 1e9)}, t0="2020-01-01"
+    )
+    data = ej.Observations(["2020-01-25", "2020-03-20"], {"y": [0, 0]})
+    random = fitted_and_predicted(process, data, draws=3, horizon=5, infections="infection")
+    options = {"draws": 1, "horizon": 5, "infections": "infection"}
+    solved = ej.predict(lambda data: ej.observe_ode(process, {}, data), data, **options)
+    for peak in ("I", None):
+        found, right = (ej.outcomes(x, peak=peak)["median"] for x in (random, solved))
+        names = ["R0", "Rt", "attack_rate", "peak_size"]
+        assert found[names].tolist() == pytest.approx(right[names].tolist(), rel=0.01)
+    found, right = (ej.outcomes(x, by_date=True)["growth_rate"] for x in (random, solved))
+    np.testing.assert_allclose(found, right, atol=0.005)

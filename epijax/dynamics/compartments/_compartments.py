@@ -13,7 +13,7 @@ from epijax.dynamics.compartments._diagram import as_html, described
 from epijax.dynamics.compartments._flows import Event, Flow, check_flow
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._routes import Route, Split
-from epijax.dynamics.ode._ode import State, finished, fitted_to, timeline
+from epijax.dynamics.ode._ode import State, fitted_to, timeline
 from epijax.dynamics.ode._solver import Solver
 from epijax.dynamics.parameters._labels import by_stratum, checked_strata
 from epijax.dynamics.parameters._names import Names
@@ -140,9 +140,7 @@ class Compartments:
         the second, and never reaches back past `t0`. The arguments are as in `solve_ode`.
         """
         times, parameters, start = timeline(times, params, t0)
-        process = self.process(initial, solver=solver)
-        path, ok = process._path(parameters, start, times)
-        return finished(path, ok, times, self.strata)
+        return self.process(initial, solver=solver)._path(parameters, start, times)
 
     def __repr__(self) -> str:
         lines = [f"Compartments {', '.join(self.names)}"]

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from numpyro.distributions import Distribution
 
 from epijax.dynamics.compartments._equations import Equations, Solution, passed
 from epijax.dynamics.compartments._initial import check_initial, mean_start
 from epijax.dynamics.compartments._reports import check_delays
-from epijax.dynamics.ode._ode import State
+from epijax.dynamics.compartments._solved_course import SolvedCourse
+from epijax.dynamics.ode._ode import State, finished, own_times
 from epijax.dynamics.ode._solver import Solver
 from epijax.dynamics.parameters._observed import distributions_of, reads_of
 from epijax.dynamics.parameters._parameters import Parameters
@@ -88,12 +89,26 @@ class Process:
         equations.transfers.check_after(t0)
         return equations.solve(mean_start(self, parameters, t0), t0, times, self._solver, flows)
 
-    def _path(self, parameters: Parameters, t0: Any, times: Any) -> tuple[State, Array]:
+    def _path(self, parameters: Parameters, t0: Any, times: Any) -> State:
         """The ODE's compartments at `times`, and each flow since the time before."""
-        compartments = self.compartments
+        compartments, own = self.compartments, own_times(times)
         before = 2 * times[0] - times[1] if len(times) > 1 else t0
-        grid = jnp.concatenate([jnp.where(before > t0, before, t0)[None], jnp.asarray(times)])
-        slots, totals, ok = self._solved(parameters, t0, grid, compartments.flows)
-        view = compartments._view(slots)
+        first = jnp.where(before > t0, before, t0)[None]
+        if own is None:
+            solution = self._solved(parameters, t0, jnp.append(first, times), compartments.flows)
+            course = None
+        else:  # one solve gives a prediction's course too
+            grid = jnp.concatenate([first, times, jnp.maximum(own, t0)])
+            order = jnp.argsort(grid)
+            slots, totals, ok = self._solved(parameters, t0, grid[order], compartments.flows)
+            found = jax.tree.map(lambda values: values[jnp.argsort(order)], (slots, totals))
+            ok &= t0 <= times[0]
+            solution, fine = (
+                Solution._make([*jax.tree.map(itemgetter(rows), found), ok])
+                for rows in (slice(-len(own)), slice(-len(own), None))
+            )
+            course = SolvedCourse(Equations(compartments, parameters), t0, fine, own, own).course()
+        view = compartments._view(solution.slots)
         path = {name: view[name][1:] for name in compartments.names}
-        return path | {name: passed(total[:-1], total[1:]) for name, total in totals.items()}, ok
+        path |= {name: passed(total[:-1], total[1:]) for name, total in solution.totals.items()}
+        return finished(path, solution.ok, times, t0, compartments.strata, course)

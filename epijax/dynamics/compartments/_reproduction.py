@@ -211,15 +211,7 @@ class NextGeneration:
         """Each transition's rate. In steps, the chance of that move over the step's length."""
         compartments = self._compartments
         rates = compartments._rates(t, compartments._spread(amounts), self._parameters, extras)
-        if self._step is None:
-            return rates
-        pairs = list(zip(compartments._transitions, rates, strict=True))
-        return [
-            rate
-            if move.source is None
-            else rate * _realised(self._step * sum(r for m, r in pairs if m.source == move.source))
-            for move, rate in pairs
-        ]
+        return rates if self._step is None else realised(compartments, rates, self._step)
 
     def _arriving(self, t: Any, amounts: State, extras: State) -> list[Array]:
         """The people that each transition moves, per unit of time."""
@@ -350,6 +342,17 @@ def spectral_radius(matrix: Array, *, differentiable: bool = True) -> Array:
     first = (jnp.ones(len(matrix)), 0.0, 1.0, 0)
     last = lax.while_loop(lambda state: is_open(state) & (state[3] < 500), improve, first)
     return jnp.where(finite, lax.cond(is_open(last), exact, lambda: last[2]), jnp.nan)
+
+
+def realised(compartments: Compartments, rates: list[Array], step: float) -> list[Array]:
+    """Each transition's chance in a step of this length, over that length."""
+    pairs = list(zip(compartments._transitions, rates, strict=True))
+    return [
+        rate
+        if move.source is None
+        else rate * _realised(step * sum(r for m, r in pairs if m.source == move.source))
+        for move, rate in pairs
+    ]
 
 
 def _realised(hazard: Any) -> Array:

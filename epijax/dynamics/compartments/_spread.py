@@ -44,8 +44,13 @@ def spread(
     run: Run,
     infections: Any,
     step: float | None = None,
+    earlier: Any = None,
 ) -> dict[str, Labelled]:
-    """What `predict` adds for `infections`, in continuous time or in steps of `step`."""
+    """What `predict` adds for `infections`, in continuous time or in steps of `step`.
+
+    A path that has only its rows gives as `earlier` its first row's compartments and flows, and
+    whether time passed before that row's window.
+    """
     compartments = process.compartments
     drivers = {name: x[0] for name, x in run.amounts.items() if name not in compartments.names}
     generation = NextGeneration(compartments, parameters, infections, drivers, step)
@@ -58,6 +63,8 @@ def spread(
     hosts = generation.population(str(first.source or first.target))
     counted = [name for name, flow in flows.items() if (flow.source or flow.target) in hosts]
     ever: Any = sum(run.totals[name] for name in counted)
+    if earlier is not None:
+        ever += _earlier(process, counted, start, *earlier)
     people: Any = sum(start[name] for name in hosts)
 
     found = _numbers(process, generation, t0, run, generation.disease_free(start) | drivers)
@@ -144,6 +151,18 @@ def _turnover(
         SUSCEPTIBLE: Labelled(_over_strata(sum(run.amounts[name] for name in pool))),
         REPLENISHED: Labelled(_over_strata(sum(run.totals[name] for name in entering))),
     }
+
+
+def _earlier(process: Process, counted: list[str], start: State, first: State, is_cut: Any) -> Any:
+    """The infections before a path's first window, or NaN where its `first` row does not tell."""
+    flows = process.compartments.flows
+    sources: set[Any] = {flows[name].source for name in counted}
+    others = [flow for name, flow in flows.items() if name not in counted]
+    found: Any = jnp.nan
+    if None not in sources and not any({flow.source, flow.target} & sources for flow in others):
+        gone = sum(start[name] - first[name] for name in sources)
+        found = jnp.maximum(gone - sum(first[name] for name in counted), 0)
+    return jnp.where(is_cut, found, 0.0)
 
 
 def _over_strata(values: Any) -> Array:

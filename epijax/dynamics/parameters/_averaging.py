@@ -71,7 +71,8 @@ class Averaging:
         found = {}
         for name in self.shapes:
             value, weight = self.parameters.values[name], self._weight(name, flows)
-            own = (weight <= 0) | _is_of_rows(value, self.parameters, self.series, self.by_day)
+            unknown = (weight <= 0) | jnp.isnan(weighted[name])
+            own = unknown | _is_of_rows(value, self.parameters, self.series, self.by_day)
             average = weighted[name] / jnp.where(own, 1.0, weight)
             found[HELD + name] = jnp.where(own, value(t), average)
         return found

@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution
 from epijax.data._observations import Observations
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State, start_time
+from epijax.dynamics.parameters._averaging import Averaging, averagings
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.random._draws import Draws, NotedDraws
 from epijax.dynamics.renewal._days import RenewalSteps
@@ -24,11 +25,14 @@ from epijax.dynamics.stochastic._events import AdaptiveEventSteps, EventSteps
 from epijax.dynamics.stochastic._path import Recording, path_times
 from epijax.dynamics.stochastic._span_means import as_read, averaged, over_window, time_spent
 from epijax.dynamics.stochastic._state_space import StateSpaceModel, StateSpaceSteps
+from epijax.program._request import current_request
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import is_traced
 
 # The name of the windows that run from each row to the next.
 ROWS = ""
+# Before the name of a parameter times its weight, which is counted as a flow is.
+WEIGHTED = "_weighted "
 _MOST_STEPS = 10_000_000
 _BY_COUNTS, _BY_EVENTS = (EulerSteps, AdaptiveSteps), (EventSteps, AdaptiveEventSteps)
 
@@ -101,6 +105,9 @@ class Course:
             for name, flows in self.flows.items()
             if flows
         }
+        self.averagings = self._averagings()
+        for series, averaging in self.averagings.items():
+            self.flows[series] += [_weighted(name, series) for name in averaging.shapes]
         self.averaged = averaged(self, data)
         self.flows |= self.averaged
         self.starts |= {name: data._span_starts() for name in self.averaged if data is not None}
@@ -110,6 +117,7 @@ class Course:
         """The same legs under other parameters."""
         course = copy.copy(self)
         course.parameters, course.dynamics = parameters, self.dynamics.given(parameters)
+        course.averagings = {name: x.given(parameters) for name, x in self.averagings.items()}
         return course
 
     def zeros(self) -> dict[str, Any]:
@@ -117,7 +125,7 @@ class Course:
 
     def start(self, draws: Draws) -> Particle:
         counts = [
-            dict.fromkeys(flows, jnp.zeros((opens.shape[1], *self.dynamics.shape)))
+            {flow: jnp.zeros((opens.shape[1], *self.count_shape(flow))) for flow in flows}
             for flows, opens in zip(self._counted, self.legs.opens, strict=True)
         ]
         state = self.dynamics.start(self.t0, draws.fork(0))
@@ -147,14 +155,13 @@ class Course:
 
     def path_times(self) -> np.ndarray:
         """The times of a `Path`, which has every row among them."""
-        dynamics = self.dynamics
-        if is_traced(self.t0):
-            # Fixed times cannot follow an estimated start, so they go back as far as the rows last.
-            first = min(2 * self.times[0] - self.times[-1], self.points[0])
-        else:
-            first = float(self.t0)
-        edges = np.union1d(first, self.points)
-        return path_times(edges, dynamics.dt, isinstance(dynamics, AdaptiveSteps))
+        dynamics, data = self.dynamics, self.parameters.data
+        own = self.times if data is None else current_request().own_time(data).times
+        # The own times of a prediction reach back to the earliest estimated start.
+        first = min(own[0], self.points[0]) if is_traced(self.t0) else float(self.t0)
+        adaptive = isinstance(dynamics, AdaptiveSteps)
+        times = path_times(np.union1d(first, self.points), dynamics.dt, adaptive)
+        return np.union1d(times, own[own > first]) if adaptive else times
 
     def recording(self, particle: Particle) -> Recording:
         """A path that starts with this particle."""
@@ -185,13 +192,38 @@ class Course:
             state, passed = dynamics.step(t, span, before, own)
             passed = passed | areas(before, state, span)
             recording = recording and recording.after(t + span, dynamics.visible(state), passed, {})
-        return Particle(state, added(counts, passed)), recording
+        return Particle(
+            state, added(counts, passed | self.weighted(t, t + span, passed))
+        ), recording
+
+    def weighted(self, start: Any, end: Any, passed: State) -> State:
+        """Each parameter that is averaged over a window, times its weight in one step."""
+        return {
+            _weighted(name, series): values
+            for series, averaging in self.averagings.items()
+            for name, values in averaging.weighted(start, end, passed).items()
+        }
+
+    def count_shape(self, flow: str) -> tuple[int, ...]:
+        shapes = {
+            _weighted(name, series): shape
+            for series, averaging in self.averagings.items()
+            for name, shape in averaging.shapes.items()
+        }
+        return shapes.get(flow, self.dynamics.shape)
+
+    def as_read(self, series: str, t: Any, counts: State) -> State:
+        """What `observe` reads of a window's counts."""
+        flows = as_read({name: x for name, x in counts.items() if not name.startswith(WEIGHTED)})
+        if (averaging := self.averagings.get(series)) is None:
+            return flows
+        sums = {name: counts[_weighted(name, series)] for name in averaging.shapes}
+        return flows | averaging.held(t, flows, sums)
 
     def opened(self, particle: Particle, leg: Leg) -> Particle:
         """The particle with nothing counted in the windows that open with `leg`."""
-        axes = (-1, *[1] * len(self.dynamics.shape))
         counts = [
-            {flow: jnp.where(opens.reshape(axes), 0.0, count) for flow, count in lanes.items()}
+            {f: jnp.where(opens.reshape(-1, *[1] * (x.ndim - 1)), 0.0, x) for f, x in lanes.items()}
             for lanes, opens in zip(particle.counts, leg.opens, strict=True)
         ]
         emptied = {
@@ -210,7 +242,7 @@ class Course:
         return over_window(self, name, counted, particle.state, leg)
 
     def distribution(self, name: str, particle: Particle, leg: Leg) -> Distribution:
-        flows = as_read(self.window(name, particle, leg))
+        flows = self.as_read(name, leg.end, self.window(name, particle, leg))
         return self.dynamics.distributions(leg.end, particle.state, flows)[name]
 
     def due(self, name: str) -> np.ndarray:
@@ -243,6 +275,24 @@ class Course:
         jax.eval_shape(start, 0.0)
         return shapes
 
+    def _averagings(self) -> dict[str, Averaging]:
+        dynamics = self.dynamics
+        flows = dict.fromkeys(
+            dynamics.flows, jax.ShapeDtypeStruct(dynamics.shape, jnp.result_type(float))
+        )
+
+        def observe(t: Any, counts: State) -> Any:
+            return dynamics.distributions(t, jax.tree.map(jnp.asarray, self.zeros()), counts)
+
+        whole_days = isinstance(dynamics, RenewalSteps)
+        return averagings(observe, flows, self.flows, self.parameters, whole_days)
+
+    def _longest_step(self) -> float:
+        """The default steps are cut no less finely than an ODE's windows are for an average."""
+        averagings = self.averagings.values() if isinstance(self.dynamics, AdaptiveSteps) else ()
+        parts = [np.diff(averaging.edges()) for averaging in averagings]
+        return min([self.dynamics.dt, *(np.median(x[x > 0]) for x in parts)])
+
     def _lay_out(self) -> None:
         times, fixed = self.times, not is_traced(self.t0)
         starts = np.concatenate([times, *self.starts.values()])
@@ -255,7 +305,7 @@ class Course:
         edges = xp.maximum(xp.append(-np.inf, points), earliest if fixed else self.t0)
         gaps = xp.diff(edges)
         # Times in years carry rounding error, which must not add a step.
-        steps = xp.maximum(xp.ceil(gaps / self.dynamics.dt - 1e-6), gaps > 1e-12 * abs(points))
+        steps = xp.maximum(xp.ceil(gaps / self._longest_step() - 1e-6), gaps > 1e-12 * abs(points))
         if fixed and steps.sum() > _MOST_STEPS:
             raise ModelError(
                 f"Reaching time {times[-1]:g} from {earliest:g} with dt={self.dynamics.dt:g} takes "
@@ -295,6 +345,10 @@ class Course:
         for opening in openings:
             opens[opening] = True
         return opens, closing
+
+
+def _weighted(name: str, series: str) -> str:
+    return f"{WEIGHTED}{name} in {series}"
 
 
 def added(counts: list[State], passed: Mapping[str, Array]) -> list[State]:

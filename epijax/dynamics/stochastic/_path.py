@@ -24,6 +24,18 @@ class Path(NamedTuple):
     states: State
     totals: State
 
+    def at(self, times: np.ndarray) -> tuple[State, State]:
+        """The states and totals at other times, in straight lines between its own."""
+        places = np.interp(times, self.times, np.arange(len(self.times)))
+        low, high = np.floor(places).astype(int), np.ceil(places).astype(int)
+
+        def between(values: Array) -> Array:
+            share = (places - low).reshape(-1, *[1] * (values.ndim - 1))
+            return values[low] + share * (values[high] - values[low])
+
+        states, totals = ({n: between(x) for n, x in part.items()} for part in self[1:])
+        return states, totals
+
     def with_counters(self, counters: tuple[str, ...], rows: np.ndarray) -> "Path":
         """With the states that start from zero after each of `rows` as running totals instead."""
         states, totals = dict(self.states), dict(self.totals)

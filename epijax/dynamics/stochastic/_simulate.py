@@ -22,7 +22,6 @@ from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
 from epijax.dynamics.stochastic._path import Path
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.dynamics.stochastic._simulations import OwnSteps, Simulations
-from epijax.dynamics.stochastic._span_means import as_read
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.dynamics.stochastic._step_size import fastest_exit, warn_of_long_steps
 from epijax.program._censored import censored, flags_of
@@ -198,7 +197,9 @@ def observations(
 
     def draw(row: Array, t: Any, state: State, flows: State, due: Any) -> Any:
         with on_row(row):
-            distribution = course.dynamics.distributions(t, state, as_read(flows))[name]
+            distribution = course.dynamics.distributions(t, state, course.as_read(name, t, flows))[
+                name
+            ]
         fresh = jnp.where(due, drawn(distribution, draws.fork(OBSERVING).fork(row), shape), jnp.nan)
         return fresh, None if values is None else flags_of(distribution, shape)
 

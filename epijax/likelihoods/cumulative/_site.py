@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -13,16 +12,16 @@ from jax import Array, lax
 from epijax.data._observations import Observations
 from epijax.data._revisions import check_policy
 from epijax.dynamics.compartments._process import Process
-from epijax.dynamics.compartments._spread import spread
 from epijax.dynamics.parameters._delay import Delay
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.random._draws import random_draws
+from epijax.dynamics.stochastic._path_course import with_path
 from epijax.likelihoods._checks import check_data
 from epijax.likelihoods.cumulative import _calibrated, _chi_square, _forecast, _preparation
 from epijax.likelihoods.cumulative._backlog import Backlog
 from epijax.likelihoods.cumulative._series import Prepared, Series, prepare, rises_from
 from epijax.likelihoods.cumulative._totals import RunningTotal, check_source, lay_out
-from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome, Traits
+from epijax.program._likelihood import Clock, Given, Labelled, Likelihood, Outcome, Traits
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
 from epijax.runtime._errors import ModelError, ModelWarning, check_count, unknown_name, warn
@@ -156,7 +155,8 @@ class Totals(Likelihood):
         self.parameters.check_all_read()
         self.rises = expected
         terms = _log_likelihood(expected, prepared, self.reading[-1])
-        return Outcome({self.name: terms}, value=expected + prepared.offset)
+        clock = Clock(total.t0, total.grid.step)
+        return Outcome({self.name: terms}, value=expected + prepared.offset, clock=clock)
 
     def predict(self, given: Given) -> Outcome:
         request, prepared, total = current_request(), given.prepared, self.total(given.prepared)
@@ -170,14 +170,15 @@ class Totals(Likelihood):
                 total, scenario = self.total(prepared, factual), total
             totals, paths = _forecast.continued(total, scenario, prepared, draws)
         curves = {f"{self.name}_new": Labelled(_new_counts(totals, total, prepared), {}, "count")}
-        compartments = self.process.compartments
-        for name, values in () if self._same_outbreak(given) else paths.items():
+        outcome = Outcome({self.name: totals}, {}, curves, {self.name: "total"}, value=expected)
+        if self._same_outbreak(given):
+            return outcome
+        compartments, path = self.process.compartments, total.path(paths)
+        for name, values in total.on_rows(path).items():
             kind = "flow" * (name in compartments.flows)
             curves[name] = Labelled(values, compartments.strata, kind)
-        rt = partial(spread, self.process, self.parameters, curves, None)
-        return Outcome(
-            {self.name: totals}, {}, curves, {self.name: "total"}, None, rt, value=expected
-        )
+        outcome = outcome._replace(clock=Clock(total.t0, total.grid.step))
+        return with_path(outcome, self.process, self.parameters, path, compartments.strata)
 
     def _same_outbreak(self, given: Given) -> list[str]:
         """The earlier series of this process under these very parameters."""

@@ -22,6 +22,7 @@ from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
 from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._euler import EulerSteps
+from epijax.dynamics.stochastic._path import Path
 from epijax.likelihoods.cumulative._backlog import Week, reports
 from epijax.likelihoods.cumulative._means import Means
 from epijax.runtime._errors import DataError, ModelError, unknown_name
@@ -142,7 +143,7 @@ class RunningTotal:
         return jax.vmap(lambda run: self.run(draws.of(run))[0])(jnp.arange(runs))
 
     def run(self, draws: Any, paths: bool = False) -> tuple[Array, State]:
-        """The total at each row, and with `paths` each compartment and flow there too."""
+        """The total at each row, and with `paths` each compartment and flow's total by step."""
         euler, stepping = self.euler, draws.fork(_STEPS)
 
         def step(state: State, inputs: Any) -> tuple[State, Any]:
@@ -206,11 +207,21 @@ class RunningTotal:
         return _running(reported)[(self.rows + padding) // per_day]
 
     def _paths(self, first: State, states: State, flows: State) -> State:
+        paths = {name: jnp.concatenate([first[name][None], states[name]]) for name in first}
+        return paths | {name: _running(passed) for name, passed in flows.items()}
+
+    def path(self, paths: State) -> Path:
+        """What `run` gave."""
+        states = {name: values for name, values in paths.items() if name not in self.euler.flows}
+        totals = {name: paths[name] for name in self.euler.flows}
+        return Path(np.maximum(self.edges, float(self.t0)), states, totals)
+
+    def on_rows(self, path: Path) -> State:
+        """Each compartment, and each flow since the row before."""
         rows = self.rows
         before = np.r_[max(2 * rows[0] - rows[1], 0) if len(rows) > 1 else 0, rows[:-1]]
-        paths = {name: jnp.concatenate([first[name][None], states[name]])[rows] for name in first}
-        totals = {name: _running(passed) for name, passed in flows.items()}
-        return paths | {name: total[rows] - total[before] for name, total in totals.items()}
+        states = {name: values[rows] for name, values in path.states.items()}
+        return states | {name: total[rows] - total[before] for name, total in path.totals.items()}
 
 
 def weekdays_of(days: np.ndarray, data: Observations) -> Any:

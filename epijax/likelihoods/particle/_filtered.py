@@ -12,14 +12,15 @@ from numpyro.primitives import Messenger
 
 from epijax.data._observations import Observations
 from epijax.dynamics.compartments._process import Process
-from epijax.dynamics.compartments._spread import spread
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.random._draws import FastDraws, random_draws
-from epijax.dynamics.renewal._curves import with_course as renewal_curves
-from epijax.dynamics.renewal._days import RenewalSteps
+from epijax.dynamics.renewal._curves import with_course
+from epijax.dynamics.renewal._days import PASSING, RenewalSteps
 from epijax.dynamics.renewal._renewal import Renewal
-from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
+from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
+from epijax.dynamics.stochastic._course import ROWS, WEIGHTED, Course, Leg, Particle
 from epijax.dynamics.stochastic._path import Path
+from epijax.dynamics.stochastic._path_course import with_path
 from epijax.dynamics.stochastic._simulate import observations, trajectory, windows
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.dynamics.stochastic._step_size import fastest_exit
@@ -30,12 +31,21 @@ from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._replay import LINE, corrected, for_replay, replayed
 from epijax.likelihoods.particle._rows import observed, planned
-from epijax.program._likelihood import EFFECTIVE_SIZE, Given, Labelled, Likelihood, Outcome, Traits
+from epijax.program._likelihood import (
+    EFFECTIVE_SIZE,
+    Clock,
+    Given,
+    Labelled,
+    Likelihood,
+    Outcome,
+    Traits,
+)
 from epijax.program._observing import observe_with
 from epijax.program._request import Request, current_request
 from epijax.program._sites import discover
 from epijax.program._trace import ASKING, run
 from epijax.runtime._errors import ModelError, listing, silenced
+from epijax.runtime._jaxprs import is_traced
 from epijax.runtime._seeds import NO_KEY, Seeds, wrap
 
 _HIDDEN = "_"  # before the names of what is kept for `predict` alone
@@ -150,11 +160,17 @@ class _Filtered(Likelihood):
         shown = course.dynamics.visible(path.state)
         kept = _labelled(course, shown | counts[ROWS]) | {EFFECTIVE_SIZE: Labelled(ess.min(axis=1))}
         kept |= {
-            _stored_window(course, name, flow): Labelled(values, course.dynamics.strata)
+            _stored_window(course, name, flow): Labelled(
+                values, course.dynamics.strata, "optional" * flow.startswith(WEIGHTED)
+            )
             for name in course.reads
             for flow, values in counts[name].items()
         }
-        kept |= {_HIDDEN + n: Labelled(x[-1]) for n, x in path.state.items() if n not in shown}
+        kept |= {
+            _HIDDEN + n: Labelled(x[-1])
+            for n, x in path.state.items()
+            if n not in (*shown, *PASSING)
+        }
         assert record.lines is not None
         kept |= for_replay(course, given.key, record.lines[:, 0])
         if isinstance(self.process, Process) and self.process._dt is not None:
@@ -165,33 +181,65 @@ class _Filtered(Likelihood):
             assumed = f"The block filter is an approximation if one `{blocks.dim}` affects another."
             kept[_health.COUPLED] = Labelled(interact(course, blocks))
         series = {first: terms.sum(axis=1)} | dict.fromkeys(others, 0.0)
-        return Outcome(series, kept, assumption=assumed)
+        return Outcome(series, kept, assumption=assumed, clock=self.clock)
 
-    def drawn(self, given: Given) -> tuple[State, State, State, Path]:
-        """One prediction: its states, flows and series by row, and its path on its own steps."""
+    @property
+    def clock(self) -> Clock | None:
+        """None for a model that moves from row to row."""
+        course = self.course
+        if np.isinf(step := course.dynamics.dt):
+            return None
+        if isinstance(course.dynamics, AdaptiveSteps):
+            return Clock(course.t0)
+        # The usual gap between rows is cut into equal steps.
+        fitted = len(current_request().original or self.data)
+        gaps = np.diff(np.unique(self.data.times[:fitted]))
+        gap = float(np.median(gaps)) if gaps.size else step
+        return Clock(course.t0, gap / np.ceil(gap / step - 1e-6))
+
+    def drawn(self, given: Given) -> tuple[State, State, State, Path | None]:
+        """One prediction: its states, flows and series by row, and any path between the rows."""
         course, data = self.course, self.data
         draws = random_draws(given.key, self.settings.variates)
         if given.kept:
-            shown, flows, series, path = _continued(given.kept, course, data, draws, self.settings)
-        else:
-            shown, flows, series, path = trajectory(course, draws, data, record=True)
-        if path is None:  # the draw has nothing but its rows
-            times, rows = np.unique(data.times, return_index=True)
-            totals = jax.tree.map(partial(jnp.cumsum, axis=0), flows)
-            path = Path(times, *jax.tree.map(lambda values: values[rows], (shown, totals)))
-        return shown, flows, series, path.with_counters(course.counters, data.times)
+            return _continued(given.kept, course, data, draws, self.settings)
+        return trajectory(course, draws, data, record=self.clock is not None)
 
     def predict(self, given: Given) -> Outcome:
-        course, data = self.course, self.data
-        shown, flows, series, _ = self.drawn(given)
+        course, data, dynamics = self.course, self.data, self.course.dynamics
+        shown, flows, series, path = self.drawn(given)
         counted = {name: x for name, x in course.flows.items() if name not in course.averaged}
-        outcome = Outcome(series, kinds=counts_among(counted, data))
-        if isinstance(course.dynamics, RenewalSteps):
-            curves = renewal_curves(course.dynamics, shown | flows, course.reads)
-            return outcome._replace(curves=curves)
-        curves = _labelled(course, shown | flows)
-        rt = partial(spread, self.process, self.parameters, curves, None)
-        return outcome._replace(curves=curves, spread=rt)
+        curves, kinds = _labelled(course, shown | flows), counts_among(counted, data)
+        outcome, earlier = Outcome(series, curves=curves, kinds=kinds, clock=self.clock), None
+        if outcome.clock is None:
+            return outcome
+        if path is None:
+            path = _of_rows(course, shown, flows)
+            first = {name: values[0] for name, values in (shown | flows).items()}
+            earlier = first, course.t0 < path.times[0] - 1e-9
+        if isinstance(dynamics, RenewalSteps):
+            states, totals = path.at(
+                np.arange(dynamics.t0, max(data.times[-1], dynamics.t0 + 1) + 1)
+            )
+            by_day = {name: jnp.diff(total, axis=0) for name, total in totals.items()}
+            by_day |= {name: states[name][1:] for name in dynamics.counted}
+            return with_course(outcome, dynamics, flows, by_day, course.reads)
+        path = path.with_counters(course.counters, data.times)
+        return with_path(outcome, self.process, self.parameters, path, dynamics.strata, earlier)
+
+
+def _of_rows(course: Course, shown: State, flows: State) -> Path:
+    """The path of a draw that has only its rows, from where the first row's window opens."""
+    times, rows = np.unique(course.times, return_index=True)
+    totals = {name: jnp.cumsum(counts, axis=0)[rows] for name, counts in flows.items()}
+    path = Path(times, {name: values[rows] for name, values in shown.items()}, totals)
+    opens = course.starts[ROWS][0] if flows else times[0]
+    opens = opens if is_traced(course.t0) else max(opens, float(course.t0))
+    if not -np.inf < opens < times[0]:
+        return path
+    states = {name: jnp.concatenate([x[:1], x]) for name, x in path.states.items()}
+    totals = {name: jnp.concatenate([0 * x[:1], x]) for name, x in totals.items()}
+    return Path(np.r_[opens, times], states, totals)
 
 
 def _continued(
@@ -205,12 +253,16 @@ def _continued(
     dynamics, fitted = course.dynamics, len(kept[EFFECTIVE_SIZE])
     _check_continuable(data, fitted, isinstance(dynamics, RenewalSteps))
     shown = {name: kept[name] for name in dynamics.visible(course.zeros())}
-    past = {
-        name: {flow: kept[_stored_window(course, name, flow)] for flow in flows}
-        for name, flows in course.flows.items()
-    }
+
+    def stored(name: str, flow: str) -> Array:
+        """A fit of an earlier release has no averages, and took each factor on its row."""
+        absent = jnp.full((fitted, *course.count_shape(flow)), jnp.nan)
+        return kept.get(_stored_window(course, name, flow), absent)
+
+    past = {name: {f: stored(name, f) for f in flows} for name, flows in course.flows.items()}
     end = {
-        name: shown[name][-1] if name in shown else kept[_HIDDEN + name] for name in course.blank
+        name: shown[name][-1] if name in shown else kept.get(_HIDDEN + name, jnp.zeros(blank.shape))
+        for name, blank in course.blank.items()
     }
     ahead = course.rows[fitted - 1] + 1
 
@@ -227,11 +279,15 @@ def _continued(
     if replay is not None and recording is not None:
         path = corrected(recording.finished(course.path_times()), replay, kept, course)
     later, counts = jax.tree.map(lambda values: values[course.rows[fitted:] - ahead], steps)
+    by_row = past[ROWS]
+    if course.averagings:
+        edges = np.r_[data.times[0], data.times[:fitted]]
+        by_row = by_row | jax.vmap(course.weighted)(edges[:-1], edges[1:], by_row)
     for name, starts in course.starts.items():
         # A window that opened before the forecast already holds the flows of the rows since.
         inside = data.times[:fitted] > starts[fitted:, None]
         for flow in counts[name] if inside.any() else ():
-            counts[name][flow] += jnp.tensordot(inside.astype(float), past[ROWS][flow], 1)
+            counts[name][flow] += jnp.tensordot(inside.astype(float), by_row[flow], 1)
     shown, counts = jax.tree.map(
         lambda *parts: jnp.concatenate(parts), (shown, past), (later, counts)
     )
