@@ -107,7 +107,7 @@ def test_in_a_browser_it_is_whole_fits_screen_and_paper_and_names_stay_text(page
             tab.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
             assert tab.evaluate("document.documentElement.scrollWidth") <= width
             widths = tab.evaluate("[...document.images].map(image => image.naturalWidth)")
-            assert len(widths) == 8
+            assert len(widths) == 9
             assert min(widths) > 0
             asked = {each["request"]["url"] for each in tab.heard("Network.requestWillBeSent")}
             assert {url for url in asked if not url.startswith("data:")} == {page.as_uri()}
