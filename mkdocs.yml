@@ -26,11 +26,14 @@ nav:
       - other-tools.md
   - Data and models:
       - data.md
+      - censoring.md
+      - surveys.md
       - models.md
       - structure.md
       - contact-matrices.md
       - time-varying.md
       - reporting.md
+      - endemic.md
   - Fitting:
       - fitting.md
       - renewal.md
