@@ -13,6 +13,7 @@ from .data._completion import learn_revisions as learn_revisions
 from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data
 from .dynamics.compartments._compartments import Compartments as Compartments
+from .dynamics.compartments._equilibrium import equilibrium as equilibrium
 from .dynamics.compartments._flows import Event as Event
 from .dynamics.compartments._flows import Flow as Flow
 from .dynamics.compartments._reproduction import reproduction_number as reproduction_number

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from epijax.data._observations import Observations
-from epijax.dynamics.compartments._initial import initial_values
+from epijax.dynamics.compartments._initial import given_values
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._reproduction import reachable
 from epijax.dynamics.parameters._parameters import Parameters
@@ -65,7 +65,9 @@ def _people(process: Process, parameters: Parameters) -> np.ndarray | None:
     for stand_in in (0.25, 0.5):
         # A model's own functions may fail in any way on values that no prior would give.
         with suppress(Exception), np.errstate(all="ignore"):
-            initial = initial_values(process, _with_estimates_at(parameters, stand_in), None)
+            initial, endemic = given_values(process, _with_estimates_at(parameters, stand_in), None)
+            if endemic is not None:  # its flows can only be those that people pass again and again
+                return None
             total = sum(np.asarray(initial[name], float) for name in compartments.names)
             totals.append(np.broadcast_to(total, compartments._shape))
     return totals[0] if len(totals) == 2 and np.allclose(totals[0], totals[1], rtol=0.02) else None

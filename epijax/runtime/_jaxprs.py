@@ -144,6 +144,21 @@ class Traced:
 _text = lru_cache(4096, typed=True)(str)  # of types, which are few and slow to print
 
 
+def without_gradient(function: Callable[[], Any]) -> Any:
+    """Its result as a constant. Nothing in it is differentiated, as a loop may not allow that."""
+    traced = Traced(function)
+    return traced.given(jax.lax.stop_gradient(traced.captured))
+
+
+@jax.custom_jvp
+def gradient_only(values: Any) -> Any:
+    """Zeros with the derivatives of `values`, which are then computed only for a gradient."""
+    return jax.numpy.zeros_like(values)
+
+
+gradient_only.defjvp(lambda values, tangents: (jax.numpy.zeros_like(values[0]), tangents[0]))
+
+
 def _counted(jaxpr: Any) -> np.ndarray:
     """Its operations, and the numbers in their results."""
     counts = np.zeros(2)

@@ -1,44 +1,94 @@
 """The state in which a process starts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from epijax.dynamics.compartments._equilibrium import Endemic, Equilibrium
+from epijax.dynamics.compartments._settling import populations
 from epijax.dynamics.ode._ode import State, fitted_to
+from epijax.dynamics.ode._solver import limited
 from epijax.dynamics.parameters._labels import by_stratum
 from epijax.dynamics.parameters._parameters import Parameters
+from epijax.dynamics.parameters._past import just_before
 from epijax.dynamics.random._draws import Draws, drawn
 from epijax.runtime._errors import ModelError, unknown_name
 from epijax.runtime._jaxprs import is_traced
+from epijax.runtime._private import active_handlers, get_opaque_trace_state
 
 if TYPE_CHECKING:
+    from epijax.dynamics.compartments._equations import Equations, Solution
     from epijax.dynamics.compartments._process import Process
+
+
+# An equilibrium is found once for a run's parameters. It is valid only within its own trace.
+_found: WeakKeyDictionary[Parameters, dict[Any, Any]] = WeakKeyDictionary()
 
 
 def initial_values(process: "Process", parameters: Parameters, t0: Any) -> dict[str, Any]:
     """A number or distribution for every compartment, and for each driver."""
+    values, endemic = _start(process, parameters, t0)
+    if endemic is None:
+        return values
+    view = process.compartments._view(endemic.slots)
+    return values | {name: view[name] for name in process.compartments.names}
+
+
+def given_values(process: "Process", parameters: Parameters, t0: Any) -> tuple[dict[str, Any], Any]:
+    """The same as users gave them, which is the guess of an `Equilibrium`, and that or None."""
     given, names, strata = process._initial, process.compartments.names, process.compartments.strata
     parameters.match(strata)
-    if callable(given):
-        given = given(parameters.at(t0, "The function `initial`"))
-        _check_values(process, given)
-    return dict.fromkeys(names, 0.0) | {
+    place, computed = "The function `initial`", callable(given)
+    given = given(parameters.at(t0, place)) if computed else given
+    wanted = given if isinstance(given, Equilibrium) else None
+    if wanted is not None:
+        given, computed = wanted.guess, computed or callable(wanted.guess)
+        if callable(given):
+            given = given(parameters.at(None if t0 is None else just_before(t0), place))
+    if computed:
+        _check_values(process, given, computed=True)
+    values = dict.fromkeys(names, 0.0) | {
         name: by_stratum(value, strata, f"The initial value of `{name}`")
         for name, value in given.items()
     }
+    return values, wanted
+
+
+def endemic_start(process: "Process", parameters: Parameters, t0: Any) -> Endemic | None:
+    """The equilibrium in which the process starts, if it does. Its past is then known."""
+    return _start(process, parameters, t0)[1]
 
 
 def mean_start(process: "Process", parameters: Parameters, t0: Any) -> State:
     """The ODE's first state, by slot."""
-    compartments, values = process.compartments, initial_values(process, parameters, t0)
-    means = {}
-    for name in compartments.names:
-        mean = values[name].mean if isinstance(values[name], Distribution) else values[name]
-        means[name] = fitted_to(mean, compartments._shape, f"The initial value of `{name}`")
-    return compartments._spread(means)
+    values, endemic = _start(process, parameters, t0)
+    return _means(process, values)[0] if endemic is None else endemic.slots
+
+
+def solved_from_start(
+    process: "Process", equations: "Equations", t0: Any, times: Any, flows: Iterable[str]
+) -> "Solution":
+    """The ODE's solution at `times`. After an equilibrium they may come before `t0`.
+
+    The running totals of `flows` are then negative there, and the slots are those at `t0`.
+    """
+    values, endemic = _start(process, equations.parameters, t0)
+    if endemic is None:
+        return equations.solve(_means(process, values)[0], t0, times, process._solver, flows)
+    xp: Any = jnp if is_traced((times, t0)) else np
+    solver, flows = limited(process._solver, endemic.longest), list(flows)
+    solution = equations.solve(endemic.slots, t0, xp.where(times < t0, t0, times), solver, flows)
+    # The times are in order, so the earlier ones come first.
+    count = len(times) if xp is jnp else int(np.sum(times < t0))
+    if not count or not flows:
+        return solution
+    past = endemic.totals(xp.minimum(times[:count], t0), flows)
+    return solution._replace(totals={n: solution.totals[n].at[:count].add(past[n]) for n in flows})
 
 
 def drawn_start(
@@ -46,8 +96,9 @@ def drawn_start(
 ) -> tuple[State, State]:
     """One particle's first state in whole people, by slot, and its drivers."""
     compartments, shape = process.compartments, process.compartments._shape
+    values, endemic = _start(process, parameters, t0)
     amounts, drivers = {}, {}
-    for name, value in initial_values(process, parameters, t0).items():
+    for name, value in values.items():
         if name in compartments.names:
             what = f"The initial value of `{name}`"
             amount = fitted_to(drawn(value, draws, shape), shape, what)
@@ -56,16 +107,64 @@ def drawn_start(
             raise unknown_name("`initial` names", name, "compartments", compartments.names)
         else:
             drivers[name] = jnp.asarray(drawn(value, draws), float)
-    return compartments._spread(amounts), drivers
+    if endemic is None:
+        return compartments._spread(amounts), drivers
+    return _whole_people(process, endemic.slots, draws), drivers
+
+
+def _whole_people(process: "Process", slots: State, draws: Draws) -> State:
+    """Each slot rounded up or down, so that each population keeps its size in each stratum."""
+    names, whole = np.array(list(slots)), {}
+    groups = populations(process.compartments, list(slots))
+    for group in np.unique(groups):
+        own = names[groups == group].tolist()
+        amounts = jnp.stack([slots[name] for name in own], axis=-1)
+        counts = jnp.diff(draws.whole(jnp.cumsum(amounts)), prepend=0.0).reshape(amounts.shape)
+        whole |= {name: jnp.maximum(counts[..., k], 0.0) for k, name in enumerate(own)}
+    return {name: whole[name] for name in slots}
+
+
+def _start(
+    process: "Process", parameters: Parameters, t0: Any
+) -> tuple[dict[str, Any], Endemic | None]:
+    values, wanted = given_values(process, parameters, t0)
+    if wanted is None:
+        return values, None
+    known, key = _found.setdefault(parameters, {}), (process, None if is_traced(t0) else float(t0))
+    trace, endemic = known.get(key, (None, None))
+    if endemic is None or is_traced(endemic.slots) and trace != get_opaque_trace_state():
+        with jax.ensure_compile_time_eval():
+            guess, drivers = _means(process, values)
+        # The copy keeps `_found` from holding on to its own key.
+        endemic = Endemic(process, parameters.replaced({}), t0, wanted.period, guess, drivers)
+        if fault := endemic.fault():
+            parameters.fault = fault
+            if not active_handlers():
+                raise ModelError(fault)
+        known[key] = get_opaque_trace_state(), endemic
+    return values, endemic
+
+
+def _means(process: "Process", values: Mapping[str, Any]) -> tuple[State, State]:
+    """The slots, and the drivers."""
+    compartments = process.compartments
+    means = {name: x.mean if isinstance(x, Distribution) else x for name, x in values.items()}
+    amounts = {
+        name: fitted_to(means.pop(name), compartments._shape, f"The initial value of `{name}`")
+        for name in compartments.names
+    }
+    return compartments._spread(amounts), {name: jnp.asarray(x, float) for name, x in means.items()}
 
 
 def check_initial(process: "Process") -> None:
     """Refuse what is wrong with `initial` whatever the parameters are."""
-    if not callable(process._initial):
-        _check_values(process, process._initial)
+    given = process._initial
+    given = given.guess if isinstance(given, Equilibrium) else given
+    if not callable(given):
+        _check_values(process, given, computed=False)
 
 
-def _check_values(process: "Process", given: Any) -> None:
+def _check_values(process: "Process", given: Any, computed: bool) -> None:
     names = process.compartments.names
     if not isinstance(given, Mapping):
         raise ModelError('`initial` must be or return a dict, such as {"S": 999, "I": 1}.')
@@ -74,7 +173,7 @@ def _check_values(process: "Process", given: Any) -> None:
             if process._drivers is None:
                 raise unknown_name("`initial` names", name, "compartments", names)
         elif not (
-            callable(process._initial)
+            computed
             or isinstance(value, Distribution | Mapping)
             or is_traced(value)
             or np.all(np.asarray(value) >= 0)

@@ -6,8 +6,9 @@ state, conditions are held as they are: V takes each rate per head at its presen
 row of F is scaled so that those now infected cause exactly the present incidence.
 """
 
+import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,10 +17,20 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.dynamics.compartments._compartments import Compartments
+from epijax.dynamics.compartments._equilibrium import Endemic, checked_period
 from epijax.dynamics.compartments._flows import Flow
+from epijax.dynamics.compartments._initial import endemic_start
+from epijax.dynamics.compartments._periodic import period_of, periodic_threshold
+from epijax.dynamics.compartments._process import Process
+from epijax.dynamics.compartments._settled import Cause
+from epijax.dynamics.compartments._settling import Settling
+from epijax.dynamics.compartments._unsettled import refuse_wrong_period
 from epijax.dynamics.ode._ode import State, fitted_to, timeline
+from epijax.dynamics.ode._solver import Solver
 from epijax.dynamics.parameters._labels import by_stratum
 from epijax.dynamics.parameters._parameters import Parameters
+from epijax.dynamics.parameters._past import PHASES, in_the_past, just_before
+from epijax.runtime._compile import jitted
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import ModelError, listing, unknown_name
 from epijax.runtime._jaxprs import Traced, is_traced
@@ -38,6 +49,7 @@ def reproduction_number(
     *,
     infections: str | Sequence[str],
     t: Any = 0.0,
+    period: Any = None,
 ) -> Array:
     """The number of people that one case infects, from the ODE's next-generation matrix.
 
@@ -57,6 +69,10 @@ def reproduction_number(
         The flows that are new infections.
     t
         The time or date at which the rates are read.
+    period
+        The time after which seasonal rates repeat. With everyone susceptible, the result is then
+        the R0 of the whole cycle, which is over 1 if the disease can invade. Parameters that do not
+        repeat stay at their value at `t`.
     """
     if not isinstance(compartments, Compartments) or not isinstance(state, Mapping):
         raise ModelError('Call it as ej.reproduction_number(sir, {"S": 1000}, params, ...).')
@@ -66,13 +82,73 @@ def reproduction_number(
     generation = NextGeneration(compartments, parameters, infections, drivers)
     for name in drivers.keys() - generation.drivers_read:
         raise unknown_name("`state` names", name, "compartments", compartments.names)
-    number = spectral_radius(generation.matrix(times[0], amounts, drivers))
+    if (period := checked_period(period)) is None:
+        number = spectral_radius(generation.matrix(times[0], amounts, drivers))
+    else:
+        number = _over_period(generation, compartments._spread(amounts), drivers, times[0], period)
     if not is_traced(number) and not np.isfinite(number):
         raise ModelError(
             "The reproduction number is undefined here. Check that there are people, and "
             "that the infected leave each compartment at a positive rate."
+            + (" Check too that the rates repeat with this `period`." if period else "")
         )
     return number
+
+
+def basic_number(
+    process: Process,
+    parameters: Parameters,
+    generation: "NextGeneration",
+    t0: Any,
+    free_state: State,
+    drivers: State,
+) -> Array | None:
+    """R0, if the rates repeat or the process starts from an equilibrium.
+
+    Otherwise it is None, and R0 is the number at `t0` in `free_state`, which has each compartment.
+    """
+    compartments, endemic = process.compartments, endemic_start(process, parameters, t0)
+    slots = compartments._spread({name: free_state[name] for name in compartments.names})
+    if endemic is None:
+        past = in_the_past(parameters, t0, None)
+        if (period := period_of(Settling(compartments, past, slots, drivers))) is None:
+            return None
+        generation = generation.under(in_the_past(parameters, t0, period))
+        return periodic_threshold(generation, slots, drivers, t0, period, process._solver)
+
+    # Without the disease, births and deaths may give another population than with it.
+    free = Endemic(process, parameters, t0, endemic.period, slots, drivers, generation.infections)
+    exists, system = free.cause == Cause.NONE, free.system()
+    slots = {name: jnp.where(exists, free.slots[name], slots[name]) for name in slots}
+    generation = generation.under(system.parameters)
+    if endemic.period is None:
+        view = compartments._view(slots)
+        amounts = {name: view[name] for name in compartments.names}
+        matrix = generation.matrix(just_before(t0), amounts, drivers)
+        return spectral_radius(matrix, differentiable=False)
+
+    def uninfected(t: Array, slots: State) -> State:
+        slopes = system.slopes(t, slots)
+        return {name: exists * slopes[name] for name in slots}
+
+    solver = process._solver
+    return periodic_threshold(generation, slots, drivers, t0, endemic.period, solver, uninfected)
+
+
+def _over_period(
+    generation: "NextGeneration", slots: State, drivers: State, t: Any, period: Any
+) -> Array:
+    """The periodic threshold, and NaN if the rates do not repeat with `period`."""
+
+    def number() -> Array:
+        past = in_the_past(generation.parameters, t, period)
+        system = Settling(generation.compartments, past, slots, drivers)
+        refuse_wrong_period(system.varying(), period, "`reproduction_number`")
+        found = periodic_threshold(generation.under(past), slots, drivers, t, period, Solver())
+        times = t - period * PHASES
+        return jnp.where(system.differs(times, times - period), jnp.nan, found)
+
+    return jitted(Traced(number))()
 
 
 def amounts_and_drivers(
@@ -102,7 +178,7 @@ class NextGeneration:
         drivers: State,
         step: float | None = None,
     ) -> None:
-        self._compartments, self._parameters, self._step = compartments, parameters, step
+        self.compartments, self.parameters, self._step = compartments, parameters, step
         self.infections = checked_infections(compartments, infections)
         ends = {name: (flow.source, flow.target) for name, flow in compartments._rated.items()}
         reads = self._reads(drivers)
@@ -127,11 +203,43 @@ class NextGeneration:
         self._check(reads, entries)
         self._slots = [slot for name in self.infected for slot in compartments._stages[name]]
         self._entries = [compartments._stages[name][0] for name in self.infected if name in entries]
+        self.size = len(self._slots) * math.prod(compartments._shape)  # of F and of V
+        self._entering = np.eye(len(self._slots))[:, [*map(self._slots.index, self._entries)]]
+
+    def under(self, parameters: Parameters) -> "NextGeneration":
+        other = copy.copy(self)
+        other.parameters = parameters
+        return other
 
     def matrix(self, t: Any, amounts: State, drivers: State) -> Array:
         """F V⁻¹ at one state, with a row and a column for each state that an infection leads to."""
-        compartments, shape = self._compartments, self._compartments._shape
-        size, transitions = math.prod(shape), compartments._transitions
+        flows, size = self._flows(t, amounts, drivers), math.prod(self.compartments._shape)
+        slots, entering = len(self._slots), self._entering
+        if self._mixes_strata():
+            v = jax.vmap(lambda unit: flows(unit)[1].ravel(), out_axes=1)(jnp.eye(slots * size))
+            stays = _solve(v, np.kron(entering, np.eye(size))).T
+        else:
+            # V has a small block for each stratum.
+            units = np.repeat(np.eye(slots), size, axis=1)
+            blocks = jax.vmap(lambda unit: flows(unit)[1].reshape(slots, size))(units)
+            each = jax.vmap(_solve, (2, None))(blocks.swapaxes(0, 1), entering)
+            stays = jnp.einsum("ase,ab->easb", each, np.eye(size)).reshape(-1, slots * size)
+        return jax.vmap(lambda stay: flows(stay)[0], out_axes=1)(stays)
+
+    def gains_and_losses(
+        self, t: Any, amounts: State, drivers: State, columns: Array
+    ) -> tuple[Array, Array]:
+        """F and V at one state, each times the matrix `columns`."""
+        gains, losses = jax.vmap(self._flows(t, amounts, drivers), 1, -1)(columns)
+        entries = dict(zip(self._entries, jnp.split(gains, len(self._entries)), strict=True))
+        none = jnp.zeros_like(entries[self._entries[0]])
+        gains = jnp.concatenate([entries.get(slot, none) for slot in self._slots])
+        return gains, losses.reshape(columns.shape)
+
+    def _flows(self, t: Any, amounts: State, drivers: State) -> Callable[[Array], Any]:
+        """From a vector of the infected to their infections by entry, and their losses by slot."""
+        compartments, shape = self.compartments, self.compartments._shape
+        transitions = compartments._transitions
         extras = drivers | {"N": compartments._view(compartments._spread(amounts))["N"]}
         active = self._active(t, amounts, extras)
 
@@ -169,22 +277,11 @@ class NextGeneration:
             lost = [jnp.where(kept[slot], -moved[slot], given[slot]) for slot in self._slots]
             return jnp.stack([gained[slot] for slot in self._entries]).ravel(), jnp.stack(lost)
 
-        slots = len(self._slots)
-        entering = np.eye(slots)[:, [self._slots.index(slot) for slot in self._entries]]
-        if self._mixes_strata():
-            v = jax.vmap(lambda unit: flows(unit)[1].ravel(), out_axes=1)(jnp.eye(slots * size))
-            stays = _solve(v, np.kron(entering, np.eye(size))).T
-        else:
-            # V has a small block for each stratum.
-            units = np.repeat(np.eye(slots), size, axis=1)
-            blocks = jax.vmap(lambda unit: flows(unit)[1].reshape(slots, size))(units)
-            each = jax.vmap(_solve, (2, None))(blocks.swapaxes(0, 1), entering)
-            stays = jnp.einsum("ase,ab->easb", each, np.eye(size)).reshape(-1, slots * size)
-        return jax.vmap(lambda stay: flows(stay)[0], out_axes=1)(stays)
+        return flows
 
     def disease_free(self, amounts: State) -> State:
         """The same people, with all who are not susceptible shared among those who are."""
-        compartments = self._compartments
+        compartments = self.compartments
         free: dict[str, Any] = dict.fromkeys(amounts, 0.0)
         for name in compartments._exclude:
             free[name] = 0.0 if name in self.infected else amounts[name]
@@ -200,7 +297,7 @@ class NextGeneration:
 
     def population(self, name: str) -> list[str]:
         """The living compartments that flows join to `name`: its hosts, say, and no vectors."""
-        compartments = self._compartments
+        compartments = self.compartments
         pairs = [(f.source, f.target) for f in compartments.flows.values() if f.source and f.target]
         joined = reachable([name], [*pairs, *(pair[::-1] for pair in pairs)])
         return [
@@ -209,8 +306,8 @@ class NextGeneration:
 
     def _rates(self, t: Any, amounts: State, extras: State) -> list[Array]:
         """Each transition's rate. In steps, the chance of that move over the step's length."""
-        compartments = self._compartments
-        rates = compartments._rates(t, compartments._spread(amounts), self._parameters, extras)
+        compartments = self.compartments
+        rates = compartments._rates(t, compartments._spread(amounts), self.parameters, extras)
         if self._step is None:
             return rates
         pairs = list(zip(compartments._transitions, rates, strict=True))
@@ -223,17 +320,17 @@ class NextGeneration:
 
     def _arriving(self, t: Any, amounts: State, extras: State) -> list[Array]:
         """The people that each transition moves, per unit of time."""
-        state = self._compartments._spread(amounts)
-        pairs = zip(self._compartments._transitions, self._rates(t, amounts, extras), strict=True)
+        state = self.compartments._spread(amounts)
+        pairs = zip(self.compartments._transitions, self._rates(t, amounts, extras), strict=True)
         return [rate if move.source is None else rate * state[move.source] for move, rate in pairs]
 
     def _active(self, t: Any, amounts: State, extras: State) -> dict[str, Any]:
         """Which of `infected` lead to infections. A rate may read R only to add up its own N."""
         if len(self._upstream) == 1:
             return dict.fromkeys(self.infected, True)
-        ones = jnp.ones(self._compartments._shape)
+        ones = jnp.ones(self.compartments._shape)
         empty = dict.fromkeys(amounts, ones) | dict.fromkeys(self.infected, _FEW * ones)
-        infects = [move.flow in self.infections for move in self._compartments._transitions]
+        infects = [move.flow in self.infections for move in self.compartments._transitions]
 
         def incidence(state: State) -> Any:
             moved = self._arriving(t, state, extras | {"N": ones})
@@ -251,12 +348,12 @@ class NextGeneration:
 
     def _reads(self, drivers: State) -> dict[str, set[str]]:
         """For each flow, the compartments and drivers that its rate reads, other than through N."""
-        compartments = self._compartments
+        compartments = self.compartments
         blank = jax.ShapeDtypeStruct(compartments._shape, jnp.result_type(float))
         given = dict.fromkeys(compartments.names, blank), drivers | {"N": blank}
 
         def rates(t: Any, amounts: State, extras: State) -> dict[str, Array]:
-            found = compartments._rates(t, compartments._spread(amounts), self._parameters, extras)
+            found = compartments._rates(t, compartments._spread(amounts), self.parameters, extras)
             return {
                 m.flow: r for m, r in zip(compartments._transitions, found, strict=True) if m.flow
             }
@@ -268,7 +365,7 @@ class NextGeneration:
 
     def _mixes_strata(self) -> bool:
         """Whether anything but an infection can link the infected of different strata."""
-        compartments = self._compartments
+        compartments = self.compartments
         return any(
             flow.target in self.infected
             and (name in compartments._routes or flow.source not in self.infected)
@@ -284,7 +381,7 @@ class NextGeneration:
             )
         read = set().union(*(reads[name] for name in self.infections))
         hosts = {other for name in self.infected for other in self.population(name)}
-        for name, flow in self._compartments.flows.items():
+        for name, flow in self.compartments.flows.items():
             if not isinstance(flow, Flow):
                 continue
             if flow.total and flow.source in self.infected:

@@ -25,6 +25,8 @@ def solves(method: Any, system: System) -> list[Callable[[Inputs], tuple[Array, 
 def _diffeqsolve(method: Any, adjoint: Any, system: System, inputs: Inputs) -> tuple[Array, Array]:
     """One Diffrax solve from each edge to the next."""
     captured, times, margin = inputs.captured, inputs.times, time_margin(inputs.edges)
+    longest = None if isinstance(method, diffrax.AbstractImplicitSolver) else inputs.longest
+    controller = diffrax.PIDController(rtol=system.rtol, atol=inputs.atol, dtmax=longest)
 
     def segment(state: Any, edges: Any) -> tuple[Any, None]:
         y, path, ok = state
@@ -46,7 +48,7 @@ def _diffeqsolve(method: Any, adjoint: Any, system: System, inputs: Inputs) -> t
             saveat=diffrax.SaveAt(
                 ts=jnp.where(times < low, low, jnp.minimum(times, high)), t1=True
             ),
-            stepsize_controller=diffrax.PIDController(rtol=system.rtol, atol=inputs.atol),
+            stepsize_controller=controller,
             adjoint=adjoint,
             max_steps=system.max_steps,
             throw=False,

@@ -61,6 +61,8 @@ def solve(system: System, leading: int, parts: int, inputs: Inputs) -> tuple[Arr
             for before, after, error in zip(y, end, mixed(ERROR, slopes), strict=True):
                 allowed = inputs.atol + system.rtol * jnp.maximum(abs(before), abs(after))
                 accurate &= jnp.all(abs(h * error) < _SLACK * allowed)
+            if inputs.longest is not None:
+                accurate &= h <= inputs.longest
             return end, accurate
 
         y, accurate = lax.fori_loop(0, parts, step, carry) if parts > 1 else step(0, carry)

@@ -198,15 +198,19 @@ def _fixed(jaxpr: Any, equation: Any, inputs: list[_Value]) -> list[_Value]:
     given = {var: x.lines[0].offset for var, x in pairs if not isinstance(var, Literal)}
 
     def evaluate(*arguments: Any) -> list[Any]:
-        alone = jaxpr.replace(
-            constvars=[],
-            invars=list(given),
-            eqns=[equation],
-            outvars=equation.outvars,
-            debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-        )
-        return eval_jaxpr(alone, [], *arguments)
+        return eval_jaxpr(only(jaxpr, equation, list(given)), [], *arguments)
 
     results = _Later(evaluate, *given.values())
     each = (_Later(itemgetter(index), results) for index in range(len(equation.outvars)))
     return [_Value([_Line(result)], False, traced) for result in each]
+
+
+def only(jaxpr: Any, equation: Any, inputs: list[Any]) -> Any:
+    """One operation of a trace, as a trace of its own."""
+    return jaxpr.replace(
+        constvars=[],
+        invars=inputs,
+        eqns=[equation],
+        outvars=equation.outvars,
+        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    )

@@ -1,7 +1,8 @@
 """The choice of ODE solver, and solves that can be differentiated either way."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -14,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from epijax.dynamics.ode import _tsit5
 from epijax.dynamics.ode._tsit5 import Inputs, System
-from epijax.program._request import current_request
+from epijax.program._request import asking, current_request
 from epijax.runtime._errors import ModelError, unknown_name
 from epijax.runtime._jaxprs import MOST_FORWARD_INPUTS
 
@@ -54,6 +55,39 @@ class Solver:
         _check_choice("gradient", self.gradient, ("auto", "forward", "reverse"))
         if not (self.rtol > 0 and self.max_steps > 0 and (self.atol is None or self.atol > 0)):
             raise ModelError("A solver's `rtol`, `atol` and `max_steps` must be positive.")
+
+
+@dataclass(frozen=True)
+class _Limited(Solver):
+    longest: Any = None
+
+
+def limited(solver: Solver, longest: Any) -> Solver:
+    """`solver`, whose explicit steps are no longer than `longest`, if that is not None.
+
+    At a steady state no step has any error. Steps would grow until they are unstable, which
+    leaves the state as it is but ruins its gradient.
+    """
+    given = {field.name: getattr(solver, field.name) for field in fields(Solver)}
+    return solver if longest is None else _Limited(**given, longest=longest)
+
+
+def longest_step(solver: Solver) -> Any:
+    return solver.longest if isinstance(solver, _Limited) else None
+
+
+@contextmanager
+def differentiated_forwards() -> Iterator[None]:
+    """For the solves within a search, which no gradient from outside reaches."""
+    with asking(replace(current_request(), forward_mode=True)):
+        yield
+
+
+@contextmanager
+def adaptive_steps() -> Iterator[None]:
+    """For solves that have no rows by which to lay out fixed steps."""
+    with asking(replace(current_request(), fixed_steps=False)):
+        yield
 
 
 def _diffrax() -> ModuleType:

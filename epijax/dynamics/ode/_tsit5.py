@@ -49,6 +49,7 @@ class Inputs(NamedTuple):
     edges: Array  # sorted: the start, each break, and an end just after the last of `times`
     times: Array
     atol: Array
+    longest: Any = None  # step, if there is a limit
 
 
 class _Loop(NamedTuple):
@@ -164,6 +165,8 @@ def _integrate(system: System, inputs: Inputs, taping: bool) -> tuple[tuple[Arra
         return (loop.saved < count) & (loop.tries < system.max_steps) & (loop.size > margin)
 
     def attempt(loop: _Loop) -> _Loop:
+        if inputs.longest is not None:
+            loop = loop._replace(size=jnp.minimum(loop.size, inputs.longest))
         t, y = loop.t, loop.y
         low, edge = _segment(edges, t)
         held = system.hold(inputs.captured, (low + edge) / 2)
@@ -299,4 +302,5 @@ def _adjoint(system: System, inputs: Inputs, tape: Any, steps: Array, path_bar: 
         next(rest) if jnp.issubdtype(value.dtype, jnp.inexact) else None
         for value in inputs.captured
     ]
-    return Inputs(captured_bar, y0_bar, edges_bar, times_bar, jnp.zeros_like(inputs.atol))
+    settings_bar = jax.tree.map(jnp.zeros_like, (inputs.atol, inputs.longest))
+    return Inputs(captured_bar, y0_bar, edges_bar, times_bar, *settings_bar)
