@@ -132,22 +132,22 @@ class Endemic:
         """The ODE as it was before `t0`."""
         return self._system(self._parameters, *self._given[:2])
 
-    def totals(self, times: Any, flows: Iterable[str]) -> State:
-        """The running totals of `flows`, which are 0 at `t0`, at `times` no later than that."""
+    def passed(self, flows: Iterable[str], ages: Any) -> State:
+        """The people who passed through each of `flows` within each of `ages` before `t0`."""
         system, t0, period, flows = self.system(), self._t0, self.period, list(flows)
-        ago = jnp.asarray(t0 - times, float)
+        ages = jnp.asarray(ages, float)
         if period is None:
             rates = system.slopes(just_before(t0), self.slots)
-            return {name: jnp.tensordot(-ago, rates[name], 0) for name in flows}
-        # Each time is some whole periods before one in the last period.
-        whole, part = jnp.divmod(ago, period)
+            return {name: jnp.tensordot(ages, rates[name], 0) for name in flows}
+        # Each age is some whole periods, and a last part of one.
+        whole, part = jnp.divmod(ages, period)
         order = jnp.argsort(-part)
+        times = t0 - jnp.append(part[order], 0.0)
         solver = for_the_past(self._process._solver, system.parameters, period, self.longest)
-        rows, vector = t0 - jnp.append(part[order], 0.0), system.vector(self.slots)
-        path, ok = system.solve(vector, t0 - period, rows, solver, flows)
+        totals, ok = system.solve(system.vector(self.slots), t0 - period, times, solver, flows)
         return {
-            name: jnp.where(ok, path[name][jnp.argsort(order)], jnp.nan)
-            - jnp.tensordot(whole + 1, path[name][-1], 0)
+            name: jnp.tensordot(whole, totals[name][-1], 0)
+            + jnp.where(ok, totals[name][-1] - totals[name][jnp.argsort(order)], jnp.nan)
             for name in flows
         }
 

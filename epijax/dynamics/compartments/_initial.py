@@ -1,12 +1,13 @@
 """The state in which a process starts."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro import validation_enabled
 from numpyro.distributions import Distribution
 
 from epijax.dynamics.compartments._equilibrium import Endemic, Equilibrium
@@ -17,7 +18,8 @@ from epijax.dynamics.parameters._labels import by_stratum
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.parameters._past import just_before
 from epijax.dynamics.random._draws import Draws, drawn
-from epijax.runtime._errors import ModelError, unknown_name
+from epijax.program._trace import ModelTrace
+from epijax.runtime._errors import ModelError, silenced, unknown_name
 from epijax.runtime._jaxprs import is_traced
 from epijax.runtime._private import active_handlers, get_opaque_trace_state
 
@@ -87,8 +89,21 @@ def solved_from_start(
     count = len(times) if xp is jnp else int(np.sum(times < t0))
     if not count or not flows:
         return solution
-    past = endemic.totals(xp.minimum(times[:count], t0), flows)
-    return solution._replace(totals={n: solution.totals[n].at[:count].add(past[n]) for n in flows})
+    past = endemic.passed(flows, xp.maximum(t0 - times[:count], 0.0))
+    totals = {name: solution.totals[name].at[:count].add(-past[name]) for name in flows}
+    return solution._replace(totals=totals)
+
+
+def why_no_equilibrium(trace: ModelTrace, run_again: Callable[[], ModelTrace]) -> str:
+    """The cause of a failed solve, if it lies in an equilibrium of the model that gave `trace`.
+
+    In compiled code a failure is only NaN, so `run_again` must run that draw on plain numbers.
+    """
+    if not any(one.parameters in _found for one in trace.likelihoods if one.parameters):
+        return ""
+    with silenced(), validation_enabled(False):
+        held = [one.parameters for one in run_again().likelihoods if one.parameters]
+    return next((parameters.fault for parameters in held if parameters.fault), "")
 
 
 def drawn_start(

@@ -24,7 +24,7 @@ from epijax.runtime._jaxprs import Traced, gradient_only, without_gradient
 if TYPE_CHECKING:
     from epijax.dynamics.compartments._reproduction import NextGeneration
 
-# A step of Newton's of this size in log λ leaves an error of about its square. Two or three are usual.
+# A step of Newton's of this size in log λ leaves an error of about its square.
 _LAST_STEP, _MOST_STEPS = 1e-3, 30
 # Periods that do not divide the longest are compared over up to this many of it.
 _MOST_MULTIPLE = 4
@@ -58,7 +58,7 @@ def periodic_threshold(
     solver: Solver,
     uninfected: Callable[[Array, State], State] | None = None,
 ) -> Array:
-    """Over the period up to `end`, in which the `slots` change at the rates `uninfected` or stay."""
+    """Over the period up to `end`, in which `slots` change at any rates `uninfected`."""
     compartments, parameters = generation.compartments, generation.parameters
     solver = replace(for_the_past(solver, parameters, period, None), atol=_SMALLEST_SHARE)
     identity, end = jnp.eye(generation.size), jnp.asarray(just_before(end), float)

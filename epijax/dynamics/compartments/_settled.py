@@ -124,7 +124,8 @@ def _cycle_start(system: Settling, t0: Any, period: Any) -> _Start:
 
 def _start(system: Settling, times: Array, some: Any, same: Any) -> _Start:
     """Under the mean rates of `times`. The rates at the times `some` must be those at `same`."""
-    totals, pace = system.totals(times), system.pace(times[0])
+    pace = system.pace(times[0])
+    totals = system.totals(times, pace)
     varies = system.differs(some, same)
     invalid = ~jnp.all(system.guess >= 0) | ~jnp.isfinite(pace)
 
@@ -145,7 +146,7 @@ def _start(system: Settling, times: Array, some: Any, same: Any) -> _Start:
         (True, Cause.NOT_FOUND),
     )
     sizes = jnp.where(cause == Cause.NONE, jnp.maximum(sizes, system.sizes(steady.state)), sizes)
-    # Tsit5 is stable up to 3.5 over the largest eigenvalue. Powers of 2 let compiled code be reused.
+    # Tsit5 is stable up to 3.5 over the largest eigenvalue. Powers of 2 let code be reused.
     fastest = jnp.where(steady.found, jnp.abs(steady.eigenvalues).max(), pace)
     return _Start(totals, pace, steady, sizes, cause, 2 ** jnp.floor(jnp.log2(3.2 / fastest)))
 

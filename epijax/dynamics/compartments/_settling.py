@@ -139,10 +139,13 @@ class Settling:
         fastest = jnp.max(jnp.array([0.0, *per_head]))
         return jnp.where(fastest == 0, 1.0, fastest)
 
-    def totals(self, times: Any) -> Totals:
+    def totals(self, times: Any, pace: Array) -> Totals:
         """Found from the slopes at many states, since births may or may not balance deaths."""
-        sizes = self.sizes(self.guess)
-        states = self.arbitrary(2 * len(sizes) + 4)
+        sizes, states = self.sizes(self.guess), self.arbitrary(2 * self.guess.size + 4)
+        # A slot such as the bacteria in water may fill up far beyond its guess.
+        larger = jnp.maximum(jnp.nan_to_num(self.field(times[0], states[0])) / pace / sizes, 1.0)
+        seeded = jnp.maximum(self.guess, _SEED * sizes)
+        sizes, states = sizes * larger, states * larger
         slopes = jnp.nan_to_num(jax.vmap(self.mean_field, (None, 0))(times, states))
         # Slow slots count as much as fast ones, short of magnifying mere rounding error.
         speeds = jnp.linalg.norm(slopes, axis=0) / sizes
@@ -151,7 +154,6 @@ class Settling:
         constant = changes < _CONSTANT
         weights = jnp.where(constant[:, None], directions / units, 0.0)
 
-        seeded = jnp.maximum(self.guess, _SEED * sizes)
         overlap = (weights * seeded) @ weights.T + jnp.diag(1.0 * ~constant)
         correction = weights.T @ jnp.linalg.solve(overlap, weights)
         kept = 1 + correction @ (self.guess - seeded)

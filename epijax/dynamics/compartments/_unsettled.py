@@ -73,8 +73,8 @@ def explained(settled: Settled, system: Settling, period: Any, count: Callable[[
     if cause == Cause.NEUTRAL:
         return (
             "The model has no single equilibrium: where it ends depends on the outbreak on the "
-            "way, since nothing replaces the susceptible or the dead. Add births and deaths or "
-            f"waning immunity, or {_BY_HAND}."
+            "way. Let births or waning immunity replace the susceptible, and put compartments "
+            f"that only count, such as the dead, in `exclude`. For one outbreak, {_BY_HAND}."
         )
     if period is None and cause == Cause.UNSTABLE and eigenvalue.imag:
         return (

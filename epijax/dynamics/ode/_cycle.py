@@ -65,7 +65,7 @@ def find_cycle(
         return jnp.maximum(logs + step / jnp.maximum(_size(step) / _LONGEST_STEP, 1.0), floor)
 
     def plain_steps(logs: Array, inverse: Array, periods: Array) -> Array:
-        """Run the ODE for `periods`, or with none, take Broyden's steps for as long as they help."""
+        """Run the ODE for `periods`, or with none, take Broyden's steps while they help."""
         runs = periods > 0
 
         def step(state: Any) -> Any:

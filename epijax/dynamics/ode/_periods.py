@@ -22,7 +22,7 @@ def find_periods(function: Traced, *others: Any) -> list[Any]:
 
 
 def _follow(closed: Any, inputs: list[tuple[Any, ...]], periods: list[Any]) -> list[Any]:
-    """The outputs. A value that moves on with time is a pair, for the two times, and else single."""
+    """The outputs. A value that moves on with time is a pair, for the two times."""
     jaxpr = closed.jaxpr
     values = {var: (x,) for var, x in zip(jaxpr.constvars, closed.consts, strict=True)}
     values |= dict(zip(jaxpr.invars, inputs, strict=True))

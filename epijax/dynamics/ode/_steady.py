@@ -96,8 +96,17 @@ def find_steady(
     zero: Any = jnp.zeros((), int)
     begun = _Search(start, start, first, jnp.asarray(_FIRST_FACTOR), start, zero, zero)
     end = lax.while_loop(going, step, begun)
-    jacobian = with_jacobian(field, end.solved)[1]
-    found = (end.turnover <= last) & jnp.isfinite(jacobian).all()
+    found = end.turnover <= last
+
+    # Without any turnover, a line of steady states has an eigenvalue of zero.
+    def without_turnover(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        slope, jacobian = with_jacobian(field, state)
+        moved = state - jnp.linalg.solve(jacobian, slope)
+        usable = found & jnp.isfinite(moved).all()
+        return jnp.where(usable, jnp.maximum(moved, 0.0), state), (state, jacobian)
+
+    states, jacobians = lax.scan(without_turnover, end.solved, length=2)[1]
+    state, jacobian = states[-1], jacobians[-1]
+    found &= jnp.isfinite(jacobian).all()
     eigenvalues = jnp.linalg.eigvals(jnp.where(found, jacobian, 0.0))
-    # Along a line of steady states, the last turnover leaves eigenvalues of about its own size.
-    return Steady(end.solved, jacobian, eigenvalues, found, 30 * last)
+    return Steady(state, jacobian, eigenvalues, found, 30 * last)

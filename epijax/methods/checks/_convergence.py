@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from epijax.dynamics.compartments._initial import why_no_equilibrium
 from epijax.methods.checks._advice import divergence_advice, mixing_advice
 from epijax.methods.checks._mixing import LEAST_ESS, MOST_RHAT, Mixing, mixing_of
 from epijax.program._density import Density
@@ -19,6 +20,11 @@ from epijax.samplers.kernels._nuts import MAX_TREE_DEPTH
 
 # From a Pareto shape of 0.5 there is no variance. The rest allows for the estimate's error.
 _HEAVY_TAIL = 0.65
+_USUAL_FAILURES = (
+    'Raise `max_steps` or use `ej.Solver("stiff")`, or give priors that rule out invalid values, '
+    "such as a negative rate or initial value, a `t0` after the first row of the data, or those "
+    "with no stable `equilibrium`."
+)
 
 
 def measure(density: Density, rows: Rows) -> Mixing:
@@ -51,17 +57,11 @@ def find_problems(density: Density, draws: Draws, fitting: Fitting) -> list[str]
         problems.append(
             f"The likelihood was NaN for {failures} proposals, which were rejected. That is a "
             "fault of the model: look for a rate that can be negative, or a distribution whose "
-            "parameters can be invalid. `ej.predict(model, data)` names the date."
+            "parameters can be invalid, or values with no stable `equilibrium`. "
+            "`ej.predict(model, data)` names the date."
         )
-    elif (failures or np.any(rows.get("diverging"))) and (
-        share := _failing_nearby(density, positions, seeds)
-    ):
-        problems.append(
-            f"The ODE solve fails, or the density is NaN, at {share:.1%} of the points right "
-            "beside the draws, so failures cut into the posterior. Raise `max_steps` or use "
-            '`ej.Solver("stiff")`, or give priors that rule out invalid values, such as a negative '
-            "rate or initial value, or a `t0` after the first row of the data."
-        )
+    elif failures or np.any(rows.get("diverging")):
+        problems += _failing_nearby(density, positions, seeds)
     if "diverging" in rows and rows["diverging"].any():
         problems.append(
             f"{rows['diverging'].sum()} of {rows['diverging'].size} draws diverged, so part of the "
@@ -154,12 +154,13 @@ def _poor_mixing(density: Density, rows: Rows, mixing: Mixing, wanted: float) ->
     return text
 
 
-def _failing_nearby(density: Density, positions: np.ndarray, seeds: Seeds) -> float:
-    """The share of short hops from the draws that fail, or 0 if too few do to matter."""
+def _failing_nearby(density: Density, positions: np.ndarray, seeds: Seeds) -> list[str]:
+    """A problem, if enough short hops from the draws fail to matter."""
     origin, one, other = seeds.generator("hops").choice(positions, size=(3, 1000))
     outside = origin + 0.2 * (one - other)
     if (failed := np.isnan(density.evaluate(outside).log_density)).sum() <= 1:
-        return 0.0
+        return []
+    example = outside[failed][0]
     # Between modes a hop is long. It counts only if the density is still high where failure begins.
     inside, outside = origin[failed][:100], outside[failed][:100]
     first = last = density.evaluate(inside).log_density
@@ -172,4 +173,13 @@ def _failing_nearby(density: Density, positions: np.ndarray, seeds: Seeds) -> fl
         )
         last = np.where(fails, last, log_densities)
     share = failed.mean() * np.mean(last > first - 10)
-    return float(share) if share > 1.5 / len(origin) else 0.0
+    if share <= 1.5 / len(origin):
+        return []
+    cause = why_no_equilibrium(
+        density.sites.trace, lambda: density.run_at(example, density.arguments)
+    )
+    return [
+        f"The ODE solve fails, or the density is NaN, at {share:.1%} of the points right beside "
+        "the draws, so failures cut into the posterior. "
+        + (f"At one of them, this is wrong. {cause}" if cause else _USUAL_FAILURES)
+    ]
