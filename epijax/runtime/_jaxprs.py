@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from epijax.runtime._errors import NoGradientError
 from epijax.runtime._private import (
     ClosedJaxpr,
     Jaxpr,
@@ -156,7 +157,16 @@ def gradient_only(values: Any) -> Any:
     return jax.numpy.zeros_like(values)
 
 
-gradient_only.defjvp(lambda values, tangents: (jax.numpy.zeros_like(values[0]), tangents[0]))
+@gradient_only.defjvp
+def _first_derivative(values: Any, tangents: Any) -> tuple[Any, Any]:
+    def refuse(*_: Any) -> Any:
+        raise NoGradientError(
+            "A seasonal cycle and its R0 have first derivatives only. Take differences of those."
+        )
+
+    zeros = jax.custom_jvp(lambda values: jax.numpy.zeros_like(values))
+    zeros.defjvp(refuse)
+    return zeros(values[0]), tangents[0]
 
 
 def _counted(jaxpr: Any) -> np.ndarray:

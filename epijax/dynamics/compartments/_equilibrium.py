@@ -157,6 +157,7 @@ class Endemic:
 
     def _computed(self, function: Callable[[Settling], Any]) -> Any:
         """On plain numbers it runs now, even within a trace, as code that other numbers reuse."""
+        structure: Any
         leaves, structure = jax.tree.flatten((self._parameters.values, *self._given[:2]))
         numbers = {index: x for index, x in enumerate(leaves) if _is_float(x)}
         if is_traced((leaves, self._t0, self.period)):

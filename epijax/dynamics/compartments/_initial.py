@@ -129,7 +129,7 @@ def drawn_start(
 
 def _whole_people(process: "Process", slots: State, draws: Draws) -> State:
     """Each slot rounded up or down, so that each population keeps its size in each stratum."""
-    names, whole = np.array(list(slots)), {}
+    names, whole = np.array(list(slots)), dict[str, Any]()
     groups = populations(process.compartments, list(slots))
     for group in np.unique(groups):
         own = names[groups == group].tolist()

@@ -146,9 +146,9 @@ def _start(system: Settling, times: Array, some: Any, same: Any) -> _Start:
         (True, Cause.NOT_FOUND),
     )
     sizes = jnp.where(cause == Cause.NONE, jnp.maximum(sizes, system.sizes(steady.state)), sizes)
-    # Tsit5 is stable up to 3.5 over the largest eigenvalue. Powers of 2 let code be reused.
+    # Tsit5 is stable up to 3.5 over the largest eigenvalue.
     fastest = jnp.where(steady.found, jnp.abs(steady.eigenvalues).max(), pace)
-    return _Start(totals, pace, steady, sizes, cause, 2 ** jnp.floor(jnp.log2(3.2 / fastest)))
+    return _Start(totals, pace, steady, sizes, cause, 3 / fastest)
 
 
 def _restored(system: Settling, times: Array, totals: Totals, pace: Array) -> Callable[..., Array]:

@@ -21,8 +21,9 @@ from epijax.runtime._jaxprs import Traced
 if TYPE_CHECKING:
     from epijax.dynamics.compartments._compartments import Compartments
 
-# The share of its population with which an empty slot is seeded.
-_SEED = 1e-6
+# The search starts with at least this share of its population in each slot. With less it takes
+# several times as many steps. With more it could pass over the stable state nearest to the guess.
+_SEED = 1e-3
 # A total whose rate of change is under this share of its flows is constant but for rounding.
 _CONSTANT = 1e-10
 # Rates that differ by less than this share count as the same: a period may be given to six digits.
@@ -158,7 +159,7 @@ class Settling:
         correction = weights.T @ jnp.linalg.solve(overlap, weights)
         kept = 1 + correction @ (self.guess - seeded)
         # Only a total of zero takes back the whole seed.
-        absent = (kept < 1e-2) & (self.guess == 0)
+        absent = (kept < 1e-5) & (self.guess == 0)
         return Totals(correction, absent, jnp.where(absent, 0.0, seeded * kept))
 
     def _rated_slopes(self, t: Any, state: State) -> State:

@@ -127,7 +127,8 @@ def find_cycle(
 
     zero = jnp.zeros((), int)
     first = Cycle(start, -jnp.linalg.inv(jacobian), jnp.array(0j), jnp.array(False), start)
-    return lax.while_loop(going, newton_step, _Search(first, zero, jnp.inf, zero, zero)).cycle
+    begun = _Search(first, zero, jnp.array(jnp.inf), zero, zero)
+    return lax.while_loop(going, newton_step, begun).cycle
 
 
 def periods_to_repeat(mismatch: Callable[[Array], Array], logs: Array, floor: Array) -> Array:

@@ -132,7 +132,9 @@ def _either_mode(forward: Callable[..., Any], reverse: Callable[..., Any], gradi
             moved = unravel(point)
             return solve(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-        if gradient == "reverse" or (gradient == "auto" and point.size > MOST_FORWARD_INPUTS):
+        # A start at equilibrium moves with every parameter, however few they are.
+        most = MOST_FORWARD_INPUTS + (0 if primals[0].longest is None else primals[0].y0.size)
+        if gradient == "reverse" or (gradient == "auto" and point.size > most):
             return jax.jvp(partial(at, reverse), (point,), (direction,))
 
         def with_solution(point: Array) -> tuple[Array, Any]:

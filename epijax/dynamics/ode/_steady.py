@@ -21,8 +21,9 @@ _FIRST, _LAST = 100.0, 1e-13
 _LEAST_FACTOR, _FIRST_FACTOR, _MOST_FACTOR = 1.02, 100.0, 1e4
 # Newton's method converges quickly once no state changes by more than this share.
 _CLOSE = 0.2
-# Steps in one stage, and in all. A usual search takes 10 to 60.
-_MOST_TRIES, _MOST_STEPS = 6, 400
+_MOST_TRIES = 6  # in one stage
+# A usual search takes 10 to 40 steps, and a few more for each stratum that fills on its own.
+_MOST_STEPS, _MORE_FOR_A_STATE = 300, 5
 
 
 class Steady(NamedTuple):
@@ -56,6 +57,7 @@ def find_steady(
     Only the states that `can_empty` may be zero on the way.
     """
     identity, first, last = jnp.eye(len(start)), _FIRST * pace, _LAST * pace
+    most = _MOST_STEPS + _MORE_FOR_A_STATE * len(start)
 
     def step(search: _Search) -> _Search:
         y, turnover = search.trial, search.turnover / search.factor
@@ -73,6 +75,7 @@ def find_steady(
         valid = jnp.all((moved > 0) | can_empty & (moved == 0)) & (flips % 2 == 0)
         finished = valid & jnp.all(jnp.abs(moved - y) <= _CLOSE * y)
         failed = ~finished & (~valid | (search.tries + 1 >= _MOST_TRIES))
+        hopeless = (search.tries == 0) & ~jnp.isfinite(slope).all()
 
         bolder = jnp.minimum(search.factor ** jnp.where(search.tries < 2, 2.0, 1.0), _MOST_FACTOR)
         factor = jnp.where(finished, bolder, search.factor ** jnp.where(failed, 1 / 3, 1.0))
@@ -87,11 +90,11 @@ def find_steady(
             factor=jnp.minimum(jnp.where(anew, _FIRST_FACTOR, factor), 2 * turnover / last),
             trial=jnp.where(failed, solved, moved),
             tries=jnp.where(finished | failed, 0, search.tries + 1),
-            steps=jnp.where(jnp.isfinite(slope).all() | (search.tries > 0), search.steps + 1, -1),
+            steps=jnp.where(hopeless, most, search.steps + 1),
         )
 
     def going(search: _Search) -> Array:
-        return (search.turnover > last) & (search.steps >= 0) & (search.steps < _MOST_STEPS)
+        return (search.turnover > last) & (search.steps < most)
 
     zero: Any = jnp.zeros((), int)
     begun = _Search(start, start, first, jnp.asarray(_FIRST_FACTOR), start, zero, zero)
