@@ -8,7 +8,7 @@ row of F is scaled so that those now infected cause exactly the present incidenc
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from epijax.dynamics.compartments._compartments import Compartments
 from epijax.dynamics.compartments._equilibrium import Endemic, checked_period
-from epijax.dynamics.compartments._flows import Flow
+from epijax.dynamics.compartments._flows import Flow, reachable
 from epijax.dynamics.compartments._initial import endemic_start
 from epijax.dynamics.compartments._periodic import period_of, periodic_threshold
 from epijax.dynamics.compartments._process import Process
@@ -418,13 +418,6 @@ def checked_infections(compartments: Compartments, infections: Any) -> tuple[str
                 "neither a total nor an event."
             )
     return names
-
-
-def reachable(starts: Iterable[Any], moves: Sequence[tuple[Any, Any]]) -> set[Any]:
-    found = set(starts)
-    while more := {target for source, target in moves if source in found} - found:
-        found |= more
-    return found
 
 
 def spectral_radius(matrix: Array, *, differentiable: bool = True) -> Array:

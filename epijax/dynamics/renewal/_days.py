@@ -8,23 +8,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from epijax.data._observations import Observations
+from epijax.dynamics.compartments._reproduction import spectral_radius
 from epijax.dynamics.ode._ode import State, fitted_to, start_time
 from epijax.dynamics.parameters._labels import by_stratum, is_labelled
 from epijax.dynamics.parameters._observed import distributions_of, reads_of
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
 from epijax.dynamics.parameters._reporting import check_longest
 from epijax.dynamics.random._draws import Draws
-from epijax.dynamics.renewal._intervals import daily_delay, daily_generation, growth_rate
+from epijax.dynamics.renewal._intervals import Generation, daily_delay, growth_rate
 from epijax.dynamics.renewal._renewal import INFECTION, Renewal
 from epijax.program._request import current_request
 from epijax.runtime._errors import DataError, ModelError
 from epijax.runtime._jaxprs import is_traced
 
 _RECENT = "recent infections"
+# Each day works these out afresh.
+PASSING = _SUSCEPTIBILITY, _DAY = "R times the share susceptible", "day"
 _MOST_DAYS = 100_000
 
 
@@ -43,7 +46,8 @@ class RenewalSteps:
         parameters.match(self.strata)
         self.t0 = _start(process, parameters)
         generation = self._given(process._generation, "`generation`")
-        self.generation = daily_generation(generation, process._longest)
+        self.interval = Generation(generation, process._longest)
+        self.generation = self.interval.usual
         check_longest("The generation interval", generation, process._longest, parameters)
         self.bins = {}
         for name, it in process._delayed.items():
@@ -84,6 +88,22 @@ class RenewalSteps:
             return recent, None
         return recent, jnp.maximum(self.population - days.sum(axis=0), 0.0)
 
+    def weights(self, day: Any, R: Array) -> Any:
+        """Those of the infections 1, 2, 3, ... days earlier, or None if they are the usual ones."""
+        if not self.interval.depends_on_R:
+            return None
+        if (contacts := self._contacts(day)) is not None:
+            # Each stratum's growth over the third and fourth generations, by when it has settled.
+            sizes = [jnp.ones(R.size)]
+            for _ in range(4):
+                sizes.append(R.ravel() * (contacts * sizes[-1]).sum(axis=1))
+            R = jnp.sqrt((sizes[4] + 1e-9) / (sizes[2] + 1e-9)).reshape(self.shape)
+        return jnp.moveaxis(self.interval.at(R), -1, 0)
+
+    def pressure(self, weights: Any, recent: Array) -> Array:
+        """The infectiousness of those infected on the recent days."""
+        return weighted(self.generation if weights is None else weights, recent)
+
     def infected(
         self, day: Any, R: Array, pressure: Array, S: Any, draws: Draws | None = None
     ) -> Array:
@@ -99,34 +119,55 @@ class RenewalSteps:
         risk = jnp.minimum(force, 1.0) if linear else -jnp.expm1(-force)
         return S * risk if draws is None else draws.binomial(S, risk)
 
-    def numbers(self, day: Any, R: Array, pressure: Array, S: Any) -> State:
-        """The people whom one case would infect: in each stratum, and on average."""
+    def numbers(
+        self, day: Any, R: Array, pressure: Array, S: Any, differentiable: bool = False
+    ) -> State:
+        """The people whom one case would infect: in each stratum, and overall."""
+        return self._shown(self._transmission(day, R, pressure, S), differentiable)
+
+    def _transmission(self, day: Any, R: Array, pressure: Array, S: Any) -> State:
+        """What a state holds of those numbers. An eigenvalue waits until it is shown."""
         each = R if S is None else R * S / self.population
-        if (contacts := self._contacts(day)) is not None:
-            infected = (contacts * (each * self.population).reshape(-1, 1)).sum(axis=0)
-            each = infected.reshape(self.shape) / self.population
         if not self.strata:
             return {"Rt": each}
-        weights = jnp.where(pressure.sum() > 0, pressure, 1.0)
-        return {"Rt": (each * weights).sum() / weights.sum(), "stratum_Rt": each}
+        if (contacts := self._contacts(day)) is None:
+            return {"Rt": _of_a_case(each, pressure), "stratum_Rt": each}
+        infected = (contacts * (each * self.population).reshape(-1, 1)).sum(axis=0)
+        caused = infected.reshape(self.shape) / self.population
+        return {"stratum_Rt": caused, _SUSCEPTIBILITY: each, _DAY: jnp.asarray(day, float)}
+
+    def _shown(self, state: State, differentiable: bool = False) -> State:
+        """Where strata mix, Rt is the largest eigenvalue of the next-generation matrix."""
+        shown = {name: x for name, x in state.items() if name not in (_RECENT, *PASSING)}
+        if _DAY not in state:
+            return shown
+
+        def radius(day: Array, each: Any) -> Array:
+            matrix = each.reshape(-1, 1) * self._contacts(day)
+            return spectral_radius(matrix, differentiable=differentiable)
+
+        days, each = jnp.ravel(state[_DAY]), state[_SUSCEPTIBILITY].reshape(-1, *self.shape)
+        numbers = lax.map(lambda pair: radius(*pair), (days, each))
+        return shown | {"Rt": numbers.reshape(jnp.shape(state[_DAY]))}
 
     def start(self, t0: Any, draws: Draws) -> State:
         recent, S = self.seeds(draws)
-        numbers = self.numbers(t0, self.rates(t0)[0], weighted(self.generation, recent), S)
+        numbers = self._transmission(t0, self.rates(t0)[0], weighted(self.generation, recent), S)
         return {_RECENT: recent} | ({} if S is None else {"S": draws.whole(S)}) | numbers
 
     def step(self, t: Any, span: Any, state: State, draws: Draws) -> tuple[State, State]:
         day, recent, S = t + 1, state[_RECENT], state.get("S")
-        (R, imports), pressure = self.rates(day), weighted(self.generation, recent)
+        R, imports = self.rates(day)
+        pressure = self.pressure(self.weights(day, R), recent)
         local = self.infected(day, R, pressure, S, draws)
         new = local if imports is None else local + draws.poisson(imports)
         recent = jnp.concatenate([recent[1:], new[None]])
         moved = {_RECENT: recent} | ({} if S is None else {"S": S - local})
         flows = {INFECTION: new} | {name: weighted(x, recent) for name, x in self.bins.items()}
-        return moved | self.numbers(day, R, pressure, S), flows
+        return moved | self._transmission(day, R, pressure, S), flows
 
     def visible(self, state: State) -> State:
-        return {name: values for name, values in state.items() if name != _RECENT}
+        return self._shown(state)
 
     def reads(self, state: Any = None) -> dict[str, set[str]]:
         """For each series, the names that its distribution reads."""
@@ -135,12 +176,12 @@ class RenewalSteps:
         blank = jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
         x = dict.fromkeys((*self.flows, *self.counted), blank)
         x |= {} if self.population is None else {"N": blank}
-        return reads_of(self.process._observe, x, self.parameters, self.flows)
+        return reads_of(self.process._observe, x, self.parameters)
 
     def distributions(self, t: Any, state: State, flows: State) -> dict[str, Distribution]:
-        x = {name: flows.get(name, jnp.zeros(self.shape)) for name in self.flows}
+        x = dict.fromkeys(self.flows, jnp.zeros(self.shape)) | flows
         if self.population is not None:
-            x |= {"S": state["S"], "N": self.population}
+            x |= {"S": flows.get("S", state["S"]), "N": self.population}
         return distributions_of(self.process._observe, t, x, self.parameters)
 
     def _first_growth(self, level: Array) -> Array:
@@ -150,8 +191,10 @@ class RenewalSteps:
             steps = self.given(Parameters(given, data, day, factual=True))
         R = steps.rates(day)[0]
         if self.process._contacts is not None:
-            R = steps.numbers(day, R, level, steps.population)["Rt"]
-        return growth_rate(R, steps.generation)
+            R = _of_a_case(
+                steps._transmission(day, R, level, steps.population)["stratum_Rt"], level
+            )
+        return growth_rate(R, steps.interval)
 
     def _given(self, value: Any, what: str, day: Any = None) -> Any:
         if isinstance(value, TimeVarying | Distribution):
@@ -182,8 +225,14 @@ class RenewalSteps:
 
 def weighted(shares: Any, recent: Array) -> Array:
     """The sum over recent days, with the first of `shares` for the latest."""
-    weights = shares[::-1].reshape(-1, *[1] * (recent.ndim - 1))
+    weights = shares[::-1].reshape(*shares.shape, *[1] * (recent.ndim - shares.ndim))
     return (weights * recent[-len(shares) :]).sum(axis=0)
+
+
+def _of_a_case(each: Array, cases: Array) -> Array:
+    """The mean of a number by stratum, over these cases."""
+    weights = jnp.where(cases.sum() > 0, cases, 1.0)
+    return (each * weights).sum() / weights.sum()
 
 
 def _array(value: Any) -> Any:
