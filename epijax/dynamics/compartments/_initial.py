@@ -1,6 +1,6 @@
 """The state in which a process starts."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from epijax.dynamics.compartments._equilibrium import Endemic, Equilibrium
 from epijax.dynamics.compartments._settling import populations
 from epijax.dynamics.ode._ode import State, fitted_to
-from epijax.dynamics.ode._solver import limited
+from epijax.dynamics.ode._solver import Solver, limited
 from epijax.dynamics.parameters._labels import by_stratum
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.parameters._past import just_before
@@ -24,7 +24,6 @@ from epijax.runtime._jaxprs import is_traced
 from epijax.runtime._private import active_handlers, get_opaque_trace_state
 
 if TYPE_CHECKING:
-    from epijax.dynamics.compartments._equations import Equations, Solution
     from epijax.dynamics.compartments._process import Process
 
 
@@ -72,26 +71,25 @@ def mean_start(process: "Process", parameters: Parameters, t0: Any) -> State:
     return _means(process, values)[0] if endemic is None else endemic.slots
 
 
-def solved_from_start(
-    process: "Process", equations: "Equations", t0: Any, times: Any, flows: Iterable[str]
-) -> "Solution":
-    """The ODE's solution at `times`. After an equilibrium they may come before `t0`.
+def solver_from(process: "Process", parameters: Parameters, t0: Any) -> Solver:
+    """The process's solver, with the limit on its steps that an equilibrium needs."""
+    endemic = endemic_start(process, parameters, t0)
+    return process._solver if endemic is None else limited(process._solver, endemic.longest)
 
-    The running totals of `flows` are then negative there, and the slots are those at `t0`.
-    """
-    values, endemic = _start(process, equations.parameters, t0)
-    if endemic is None:
-        return equations.solve(_means(process, values)[0], t0, times, process._solver, flows)
-    xp: Any = jnp if is_traced((times, t0)) else np
-    solver, flows = limited(process._solver, endemic.longest), list(flows)
-    solution = equations.solve(endemic.slots, t0, xp.where(times < t0, t0, times), solver, flows)
+
+def with_the_past(
+    process: "Process", parameters: Parameters, t0: Any, times: Any, totals: State
+) -> State:
+    """Running totals that are 0 up to `t0`, made negative before it if the past is known."""
+    endemic = endemic_start(process, parameters, t0)
+    if endemic is None or not totals:
+        return totals
     # The times are in order, so the earlier ones come first.
-    count = len(times) if xp is jnp else int(np.sum(times < t0))
-    if not count or not flows:
-        return solution
-    past = endemic.passed(flows, xp.maximum(t0 - times[:count], 0.0))
-    totals = {name: solution.totals[name].at[:count].add(-past[name]) for name in flows}
-    return solution._replace(totals=totals)
+    count = len(times) if is_traced((times, t0)) else int(np.sum(np.asarray(times) < float(t0)))
+    if not count:
+        return totals
+    passed = endemic.passed(totals, jnp.maximum(t0 - times[:count], 0.0))
+    return {name: total.at[:count].add(-passed[name]) for name, total in totals.items()}
 
 
 def why_no_equilibrium(trace: ModelTrace, run_again: Callable[[], ModelTrace]) -> str:
