@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax.dynamics.compartments._settling import Settling, for_the_past
+from epijax.dynamics.compartments._settling import Settling, earlier_jumps
 from epijax.dynamics.ode._ode import State, solve_states
 from epijax.dynamics.ode._periods import find_periods
 from epijax.dynamics.ode._solver import Solver, adaptive_steps, differentiated_forwards
@@ -60,7 +60,9 @@ def periodic_threshold(
 ) -> Array:
     """Over the period up to `end`, in which `slots` change at any rates `uninfected`."""
     compartments, parameters = generation.compartments, generation.parameters
-    solver = replace(for_the_past(solver, parameters, period, None), atol=_SMALLEST_SHARE)
+    # F and V compare amounts without jumping. A function as `jumps` tells the solver so.
+    jumps = earlier_jumps(solver, parameters, period)
+    solver = replace(solver, atol=_SMALLEST_SHARE, jumps=lambda p: jumps)
     identity, end = jnp.eye(generation.size), jnp.asarray(just_before(end), float)
 
     def changes(t: Array, slots: State, infected: Array) -> tuple[Array, Array]:

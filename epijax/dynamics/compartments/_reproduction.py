@@ -102,8 +102,8 @@ def basic_number(
     t0: Any,
     free_state: State,
     drivers: State,
-) -> Array | None:
-    """R0, if the rates repeat or the process starts from an equilibrium.
+) -> tuple[Array | None, Any]:
+    """R0, if the rates repeat or the process starts from an equilibrium, and any period.
 
     Otherwise it is None, and R0 is the number at `t0` in `free_state`, which has each compartment.
     """
@@ -112,9 +112,9 @@ def basic_number(
     if endemic is None:
         past = in_the_past(parameters, t0, None)
         if (period := period_of(Settling(compartments, past, slots, drivers))) is None:
-            return None
+            return None, None
         generation = generation.under(in_the_past(parameters, t0, period))
-        return periodic_threshold(generation, slots, drivers, t0, period, process._solver)
+        return periodic_threshold(generation, slots, drivers, t0, period, process._solver), period
 
     # Without the disease, births and deaths may give another population than with it.
     free = Endemic(process, parameters, t0, endemic.period, slots, drivers, generation.infections)
@@ -125,14 +125,14 @@ def basic_number(
         view = compartments._view(slots)
         amounts = {name: view[name] for name in compartments.names}
         matrix = generation.matrix(just_before(t0), amounts, drivers)
-        return spectral_radius(matrix, differentiable=False)
+        return spectral_radius(matrix, differentiable=False), None
 
     def uninfected(t: Array, slots: State) -> State:
         slopes = system.slopes(t, slots)
         return {name: exists * slopes[name] for name in slots}
 
-    solver = process._solver
-    return periodic_threshold(generation, slots, drivers, t0, endemic.period, solver, uninfected)
+    period, solver = endemic.period, process._solver
+    return periodic_threshold(generation, slots, drivers, t0, period, solver, uninfected), period
 
 
 def _over_period(

@@ -202,9 +202,14 @@ def populations(compartments: "Compartments", slots: Sequence[str]) -> np.ndarra
 
 
 def for_the_past(solver: Solver, parameters: Parameters, period: Any, longest: Any) -> Solver:
-    """`solver` for the period before the start, with any jumps of the period after it."""
+    """`solver` for the period before the start, in steps no longer than `longest`."""
+    earlier = earlier_jumps(solver, parameters, period)
+    jumps: Any = (lambda p: earlier) if callable(solver.jumps) else earlier
+    return limited(replace(solver, atol=None, jumps=jumps), longest)
+
+
+def earlier_jumps(solver: Solver, parameters: Parameters, period: Any) -> list[Array]:
+    """The jumps that users have listed, each one period earlier."""
     jumps = solver.jumps(parameters.at(None, "`jumps`")) if callable(solver.jumps) else solver.jumps
     jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
-    earlier = [jnp.asarray(parameters.time(when, "`jumps`"), float) - period for when in jumps]
-    given: Any = (lambda p: earlier) if callable(solver.jumps) else earlier
-    return limited(replace(solver, atol=None, jumps=given), longest)
+    return [jnp.asarray(parameters.time(when, "`jumps`"), float) - period for when in jumps]
