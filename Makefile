@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo browser test lint site notebooks reference bench
+.PHONY: demo browser test studies lint site notebooks reference bench
 
 # uv installs the same wheels as pip, several times faster.
 $(BIN)/uv:
@@ -23,8 +23,13 @@ browser:
 		apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
 		apt-get install -qq --yes --no-install-recommends chromium >/dev/null; fi
 
+# Tests start many Pythons, and each would compile epijax anew where Python may not keep bytecode.
 test: .venv/installed-test browser
+	$(BIN)/python -m compileall -q epijax
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+
+studies: .venv/installed-test
+	$(BIN)/python -m pytest --quiet benchmarks/test_more_problems.py
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,10 @@ from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.random._draws import Draws, NotedDraws
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import Renewal
+from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._euler import EulerSteps
+from epijax.dynamics.stochastic._events import AdaptiveEventSteps, EventSteps
+from epijax.dynamics.stochastic._path import Recording, path_times
 from epijax.dynamics.stochastic._span_means import as_read, averaged, over_window, time_spent
 from epijax.dynamics.stochastic._state_space import StateSpaceModel, StateSpaceSteps
 from epijax.runtime._errors import ModelError
@@ -26,6 +30,7 @@ from epijax.runtime._jaxprs import is_traced
 # The name of the windows that run from each row to the next.
 ROWS = ""
 _MOST_STEPS = 10_000_000
+_BY_COUNTS, _BY_EVENTS = (EulerSteps, AdaptiveSteps), (EventSteps, AdaptiveEventSteps)
 
 
 class Particle(NamedTuple):
@@ -63,10 +68,12 @@ class Course:
         *,
         all_flows: bool = False,
         parts: int = 1,
-        steps: type[EulerSteps] = EulerSteps,
+        events: bool = False,
     ) -> None:
         self.dynamics: EulerSteps | RenewalSteps | StateSpaceSteps
         if isinstance(process, Process):
+            fixed, adaptive = _BY_EVENTS if events else _BY_COUNTS
+            steps = adaptive if process._dt is None else fixed
             self.dynamics, t0 = steps(process, parameters, parts), process._t0
         elif isinstance(process, Renewal):
             self.dynamics = RenewalSteps(process, parameters)
@@ -126,10 +133,7 @@ class Course:
         span = (leg.end - leg.start) / jnp.maximum(leg.steps, 1)
 
         def step(number: Array, particle: Particle) -> Particle:
-            t = leg.start + number * span
-            state, passed = self.dynamics.step(t, span, particle.state, draws.fork(number))
-            passed = passed | time_spent(self, particle.state, state, span)
-            return Particle(state, added(particle.counts, passed))
+            return self._step(leg, span, draws, number, (particle, None))[0]
 
         def if_due(number: Array, particle: Particle) -> Particle:
             return lax.cond(number < leg.steps, step, lambda _, same: same, number, particle)
@@ -140,6 +144,48 @@ class Course:
         if reversible:
             return lax.fori_loop(0, int(steps.max()), if_due, particle)
         return lax.fori_loop(0, leg.steps, step, particle)
+
+    def path_times(self) -> np.ndarray:
+        """The times of a `Path`, which has every row among them."""
+        dynamics = self.dynamics
+        if is_traced(self.t0):
+            # Fixed times cannot follow an estimated start, so they go back as far as the rows last.
+            first = min(2 * self.times[0] - self.times[-1], self.points[0])
+        else:
+            first = float(self.t0)
+        edges = np.union1d(first, self.points)
+        return path_times(edges, dynamics.dt, isinstance(dynamics, AdaptiveSteps))
+
+    def recording(self, particle: Particle) -> Recording:
+        """A path that starts with this particle."""
+        totals = dict.fromkeys(self.dynamics.flows, jnp.zeros(self.dynamics.shape))
+        states = self.dynamics.visible(particle.state)
+        return Recording.starting(self.path_times(), self.t0, states, totals)
+
+    def recorded(
+        self, particle: Particle, recording: Recording | None, leg: Leg, draws: Draws
+    ) -> tuple[Particle, Recording | None]:
+        """`advance`, by the same draws, with each step added to any `recording`."""
+        if recording is None:
+            return self.advance(particle, leg, draws), None
+        span = (leg.end - leg.start) / jnp.maximum(leg.steps, 1)
+        step = partial(self._step, leg, span, draws.fork(leg.number + 1))
+        return lax.fori_loop(0, leg.steps, step, (self.opened(particle, leg), recording))
+
+    def _step(
+        self, leg: Leg, span: Any, draws: Draws, number: Array, carry: tuple[Particle, Any]
+    ) -> tuple[Particle, Recording | None]:
+        """A particle, and any recording of it, after one step of a leg."""
+        (before, counts), recording = carry
+        dynamics, t, own = self.dynamics, leg.start + number * span, draws.fork(number)
+        areas = partial(time_spent, self)
+        if isinstance(dynamics, AdaptiveSteps):
+            state, passed, recording = dynamics.followed(t, span, before, own, recording, areas)
+        else:
+            state, passed = dynamics.step(t, span, before, own)
+            passed = passed | areas(before, state, span)
+            recording = recording and recording.after(t + span, dynamics.visible(state), passed, {})
+        return Particle(state, added(counts, passed)), recording
 
     def opened(self, particle: Particle, leg: Leg) -> Particle:
         """The particle with nothing counted in the windows that open with `leg`."""
