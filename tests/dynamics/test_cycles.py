@@ -82,6 +82,29 @@ def test_a_biennial_cycle_needs_two_years_and_the_error_says_so():
         cycle(5.6, 0.1, YEAR)
 
 
+def test_school_terms_in_a_table_repeat_only_if_they_are_seen_to():
+    sis = ej.Compartments(
+        ["S", "I"],
+        {
+            "infection": ej.Flow("S", "I", lambda t, x, p: p.beta * x.I / x.N),
+            "recovery": ej.Flow("I", "S", lambda t, x, p: 0.02),
+        },
+    )
+
+    @jax.jit
+    def prevalence(second_holiday):
+        beta = ej.steps([0.05, 0.03, 0.05, second_holiday, 0.05], at=[200, 300, 565, 665])
+        return sis.solve(ej.equilibrium({"S": 1.0}, YEAR), [0.0], {"beta": beta})["I"][0]
+
+    # Within each term 1 / I relaxes exponentially.
+    inverse = 2.0
+    for beta, days in [(0.05, 200), (0.03, 100), (0.05, 65)] * 5:
+        level = beta / (beta - 0.02)
+        inverse = level + (inverse - level) * np.exp(-(beta - 0.02) * days)
+    np.testing.assert_allclose(prevalence(0.03), 1 / inverse, rtol=1e-5)
+    assert np.isnan(prevalence(0.05))
+
+
 def test_a_wrong_period_is_a_failed_solve():
     assert np.isnan(compiled(3.4, 0.1, 360.0)).all()
 

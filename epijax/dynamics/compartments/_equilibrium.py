@@ -98,7 +98,8 @@ class Endemic:
     ) -> None:
         self.period, self._t0, self._process = period, t0, process
         self._parameters, self._given = parameters, (guess, drivers, tuple(without))
-        self._check()
+        if not without:  # or else the whole process has passed
+            self._check()
         if current_request().outline:
             self.slots, self.cause, self.longest = guess, Cause.NONE, None
             return

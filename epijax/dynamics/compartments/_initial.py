@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 # An equilibrium is found once for a run's parameters. It is valid only within its own trace.
 _found: WeakKeyDictionary[Parameters, dict[Any, Any]] = WeakKeyDictionary()
+# So that a function `initial` is not called again just to ask.
+_without_equilibrium: WeakSet["Process"] = WeakSet()
 
 
 def initial_values(process: "Process", parameters: Parameters, t0: Any) -> dict[str, Any]:
@@ -62,6 +64,8 @@ def given_values(process: "Process", parameters: Parameters, t0: Any) -> tuple[d
 
 def endemic_start(process: "Process", parameters: Parameters, t0: Any) -> Endemic | None:
     """The equilibrium in which the process starts, if it does. Its past is then known."""
+    if process in _without_equilibrium:
+        return None
     return _start(process, parameters, t0)[1]
 
 
@@ -142,6 +146,7 @@ def _start(
 ) -> tuple[dict[str, Any], Endemic | None]:
     values, wanted = given_values(process, parameters, t0)
     if wanted is None:
+        _without_equilibrium.add(process)
         return values, None
     known, key = _found.setdefault(parameters, {}), (process, None if is_traced(t0) else float(t0))
     trace, endemic = known.get(key, (None, None))

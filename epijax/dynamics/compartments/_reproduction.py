@@ -117,11 +117,16 @@ def basic_number(
         return periodic_threshold(generation, slots, drivers, t0, period, process._solver), period
 
     # Without the disease, births and deaths may give another population than with it.
-    free = Endemic(process, parameters, t0, endemic.period, slots, drivers, generation.infections)
-    exists, system = free.cause == Cause.NONE, free.system()
+    period, past, infections = endemic.period, endemic.system().parameters, generation.infections
+    system = Settling(compartments, past, slots, drivers, infections)
+    has_seasons = period is not None and system.reads_time()
+    own_period = period if has_seasons else None
+    free = Endemic(process, parameters, t0, own_period, slots, drivers, infections)
+    # There is none if only the disease keeps the population from growing.
+    exists = free.cause == Cause.NONE
     slots = {name: jnp.where(exists, free.slots[name], slots[name]) for name in slots}
-    generation = generation.under(system.parameters)
-    if endemic.period is None:
+    generation = generation.under(past)
+    if period is None:
         view = compartments._view(slots)
         amounts = {name: view[name] for name in compartments.names}
         matrix = generation.matrix(just_before(t0), amounts, drivers)
@@ -131,8 +136,9 @@ def basic_number(
         slopes = system.slopes(t, slots)
         return {name: exists * slopes[name] for name in slots}
 
-    period, solver = endemic.period, process._solver
-    return periodic_threshold(generation, slots, drivers, t0, period, solver, uninfected), period
+    changes = uninfected if has_seasons else None
+    number = periodic_threshold(generation, slots, drivers, t0, period, process._solver, changes)
+    return number, period
 
 
 def _over_period(

@@ -13,7 +13,7 @@ from epijax.dynamics.compartments._settling import Settling, Totals, for_the_pas
 from epijax.dynamics.ode._cycle import find_cycle, periods_to_repeat
 from epijax.dynamics.ode._solver import Solver, differentiated_forwards
 from epijax.dynamics.ode._steady import Steady, find_steady
-from epijax.dynamics.parameters._past import PHASES, just_before
+from epijax.dynamics.parameters._past import PHASES, Repeating, just_before
 from epijax.runtime._jaxprs import gradient_only, without_gradient
 
 # Shares of a population: under the first a slot is empty, and a cycle's search stops at the second.
@@ -39,6 +39,7 @@ class Cause(IntEnum):
     NEUTRAL = 5  # where it ends depends on the way there
     UNSTABLE = 6
     NOT_FOUND = 7
+    NO_SEASONS = 8  # there is a period, and the only parameters that vary do not repeat with it
 
 
 class Settled(NamedTuple):
@@ -78,10 +79,10 @@ def stable_cycle(system: Settling, t0: Any, period: Any, solver: Solver) -> Sett
     start = without_gradient(lambda: _cycle_start(system, t0, period))
     mismatch, floor = _mismatch(system, start, t0, period, solver), jnp.log(_FLOOR * start.sizes)
     # Seasons can mend the mean rates' other faults.
-    hopeless = jnp.isin(start.cause, np.array([Cause.INVALID, Cause.VARIES, Cause.NEUTRAL]))
+    hopeless = _is_among(start.cause, Cause.INVALID, Cause.VARIES, Cause.NEUTRAL, Cause.NO_SEASONS)
 
     def search() -> Any:
-        steady = jnp.isin(start.cause, np.array([Cause.NONE, Cause.UNSTABLE]))
+        steady = _is_among(start.cause, Cause.NONE, Cause.UNSTABLE)
         first = jnp.where(steady, start.steady.state, start.totals.start)
         first = jnp.where(first > _NOBODY * start.sizes, first, jnp.exp(floor) / 2)
         jacobian = _exponential(period * start.steady.jacobian) * first / first[:, None]
@@ -98,7 +99,7 @@ def stable_cycle(system: Settling, t0: Any, period: Any, solver: Solver) -> Sett
         (hopeless, start.cause),
         (cycle.stable & _is_extinct(system, jnp.exp(cycle.logs)), Cause.DIES_OUT),
         (cycle.stable & balanced, Cause.NONE),
-        (jnp.isin(start.cause, np.array([Cause.GROWS, Cause.DIES_OUT])), start.cause),
+        (_is_among(start.cause, Cause.GROWS, Cause.DIES_OUT), start.cause),
         (jnp.abs(cycle.multiplier) > 1, Cause.UNSTABLE),
         (True, Cause.NOT_FOUND),
     )
@@ -119,7 +120,14 @@ def periods_in_cycle(system: Settling, t0: Any, period: Any, solver: Solver, las
 
 def _cycle_start(system: Settling, t0: Any, period: Any) -> _Start:
     earlier = t0 - period * PHASES
-    return _start(system, t0 - period * _EVEN, earlier, earlier - period)
+    start = _start(system, t0 - period * _EVEN, earlier, earlier - period)
+    tables = [value for value in system.varying().values() if isinstance(value, Repeating)]
+    if not tables:
+        return start
+    # A table of seasons that is too short to be seen to repeat must not pass for a constant.
+    are_held = ~jnp.any(jnp.array([table.repeats for table in tables]))
+    no_seasons = are_held & ~system.differs(earlier, earlier[:1])
+    return start._replace(cause=jnp.where(no_seasons, Cause.NO_SEASONS, start.cause))
 
 
 def _start(system: Settling, times: Array, some: Any, same: Any) -> _Start:
@@ -193,6 +201,10 @@ def _cleaned(vector: Array, start: _Start, usable: Array) -> Array:
 
 def _is_extinct(system: Settling, vector: Array) -> Array:
     return jnp.all(vector < _EXTINCT * system.sizes(system.guess))
+
+
+def _is_among(cause: Array, *causes: Cause) -> Array:
+    return jnp.any(cause == np.array(causes))
 
 
 def _first_cause(*cases: tuple[Any, Any]) -> Array:

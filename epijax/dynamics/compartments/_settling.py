@@ -14,6 +14,7 @@ from epijax.dynamics.compartments._flows import Flow
 from epijax.dynamics.compartments._transfers import Transfers
 from epijax.dynamics.ode._ode import State, solve_states
 from epijax.dynamics.ode._solver import Solver, adaptive_steps, limited
+from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
 from epijax.runtime._errors import silenced
 from epijax.runtime._jaxprs import Traced
@@ -28,6 +29,7 @@ _SEED = 1e-3
 _CONSTANT = 1e-10
 # Rates that differ by less than this share count as the same: a period may be given to six digits.
 _SAME = 1e-4
+_TIME = ""  # which is the name of no slot
 
 
 class Totals(NamedTuple):
@@ -57,6 +59,8 @@ class Settling:
         self._given, self._drivers = guess, drivers
         self._factors: Any = dict.fromkeys(without, 0.0)
         self._transfers = Transfers(compartments, parameters)
+        totals = self._transfers.totals
+        totals |= {name: _given(flow, drivers) for name, flow in totals.items() if drivers}
         counters = self._counters()
         self.slots = [slot for slot in compartments._slots if slot not in counters]
         self.guess = self.vector(guess)
@@ -93,6 +97,9 @@ class Settling:
         with self.parameters.watching() as read:
             jax.eval_shape(lambda t: self.slopes(t, self._given), 0.0)
         return read
+
+    def reads_time(self) -> bool:
+        return _TIME in self._read()
 
     def differs(self, times: Any, others: Any) -> Array:
         """Whether the rates at `times` are not those at `others`, as far as they are defined."""
@@ -182,15 +189,28 @@ class Settling:
         ]
         if not ends or len(ends) == len(compartments.names):
             return []
-
-        def rates(t: Any, state: State) -> Any:
-            asked = self._transfers._asked
-            totals = self._transfers.totals.items()
-            return self.rates(t, state), [asked(n, f.rate, t, state, {}) for n, f in totals]
-
-        reads = Traced(rates, 0.0, self._given).sources(("", {slot: slot for slot in self._given}))
-        read = set().union(*jax.tree.leaves(reads))
+        read = self._read()
         return [name for name in ends if name not in read]
+
+    def _read(self) -> set[str]:
+        """The slots that the flows which are not stopped read, and `_TIME` if they read that."""
+
+        def rates(t: Any, state: State) -> list[Array]:
+            pairs = zip(self.compartments._transitions, self.rates(t, state), strict=True)
+            per_head = [rate for move, rate in pairs if move.flow not in self._factors]
+            return per_head + list(self._transfers.asked(t, state, {}).values())
+
+        labels = _TIME, {slot: slot for slot in self._given}
+        return set().union(*Traced(rates, 0.0, self._given).sources(labels))
+
+
+def _given(flow: Flow, drivers: State) -> Flow:
+    """A total flow that sees `drivers`, which an ODE's slopes do not offer."""
+
+    def rate(t: Any, x: Names, p: Names) -> Any:
+        return flow.rate(t, Names({name: x[name] for name in x} | drivers, "A flow", "x"), p)
+
+    return replace(flow, rate=rate)
 
 
 def populations(compartments: "Compartments", slots: Sequence[str]) -> np.ndarray:

@@ -9,7 +9,7 @@ from epijax.dynamics.compartments._settled import Cause, Settled
 from epijax.dynamics.compartments._settling import Settling
 from epijax.dynamics.parameters._calendar import Seasonal
 from epijax.dynamics.parameters._past import declared_periods
-from epijax.runtime._errors import ModelError
+from epijax.runtime._errors import ModelError, listing
 from epijax.runtime._jaxprs import is_traced
 
 _BY_HAND = "give `initial` as plain numbers"
@@ -57,6 +57,12 @@ def explained(settled: Settled, system: Settling, period: Any, count: Callable[[
         return (
             f"The rates {fault}. Put a trend in `params`, as `ej.covariate` or `ej.steps`, which "
             "keep their value at `t0` for the time before it."
+        )
+    if cause == Cause.NO_SEASONS:
+        return (
+            f"`equilibrium` has a `period`, but no rate repeats every {period:g}. If the changes "
+            f"in {listing(system.varying())} are seasons, give them for two whole periods from "
+            "`t0`. If not, leave out `period`."
         )
     if cause == Cause.GROWS:
         return (

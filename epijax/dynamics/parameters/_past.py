@@ -15,6 +15,8 @@ from epijax.runtime._jaxprs import is_traced
 
 # Shares of a period at which to compare it with the next. Uneven, so as to fall on no change.
 PHASES = (np.arange(1, 65) * (np.sqrt(5) - 1) / 2) % 1
+# Of a period's own variation. Whole days cannot repeat exactly in a year of 365.25.
+_MOST_DIFFERENCE = 0.1
 
 
 def just_before(t0: Any) -> Any:
@@ -43,7 +45,8 @@ def in_the_past(parameters: Parameters, when: Any, period: Any) -> Parameters:
             return value(when)
         return Repeating(value, when, period, _repeats(value, when, period))
 
-    return parameters.replaced({name: past(x) for name, x in parameters.varying.items()})
+    varying = {name: x for name, x in parameters.varying.items() if not x.by_row}
+    return parameters.replaced({name: past(x) for name, x in varying.items()})
 
 
 def declared_periods(value: Any) -> list[Any]:
@@ -96,6 +99,5 @@ def _holds(change: _Changed, when: Any) -> bool:
 
 def _repeats(value: TimeVarying, start: Any, period: Any) -> Any:
     first, second = (jax.vmap(value)(start + period * (PHASES + k)) for k in (0, 1))
-    # Whole days cannot repeat exactly in a year of 365.25, so a small part may differ.
     variation = jnp.abs(first - first.mean(axis=0)).sum()
-    return jnp.abs(second - first).sum() < 0.1 * variation
+    return jnp.abs(second - first).sum() <= _MOST_DIFFERENCE * variation
