@@ -146,9 +146,16 @@ _text = lru_cache(4096, typed=True)(str)  # of types, which are few and slow to 
 
 
 def without_gradient(function: Callable[[], Any]) -> Any:
-    """Its result as a constant. Nothing in it is differentiated, as a loop may not allow that."""
+    """The result of a search, as a constant. Under `vmap` it runs for one lane after another.
+
+    No lane then waits for the slowest, and LAPACK gets no batch: it shares one out among XLA's
+    threads, which can all be waiting for each other when fits run side by side.
+    """
     traced = Traced(function)
-    return traced.given(jax.lax.stop_gradient(traced.captured))
+    if not traced.captured:
+        return traced()
+    in_turn = jax.custom_batching.sequential_vmap(lambda captured: traced.given(captured))
+    return in_turn(jax.lax.stop_gradient(traced.captured))
 
 
 @jax.custom_jvp

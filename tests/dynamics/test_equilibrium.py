@@ -71,6 +71,13 @@ def test_gradients_are_those_of_the_closed_form_long_after_the_start():
     np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-6)
 
 
+def test_lanes_hand_lapack_no_batch_since_fits_side_by_side_would_then_hang():
+    lanes = jax.vmap(lambda beta: solved(CLOSED | {"beta": beta}, np.array([1e6, 0, 0])))
+    text = jax.jit(lanes).lower(np.linspace(0.3, 0.6, 17)).as_text()
+    calls = [line for line in text.splitlines() if "@lapack_" in line]
+    assert calls and not any("tensor<17x" in line for line in calls)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

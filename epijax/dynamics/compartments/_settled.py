@@ -63,10 +63,14 @@ class _Start(NamedTuple):
 
 def steady_state(system: Settling, t0: Any) -> Settled:
     times = jnp.asarray(just_before(t0), float)[None]
-    start = without_gradient(lambda: _start(system, times, t0 - _AGES, times))
+
+    def search() -> tuple[_Start, Array]:
+        start = _start(system, times, t0 - _AGES, times)
+        return start, jnp.linalg.inv(start.steady.jacobian)
+
+    start, inverse = without_gradient(search)
     steady, field = start.steady, _restored(system, times, start.totals, start.pace)
-    inverse, vector = jnp.linalg.inv(steady.jacobian), steady.state
-    usable = start.cause == Cause.NONE
+    vector, usable = steady.state, start.cause == Cause.NONE
     # By the implicit function theorem, a step of Newton's from the solution has its gradient.
     # The second step gives it second derivatives too.
     for _ in range(2):
