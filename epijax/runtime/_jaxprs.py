@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from epijax.runtime._errors import NoGradientError
 from epijax.runtime._private import (
     ClosedJaxpr,
     Jaxpr,
@@ -142,6 +143,37 @@ class Traced:
 
 
 _text = lru_cache(4096, typed=True)(str)  # of types, which are few and slow to print
+
+
+def without_gradient(function: Callable[[], Any]) -> Any:
+    """The result of a search, as a constant. Under `vmap` it runs for one lane after another.
+
+    No lane then waits for the slowest, and LAPACK gets no batch: it shares one out among XLA's
+    threads, which can all be waiting for each other when fits run side by side.
+    """
+    traced = Traced(function)
+    if not traced.captured:
+        return traced()
+    in_turn = jax.custom_batching.sequential_vmap(lambda captured: traced.given(captured))
+    return in_turn(jax.lax.stop_gradient(traced.captured))
+
+
+@jax.custom_jvp
+def gradient_only(values: Any) -> Any:
+    """Zeros with the derivatives of `values`, which are then computed only for a gradient."""
+    return jax.numpy.zeros_like(values)
+
+
+@gradient_only.defjvp
+def _first_derivative(values: Any, tangents: Any) -> tuple[Any, Any]:
+    def refuse(*_: Any) -> Any:
+        raise NoGradientError(
+            "A seasonal cycle and its R0 have first derivatives only. Take differences of those."
+        )
+
+    zeros = jax.custom_jvp(lambda values: jax.numpy.zeros_like(values))
+    zeros.defjvp(refuse)
+    return zeros(values[0]), tangents[0]
 
 
 def _counted(jaxpr: Any) -> np.ndarray:
