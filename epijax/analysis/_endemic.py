@@ -55,7 +55,7 @@ def is_endemic(epidemic: Epidemic, end: Any = None) -> bool:
     replenished = _median(at(epidemic[REPLENISHED], span.end))
     infected = _median(at(epidemic[INFECTED], span.end))
     susceptible = _median(epidemic.added_up(SUSCEPTIBLE, span)) / (span.end - span.start)
-    return replenished > max(_OF_INFECTIONS * infected, _OF_SUSCEPTIBLES * susceptible)
+    return bool(replenished > max(_OF_INFECTIONS * infected, _OF_SUSCEPTIBLES * susceptible))
 
 
 def recent(epidemic: Epidemic, year: Year, start: Any, end: Any) -> Span:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from epijax.data._observations import Observations
 from epijax.data._wrong_type import not_observations
+from epijax.dynamics.compartments._initial import why_no_equilibrium
 from epijax.dynamics.compartments._spread import warn_if_undefined
 from epijax.dynamics.parameters._scenario import Changes, Scenario
 from epijax.inference._modes import PooledModesWarning, in_mode, modes_of, pooling
@@ -29,7 +30,7 @@ from epijax.program._sites import (
     discover,
     time_dim,
 )
-from epijax.program._trace import Call
+from epijax.program._trace import Call, ModelTrace, run, setting
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import (
     ConvergenceWarning,
@@ -198,7 +199,14 @@ def predict(
             "apart, and `mode=0` predicts from one.",
             PooledModesWarning,
         )
-    _warn_of_gaps(failed, values[1], extended)
+
+    def first_failure() -> ModelTrace:
+        draw = np.unravel_index(np.argmax(failed), shape)
+        with setting({name: values[0][name][draw] for name in fitted.latent}):
+            return run(model, replace(fitted.trace.request, scenario=changes))
+
+    cause = why_no_equilibrium(fitted.trace, first_failure) if failed.any() else ""
+    _warn_of_gaps(failed, values[1], extended, cause)
     for doubt in found.doubts:
         warn(doubt, ModelWarning)
     if infections is not None:
@@ -296,11 +304,13 @@ def _stored_draws(
     return stored, {"chain": posterior["chain"].values, "draw": numbers}, modes_of(result)[:, rows]
 
 
-def _warn_of_gaps(failed: np.ndarray, predictions: dict[str, np.ndarray], data: Any) -> None:
+def _warn_of_gaps(
+    failed: np.ndarray, predictions: dict[str, np.ndarray], data: Any, cause: str
+) -> None:
     if failed.any():
         warn(
             f"The ODE solve failed for {failed.sum()} of {failed.size} draws, whose predictions "
-            "are NaN. Narrow the priors to plausible values, or see `ej.Solver`.",
+            "are NaN. " + (cause or "Narrow the priors to plausible values, or see `ej.Solver`."),
             ModelWarning,
         )
     for name, values in predictions.items():

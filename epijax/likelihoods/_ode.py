@@ -11,6 +11,7 @@ import numpy as np
 from epijax.data._observations import Observations
 from epijax.data._watched import Watched
 from epijax.dynamics.compartments._equations import Equations, passed
+from epijax.dynamics.compartments._initial import endemic_start
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._reports import reported
 from epijax.dynamics.compartments._solved_course import SolvedCourse
@@ -110,14 +111,14 @@ class _Solved(Likelihood):
             earlier, later = at_times(totals, grid, first), at_times(totals, grid, last)
             return {name: passed(earlier[name], later[name]) for name in names}
 
-        series = {}
+        series, has_past = {}, endemic_start(process, parameters, t0) is not None
         for name, read in self.reads.items():
             x = view | {flow: jnp.zeros_like(view["N"]) for flow in process._flows}
             due, empty = np.ones(len(times), bool), np.zeros(len(times), bool)
             if flows[name]:
                 x |= between(starts[name], times, flows[name])
                 due = starts[name] < times
-                if read <= set(process._flows) and not is_traced(t0):
+                if read <= set(process._flows) and not is_traced(t0) and not has_past:
                     empty = times <= float(t0)
             elif data._spans is not None:
                 x |= span_means(compartments._view(solution.slots), grid, t0, data)

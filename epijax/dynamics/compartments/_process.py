@@ -7,10 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import Distribution
 
 from epijax.dynamics.compartments._equations import Equations, Solution, passed
-from epijax.dynamics.compartments._initial import check_initial, mean_start
+from epijax.dynamics.compartments._initial import (
+    check_initial,
+    mean_start,
+    solver_from,
+    with_the_past,
+)
 from epijax.dynamics.compartments._reports import check_delays
 from epijax.dynamics.compartments._solved_course import SolvedCourse
 from epijax.dynamics.ode._ode import State, finished, own_times
@@ -19,6 +25,7 @@ from epijax.dynamics.parameters._observed import distributions_of, reads_of
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.parameters._reporting import Delayed
 from epijax.runtime._errors import ModelError
+from epijax.runtime._jaxprs import is_traced
 
 if TYPE_CHECKING:
     from epijax.dynamics.compartments._compartments import Compartments
@@ -87,7 +94,8 @@ class Process:
         """The ODE's solution at `times`, with the totals of `flows` since `t0`."""
         equations = Equations(self.compartments, parameters)
         equations.transfers.check_after(t0)
-        return equations.solve(mean_start(self, parameters, t0), t0, times, self._solver, flows)
+        start, solver = mean_start(self, parameters, t0), solver_from(self, parameters, t0)
+        return equations.solve(start, t0, times, solver, flows)
 
     def _path(self, parameters: Parameters, t0: Any, times: Any) -> State:
         """The ODE's compartments at `times`, and each flow since the time before."""
@@ -110,5 +118,7 @@ class Process:
             course = SolvedCourse(Equations(compartments, parameters), t0, fine, own, own).course()
         view = compartments._view(solution.slots)
         path = {name: view[name][1:] for name in compartments.names}
-        path |= {name: passed(total[:-1], total[1:]) for name, total in solution.totals.items()}
+        xp: Any = jnp if is_traced((times, t0)) else np
+        totals = with_the_past(self, parameters, t0, xp.append(before, times), solution.totals)
+        path |= {name: passed(total[:-1], total[1:]) for name, total in totals.items()}
         return finished(path, solution.ok, times, t0, compartments.strata, course)

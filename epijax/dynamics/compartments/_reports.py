@@ -1,7 +1,7 @@
 """The reports of a process's delayed flows: in its ODE, and in discrete steps."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from epijax.dynamics.compartments._equations import Solution
+from epijax.dynamics.compartments._equilibrium import Endemic
 from epijax.dynamics.compartments._flows import Flow
-from epijax.dynamics.compartments._initial import mean_start
+from epijax.dynamics.compartments._initial import endemic_start, mean_start, with_the_past
 from epijax.dynamics.compartments._past import Past
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._cells import Cells, first_queue, place_in_cell, queued
@@ -38,13 +39,14 @@ def reported(
 ) -> Solution:
     """The ODE's solution, for delayed flows too, at fixed times that may come before `t0`.
 
-    Totals are 0 at `t0`. Before it, that of a delayed flow with a past is negative.
+    Totals are 0 at `t0`. Before it, that of a flow with a past is negative.
     """
     parameters.match(process.compartments.strata)
     delayed = {name: process._delayed[name] for name in flows if name in process._delayed}
     xp: Any = np if current_request().fixed_steps and not is_traced(t0) else jnp
     if not delayed:
-        return process._solved(parameters, t0, xp.where(times < t0, t0, times), flows)
+        slots, totals, ok = process._solved(parameters, t0, xp.where(times < t0, t0, times), flows)
+        return Solution(slots, with_the_past(process, parameters, t0, times, totals), ok)
     cells = {name: delay_cells(name, it, parameters, process._dt) for name, it in delayed.items()}
     lags = {name: _lags(times, cells[name]) for name in delayed}
     needed = np.concatenate([times, *(own.earlier for own in lags.values())])
@@ -57,7 +59,7 @@ def reported(
     remembered = _with_a_past(process, delayed)
     if remembered:
         start = mean_start(process, parameters, t0)
-        past = Past(process.compartments, parameters, t0, start, {}, remembered.values())
+        passed = _past(process, parameters, t0, start, {}, remembered.values())
     late, used = {}, len(times)
     for name, it in delayed.items():
         (shares, length), own = cells[name], lags[name]
@@ -67,14 +69,31 @@ def reported(
         if name in remembered:
             ages = jnp.where(own.earlier < t0, t0 - own.earlier, 0.0)
             ages = jnp.concatenate([ages, length * np.arange(len(shares))])
-            before = past.passed(it.flow, ages, cells[name].reach)
+            before = passed(it.flow, ages, cells[name].reach)
             total -= before[: len(total)]
             waiting = jnp.tensordot(shares, before[len(total) :], 1)
         late[name] = jnp.tensordot(shares, total[own.rows], 1) + waiting
         if own.lattice is not None:
             late[name] = _interpolated(late[name], (times - own.lattice[0]) / length)
     slots, totals = jax.tree.map(lambda values: values[rows[: len(times)]], (slots, totals))
-    return Solution(slots, {name: (totals | late)[name] for name in flows}, ok)
+    prompt = {name: totals[name] for name in flows if name not in delayed}
+    totals = with_the_past(process, parameters, t0, times, prompt) | late
+    return Solution(slots, {name: totals[name] for name in flows}, ok)
+
+
+def _past(
+    process: "Process",
+    parameters: Parameters,
+    t0: Any,
+    slots: State,
+    drivers: State,
+    flows: Collection[str],
+    step: float | None = None,
+) -> Callable[[str, Any, float], Array]:
+    """`Past.passed`, which an equilibrium knows exactly."""
+    if (endemic := endemic_start(process, parameters, t0)) is not None:
+        return lambda flow, ages, reach: endemic.passed([flow], ages)[flow]
+    return Past(process.compartments, parameters, t0, slots, drivers, flows, step).passed
 
 
 class _Lags(NamedTuple):
@@ -145,14 +164,24 @@ class Queues:
         if step is not None and parameters.data is not None and len(parameters.data) > 1:
             gap = float(np.median(np.diff(parameters.data.times)))
             step = gap / max(math.ceil(gap / step - 1e-6), 1)  # as steps end on every row
-        past = Past(compartments, parameters, t0, slots, drivers, remembered.values(), step)
+        passed = _past(process, parameters, t0, slots, drivers, remembered.values(), step)
         for name, flow in remembered.items():
             cells = self._cells[name]
             gone = place_in_cell(t0, cells.length)[1]
             ages = (gone + np.arange(len(cells.shares))) * cells.length
-            earlier = jnp.diff(past.passed(flow, ages, cells.reach), axis=0, prepend=0.0)
+            earlier = jnp.diff(passed(flow, ages, cells.reach), axis=0, prepend=0.0)
             queues[name] = first_queue(cells, jnp.maximum(earlier, 0.0), gone)
         return queues
+
+    def counted_before(self, endemic: Endemic, name: str, ages: np.ndarray) -> Array:
+        """The mean count of a flow, delayed or not, within each of `ages` before the start."""
+        if name not in self._cells:
+            return endemic.passed([name], ages)[name]
+        (shares, length), delayed = self._cells[name], self._process._delayed[name]
+        lagged = length * np.arange(len(shares))[:, None] + np.append(0.0, ages)
+        passed = endemic.passed([delayed.flow], lagged.ravel())[delayed.flow]
+        totals = jnp.tensordot(shares, passed.reshape(*lagged.shape, *passed.shape[1:]), 1)
+        return delayed.past * (totals[1:] - totals[0])
 
     def step(self, t: Any, span: Any, state: State, passed: State) -> tuple[State, State]:
         """The queues after a step in which the flows `passed`, and the reports that left them."""

@@ -10,16 +10,25 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from epijax.dynamics.compartments._initial import initial_values
+from epijax.dynamics.compartments._initial import endemic_start, initial_values
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._reproduction import (
     NextGeneration,
     amounts_and_drivers,
+    basic_number,
     spectral_radius,
 )
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._parameters import Parameters
-from epijax.program._likelihood import INFECTED, PEOPLE, REPLENISHED, SUSCEPTIBLE, Labelled
+from epijax.program._likelihood import (
+    INFECTED,
+    PEOPLE,
+    PERIOD,
+    REPLENISHED,
+    SETTLED,
+    SUSCEPTIBLE,
+    Labelled,
+)
 from epijax.runtime._errors import ModelWarning, warn
 
 # Small next-generation matrices are quickest side by side. Large ones would fill the memory.
@@ -67,7 +76,15 @@ def spread(
         ever += _earlier(process, counted, start, *earlier)
     people: Any = sum(start[name] for name in hosts)
 
-    found = _numbers(process, generation, t0, run, generation.disease_free(start) | drivers)
+    free = generation.disease_free(start)
+    found = _numbers(process, generation, t0, run, free | drivers)
+    basic, period = basic_number(process, parameters, generation, t0, free, drivers)
+    if basic is not None:
+        found["R0"] = Labelled(basic)
+    if endemic_start(process, parameters, t0) is not None:
+        found[SETTLED] = Labelled(jnp.ones(()))
+    if period is not None:
+        found[PERIOD] = Labelled(jnp.asarray(period, float))
     found |= _growth(process, parameters, run, counted, step)
     found["attack_rate"] = Labelled(_over_strata(ever) / people.sum())
     if compartments.strata:

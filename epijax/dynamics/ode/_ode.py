@@ -14,7 +14,7 @@ from epijax.data._observations import Observations
 from epijax.data._times import as_times
 from epijax.dynamics.ode import _fixed
 from epijax.dynamics.ode._jumps import find_jumps
-from epijax.dynamics.ode._solver import Solver, integrate
+from epijax.dynamics.ode._solver import Solver, integrate, longest_step
 from epijax.dynamics.ode._switches import guarded
 from epijax.dynamics.ode._tsit5 import Inputs, System, time_margin
 from epijax.dynamics.parameters._names import Names
@@ -205,7 +205,9 @@ def solve_states(
         sizes = jnp.abs(lax.stop_gradient(y0))
         smallest = jnp.min(jnp.where(sizes > 0, sizes, 1.0), initial=1.0)
         atol = jnp.asarray(solver.atol or solver.rtol / 100 * smallest)
-        inputs = Inputs(captured, y0, _edges(t0, times[-1], stops), times, atol)
+        inputs = Inputs(
+            captured, y0, _edges(t0, times[-1], stops), times, atol, longest_step(solver)
+        )
         inputs = inputs if callable(solver.jumps) else guarded(slope, len(cuts), inputs)
         # Such a solve has failed already, and could run to its last step. NaN ends it at once.
         doomed = _starts_backwards(flows, *lax.stop_gradient((rated, inputs)))

@@ -12,6 +12,8 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from epijax.data._observations import Observations
+from epijax.dynamics.compartments._equilibrium import Endemic
+from epijax.dynamics.compartments._initial import endemic_start
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State, start_time
 from epijax.dynamics.parameters._averaging import Averaging, averagings
@@ -128,10 +130,40 @@ class Course:
             {flow: jnp.zeros((opens.shape[1], *self.count_shape(flow))) for flow in flows}
             for flows, opens in zip(self._counted, self.legs.opens, strict=True)
         ]
-        state = self.dynamics.start(self.t0, draws.fork(0))
+        state = self.dynamics.start(self.t0, first := draws.fork(0))
+        if (endemic := self.endemic()) is not None:
+            counts = self._with_the_past(counts, endemic, first)
         # A start after the first row is no model of that row.
         state = jax.tree.map(lambda x: jnp.where(self.t0 <= self.times[0], x, jnp.nan), state)
         return Particle(state, counts)
+
+    def endemic(self) -> Endemic | None:
+        """The equilibrium at a fixed start, whose past fills the windows that open before it."""
+        if not isinstance(self.dynamics, EulerSteps) or is_traced(self.t0):
+            return None
+        return endemic_start(self.dynamics.process, self.parameters, self.t0)
+
+    def _with_the_past(self, counts: list[State], endemic: Endemic, draws: Draws) -> list[State]:
+        """`counts` with those who passed before `t0`, in each window that opens before it."""
+        assert isinstance(self.dynamics, EulerSteps)
+        t0, drawn = float(self.t0), dict[tuple[int, str], Array]()
+        for name, index in self.schedule.items():
+            starts = self.starts[name]
+            rows = np.flatnonzero(np.isfinite(starts) & (starts < t0) & self.due(name))
+            if not len(rows) or name in self.averaged:
+                continue
+            flows = [flow for flow in self.flows[name] if flow in self.dynamics.flows]
+            for flow in (flow for flow in flows if (index, flow) not in drawn):
+                mean = self.dynamics.queues.counted_before(endemic, flow, t0 - starts[rows])
+                drawn[index, flow] = draws.poisson(mean)
+            passed = {flow: drawn[index, flow] for flow in flows}
+            if name in self.averagings:
+                weighted = jax.vmap(self.averagings[name].weighted, (0, None, 0))
+                found = weighted(starts[rows], t0, passed)
+                passed |= {_weighted(parameter, name): x for parameter, x in found.items()}
+            lanes = self.legs.lanes[index][self.rows[rows]]
+            counts[index] |= {n: counts[index][n].at[lanes].set(x) for n, x in passed.items()}
+        return counts
 
     def advance(
         self, particle: Particle, leg: Leg, draws: Draws, reversible: bool = False
@@ -343,7 +375,7 @@ class Course:
                 openings.append((firsts[row], lane))
         opens = np.zeros((len(self.points), len(busy_until)), bool)
         for opening in openings:
-            opens[opening] = True
+            opens[opening] = opening[0] > 0  # the first leg keeps what `start` has counted
         return opens, closing
 
 

@@ -38,7 +38,8 @@ def planned(process: Any, params: Mapping[str, Any], data: Any, caller: str, **l
             binomial.append(name)
         only_flows = course.flows[name] and course.reads[name] <= set(course.dynamics.flows)
         if only_flows and distribution.support.is_discrete and not is_traced(course.t0):
-            check_empty_windows(name, data.times <= float(course.t0), data)
+            has_past = course.endemic() is not None
+            check_empty_windows(name, (data.times <= float(course.t0)) & (not has_past), data)
 
     plan = Plan(process, params, data, check=check, **layout)
     if not plan.course.reads:
