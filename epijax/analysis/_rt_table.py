@@ -7,7 +7,7 @@ import xarray as xr
 from epijax.analysis._course import Epidemic, at
 from epijax.analysis._draws import curve, fitted_rows, interval, times_of, total
 from epijax.data._times import as_times
-from epijax.program._likelihood import CASES_SEEN
+from epijax.program._likelihood import CASES_SEEN, SETTLED
 
 PARTIAL, NO_CASES = "partial data", "no cases"
 # Slower growth than this is a solver's error, as in a steady state.
@@ -42,7 +42,12 @@ def _infections(epidemic: Epidemic, times: np.ndarray) -> np.ndarray:
     if not epidemic.dated or names[0] not in epidemic.course:
         return at(epidemic.new_infections(), numbers).values
     totals = [epidemic.so_far(name) for name in names]
-    return np.sum([total(at(x, numbers) - at(x, numbers - 1)) for x in totals], axis=0)
+    counts = np.sum([total(at(x, numbers) - at(x, numbers - 1)) for x in totals], axis=0)
+    if SETTLED not in epidemic.rows:
+        return counts
+    # The day of an equilibrium's start had infections, which its course does not reach back to.
+    cut = numbers - 1 < as_times(times_of(totals[0]))[0][0]
+    return np.where(cut, at(epidemic.new_infections(), numbers).values, counts)
 
 
 def chance_growing(draws: xr.Dataset) -> np.ndarray:
