@@ -128,10 +128,9 @@ def test_a_jump_is_found_however_its_straight_line_is_written():
 @pytest.mark.parametrize(
     "factor",
     [
-        lambda t, p: t % 7 < p.day,
+        lambda t, p: t % p.day < 1,
         lambda t, p: t**2 > p.day,
-        lambda t, p: jnp.floor(t - p.day),
-        lambda t, p: jnp.arange(40.0)[(t - p.day).astype(int)],
+        lambda t, p: jnp.floor(t / p.day),
         lambda t, p: jnp.searchsorted(p.day * jnp.arange(3), t),
     ],
 )
@@ -153,6 +152,23 @@ def test_an_estimated_jump_that_cannot_be_found_gets_a_warning(factor):
 )
 def test_a_smooth_rate_or_a_fixed_jump_gets_no_warning(factor):
     jax.eval_shape(lambda day: decay_until(factor, day), 3.0)
+
+
+def test_pulses_that_repeat_are_not_stepped_over_and_their_length_has_a_gradient():
+    yearly = jnp.zeros(400).at[200].set(1.0)
+
+    def slope(t, x, p):
+        pulses = [t % 7 > 6, (2 * t - 1) % 100 < p.length, yearly[t.astype(int)], t // 90 == 3]
+        return {"u": jnp.array(pulses, float)}
+
+    def totals(length):
+        start, solver = {"u": np.zeros(4)}, ej.Solver(gradient="forward")
+        return ej.solve_ode(slope, start, [-364, 364], {"length": length}, solver=solver)["u"][-1]
+
+    values, changes = jax.jit(lambda length: jax.jvp(totals, (length,), (jnp.ones(()),)))(0.5)
+    # A negative index counts from the table's end, so its pulse comes twice.
+    np.testing.assert_allclose(values, [104, 15 * 0.25, 2, 90], rtol=1e-6)
+    np.testing.assert_allclose(changes, [0, 7.5, 0, 0], atol=1e-6)
 
 
 def test_a_declared_half_day_pulse_is_not_stepped_over():

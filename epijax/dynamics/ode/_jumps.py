@@ -2,10 +2,12 @@
 
 A value is followed for as long as it is made of straight lines in time. Where two such values are
 compared, the field can jump only where a line of one crosses a line of the other. A crossing that
-is no jump costs the solver one step, and does no harm.
+is no jump costs the solver one step, and does no harm. A remainder, such as `t % 7`, is a line that
+starts again in each period, and so do its crossings.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
@@ -21,6 +23,8 @@ from epijax.runtime._private import Literal, eval_jaxpr, summarize
 
 _DECLARED = "epijax_declared_jumps"
 _MOST_LINES = 16
+# Stopping more often than this would use up the solver's usual steps by itself.
+_MOST_TURNS = 1500
 COMPARISONS = {"lt", "le", "gt", "ge", "sign"}
 STAIRS = {"floor", "ceil", "round", "rem"}
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
@@ -38,6 +42,23 @@ class Jumps(NamedTuple):
 
     times: list[Any]
     unknown: list[str]
+    repeated: list[tuple[Any, float]]  # times, and the period with which they come again
+
+    def within(self, t0: Any, length: float) -> list[Any]:
+        """All the times, with the repeated ones for this `length` of time from `t0`."""
+        found = list(self.times)
+        for period in dict.fromkeys(period for _, period in self.repeated):
+            firsts = [times for times, own in self.repeated if own == period]
+            fixed = np.concatenate([[], *(np.ravel(x) for x in firsts if not is_traced(x))])
+            phases = np.unique(np.round(fixed[np.isfinite(fixed)] % period / period, 12) % 1)
+            turns = np.arange(math.ceil(length / period) + 1)
+            if len(turns) > _MOST_TURNS:
+                continue
+            for first in (period * phases, *(x for x in firsts if is_traced(x))):
+                first = jnp.reshape(first, (-1, 1))
+                earlier = jax.lax.stop_gradient(jnp.ceil((t0 - first) / period))
+                found.append(first + period * (earlier + turns))
+        return found
 
 
 class _Later:
@@ -70,6 +91,7 @@ class _Value(NamedTuple):
     lines: Sequence[_Line]
     timed: bool
     traced: bool
+    period: float = 0.0  # after which its lines start again, if they do
 
 
 def declared() -> Any:
@@ -85,7 +107,7 @@ def find_jumps(field: Traced) -> Jumps:
     """Those of a function of a time and a state. Jumps that follow the state are left out."""
     clock = field._closed.in_avals[0]
     time = _Value([_Line(_filled(0, clock), _filled(1, clock))], True, False)
-    jumps = Jumps([], [])
+    jumps = Jumps([], [], [])
     _follow(field._closed, [time, *[None] * (len(field._closed.in_avals) - 1)], jumps, None)
     return jumps
 
@@ -123,20 +145,54 @@ def _outputs(jaxpr: Any, equation: Any, inputs: list[Any], jumps: Jumps, call: A
         return []
     if not all(inputs):
         return []
-    straight = all(value.lines for value in inputs)
+    period, *others = {value.period for value in inputs if value.timed} or {0.0}
+    straight = all(value.lines for value in inputs) and not others
     if name in COMPARISONS and straight:
         sides = [*inputs, _constant(0.0)][:2]
         pairs = itertools.product(*(side.lines for side in sides))
-        jumps.times.extend(_crossing(a, b) for a, b in pairs if a.slope or b.slope)
+        crossings = (_crossing(a, b) for a, b in pairs if a.slope or b.slope)
+        if period:
+            with jax.ensure_compile_time_eval():  # so that equal ones can be merged
+                jumps.repeated.extend((times, period) for times in crossings)
+        else:
+            jumps.times.extend(crossings)
         return []
     whole = not all(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in equation.outvars)
+    is_stair = name in ("floor", "ceil", "rem") or whole and name == "convert_element_type"
+    if is_stair and straight:
+        with jax.ensure_compile_time_eval():
+            if turn := _turn(name, inputs):
+                lines, zero = inputs[0].lines, _constant(0.0).lines[0]
+                jumps.repeated.extend((_crossing(line, zero), turn) for line in lines)
+                return [_Value(lines, True, traced, turn)] * (name == "rem")
     if name in COMPARISONS | STAIRS or whole:
         if timed and traced and name not in ("eq", "ne", "is_finite"):
             jumps.unknown.append(summarize(call.source_info))
         if name != "rem":
             return []
     lines = _lines(equation, inputs) if straight else []
-    return [_Value(lines, timed, traced)] * len(equation.outvars)
+    return [_Value(lines, timed, traced, period)] * len(equation.outvars)
+
+
+def _turn(name: str, inputs: list[_Value]) -> float:
+    """The time from one step of a remainder or a rounding to the next, or 0 if it is not fixed."""
+    value, size = inputs[0], inputs[1] if name == "rem" else _constant(1.0)
+    slopes = [line.slope and line.slope() for line in value.lines]
+    if (
+        size.timed
+        or size.traced
+        or len(size.lines) != 1
+        or is_traced(slopes)
+        or any(x is None for x in slopes)
+    ):
+        return 0.0
+    sizes = np.ravel(size.lines[0].offset())
+    speeds = np.abs(np.concatenate([np.ravel(slope) for slope in slopes]))
+    if np.ptp(sizes) or np.ptp(speeds) or not speeds[0]:
+        return 0.0
+    turn = float(abs(sizes[0]) / speeds[0])
+    # Steps within a period, as in `floor(t % 7)`, must fit into it.
+    return turn if abs(value.period / turn - round(value.period / turn)) < 1e-9 else 0.0
 
 
 def _lines(equation: Any, inputs: list[_Value]) -> list[_Line]:

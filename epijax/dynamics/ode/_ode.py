@@ -148,6 +148,7 @@ def solve_states(
     """
     y0, unravel = ravel_pytree(initial)
     fixed = current_request().fixed_steps and solver.method == "tsit5" and _fixed.layout(t0, times)
+    length = _length(t0, times, parameters)
     t0, times = jnp.asarray(t0, float), jnp.asarray(times, float)
 
     names = sorted(initial)
@@ -198,7 +199,7 @@ def solve_states(
             "[p.day])`. If the rate does not jump, let that list be empty.",
             ModelWarning,
         )
-    stops = [*breaks, *(value.breaks for value in varying.values()), *found.times]
+    stops = [*breaks, *(value.breaks for value in varying.values()), *found.within(t0, length)]
     stops += [parameters.time(when, "`jumps`") for when in jumps]
 
     def solve(captured: Any, rated: Any, y0: Array, t0: Array, times: Array, stops: Any) -> Any:
@@ -244,6 +245,16 @@ def solve_states(
             'far faster than others, use `solver=ej.Solver("stiff")`; else raise its `max_steps`.'
         )
     return {name: path[name] for name in initial}, ok
+
+
+def _length(t0: Any, times: Any, parameters: Parameters) -> float:
+    """About how long a solve runs. An estimated start is allowed as long again as the data."""
+    end, data = parameters.end if is_traced(times) else times[-1], parameters.data
+    if not is_traced(t0):
+        return max(float(end - t0), 0.0)
+    first = end if data is None else data.times[0]
+    first = first if is_traced(times) else min(first, times[0])
+    return max(2 * float(end - first), 0.0) if np.isfinite(end) else 0.0
 
 
 def _starts_backwards(flows: Traced, captured: Any, inputs: Inputs) -> Array:

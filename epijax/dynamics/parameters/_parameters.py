@@ -110,7 +110,7 @@ class Parameters:
             )
         scenario = current_request().scenario
         values = scenario(dict(params)) if scenario and not factual else params
-        self.data, self.given = data, dict(params)
+        self.data, self.given, self.end = data, dict(params), end
         self.values: dict[str, Any] = {}
         self._axes: dict[str, tuple[Axis, ...]] = {}
         for name, value in values.items():
