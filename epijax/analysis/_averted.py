@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epijax.analysis._course import Epidemic, Span, at
+from epijax.analysis._course import FLOWS, Epidemic, Span, at
 from epijax.analysis._draws import cells, curve, interval, labelled, pass_on_problems, times_of
 from epijax.data._times import as_times
 from epijax.runtime._errors import EpijaxError, listing
@@ -45,11 +45,11 @@ def averted(
     has more, and the `share` columns the same as a share of the baseline.
     """
     one, other = Epidemic(baseline, "averted"), Epidemic(scenario, "averted")
+    one.require_course("averted")
     _check_paired(one, other)
     pass_on_problems(scenario)
     if names is None:
-        summable = ("count", "infection", "flow")
-        names = [str(name) for name, x in one.rows.items() if x.attrs.get("kind") in summable]
+        names = _summable(one, other)
         if not names:
             raise EpijaxError("The prediction has no flows. Give the `names` to add up.")
     rows = {}
@@ -76,6 +76,18 @@ def averted(
         "share_upper",
     ]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("name")
+
+
+def _summable(one: Epidemic, other: Epidemic) -> list[str]:
+    """Each flow, and each series of counts that has a row under the scenario."""
+    first = min(each.prediction.attrs.get("scenario_row", np.inf) for each in (one, other))
+    names = []
+    for name, values in one.rows.items():
+        kind = (one.course if name in one.course else one.rows)[name].attrs.get("kind")
+        reached = name in one.course or values.ndim > 1 and first < values.shape[1]
+        if kind in ("count", *FLOWS) and reached and "same_as" not in values.attrs:
+            names.append(str(name))
+    return names
 
 
 def compared(
@@ -108,7 +120,10 @@ def _of_rows(
     inside &= times <= span.end
     if not inside.any():
         begin = "the scenario's start" if start is None else start
-        raise EpijaxError(f"No row of `{name}` lies from {begin} to {end}. Give a later `end`.")
+        raise EpijaxError(
+            f"No row of `{name}` lies from {begin} to {'the end' if end is None else end}. Give a "
+            "later `end`, or predict with a longer `horizon`."
+        )
     inside &= ~np.isnan(pair[0].values).reshape(*pair[0].shape[:2], -1).all(axis=(0, 2))
     return tuple(x[:, inside].sum([x.dims[1]], skipna=False) for x in pair)
 

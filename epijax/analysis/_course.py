@@ -75,6 +75,13 @@ class Epidemic:
             return values.copy(data=values.values / _along_time(np.r_[gaps[0], gaps], values))
         return values
 
+    def require_course(self, caller: str) -> None:
+        if self.prediction.attrs.get("course_left_out"):
+            raise EpijaxError(
+                f"`{caller}` needs the epidemic between the data's rows, which `times=[]` left "
+                "out. Predict again without it."
+            )
+
     def is_flow(self, name: str) -> bool:
         return self[name].attrs.get("kind") in FLOWS
 

@@ -1,5 +1,6 @@
 """The figures of a disease whose susceptibles are replenished, by births or by waning immunity."""
 
+import math
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ def year_of(epidemic: Epidemic, year: float | None) -> Year:
         return Year(float(year), "year")
     if epidemic.dated:
         return Year(_DAYS_A_YEAR, "year")
-    if PERIOD in epidemic.rows and (period := float(epidemic.rows[PERIOD].median())) > 0:
+    if period := _period(epidemic):
         return Year(period, f"seasonal cycle of {period:g}")
     return Year(None, "unit of time")
 
@@ -59,12 +60,22 @@ def is_endemic(epidemic: Epidemic, end: Any = None) -> bool:
 
 
 def recent(epidemic: Epidemic, year: Year, start: Any, end: Any) -> Span:
-    """Users' span. By default it is the last year, or the later half where that is unknown."""
+    """Users' span. By default it is the last year, or the later half where that is unknown.
+
+    Where the cycle is longer than a year, or the course is shorter, it is the last whole cycles.
+    """
     span = epidemic.span(PEOPLE, start, end)
     if start is not None:
         return span
-    length = (span.end - span.start) / 2 if year.length is None else year.length
+    whole = span.end - span.start
+    length = whole / 2 if year.length is None else min(year.length, whole)
+    if (period := _period(epidemic)) and period <= whole + 1e-6:
+        length = period * max(math.floor(length / period + 0.01), 1)
     return span._replace(start=max(span.end - length, span.start))
+
+
+def _period(epidemic: Epidemic) -> float:
+    return float(epidemic.rows[PERIOD].median()) if PERIOD in epidemic.rows else 0.0
 
 
 def incidence(epidemic: Epidemic, year: Year, span: Span) -> tuple[xr.DataArray, xr.DataArray]:

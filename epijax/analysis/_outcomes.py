@@ -99,6 +99,7 @@ def outcomes(
     """
     epidemic = Epidemic(prediction, "outcomes")
     infections = epidemic.infections
+    epidemic.require_course("outcomes")
     check_year(year)
     if (peak is None or by_date) and not infections:
         raise EpijaxError(

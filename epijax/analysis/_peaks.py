@@ -10,21 +10,25 @@ from epijax.analysis._draws import interval, moment, times_of, total
 from epijax.data._times import as_dates, as_times
 from epijax.runtime._errors import EpijaxError, ModelWarning, warn
 
+# A curve that stays over this share of its height has no peak but a solver's error.
+_LEVEL = 0.9999
+
 
 class Peaks(NamedTuple):
-    """Those of each draw, with the first time at which it is over 0, and the last time."""
+    """Those of each draw, with the end of its first step, the last time, and if it is level."""
 
     when: np.ndarray
     sizes: np.ndarray
     first: np.ndarray
     last: float
+    level: np.ndarray
 
 
 def peak_rows(
     curve: xr.DataArray, name: str, unit: str, span: Span, prob: float, recurs: bool = False
 ) -> dict[str, list[Any]]:
     """Two rows for `outcomes`. A curve that `recurs` has no last peak to wait for."""
-    when, sizes, first, last = peaks(curve, name, span)
+    when, sizes, first, last, level = peaks(curve, name, span)
     end = as_dates(np.array([last])).values[0] if span.dated else last
     remarks = f", {span}" * recurs
     if not recurs and (rising := np.mean(when == last)) > (1 - prob) / 2:
@@ -34,11 +38,13 @@ def peak_rows(
             "peak may be later and higher than shown. Predict with a longer `horizon`.",
             ModelWarning,
         )
-    if not recurs and (falling := np.mean(when == first)) > (1 - prob) / 2:
+    if not recurs and (falling := np.mean(when <= first)) > (1 - prob) / 2:
         remarks += f", at the start in {falling:.0%} of draws"
     moments: Any = interval(when, prob)
     if span.dated:
         moments = [day.date() for day in as_dates(np.round(moments))]
+    if recurs and level.all():
+        moments, remarks = [np.nan] * 3, f", which is level {span}"
     return {
         "peak_time": [*moments, f"of {name}{remarks}"],
         "peak_size": [*interval(sizes, prob), f"of {name} {unit}".strip() + remarks],
@@ -47,7 +53,10 @@ def peak_rows(
 
 def peaks(curve: xr.DataArray, name: str, span: Span) -> Peaks:
     values, times = _defined(total(curve), as_times(times_of(curve))[0], span, name)
-    return Peaks(*_highest(values, times), times[(values > 0).argmax(axis=1)], times[-1])
+    # At the very start a flow may have had no time to pass.
+    first = np.minimum(np.isfinite(values).argmax(axis=1) + 1, len(times) - 1)
+    level = np.nanmin(values, axis=1) >= _LEVEL * np.nanmax(values, axis=1)
+    return Peaks(*_highest(values, times), times[first], times[-1], level)
 
 
 def _defined(

@@ -21,7 +21,8 @@ def rt_table(epidemic: Epidemic, prob: float) -> pd.DataFrame:
     numbers = curve(draws, "Rt")
     figures = {"Rt": interval(numbers.values, prob)}
     if "growth_rate" in draws:
-        figures["growth_rate"] = growth = interval(draws["growth_rate"].values, prob)
+        growth = interval(draws["growth_rate"].values, prob)
+        figures["growth_rate"] = growth = np.where(np.abs(growth) < _LEVEL, 0.0, growth)
         with np.errstate(divide="ignore"):
             figures["doubling_time"] = np.log(2) / growth[[0, 2, 1]]
     figures["infections"] = interval(_infections(epidemic, times_of(numbers)), prob)

@@ -11,7 +11,7 @@ import xarray as xr
 from epijax.data._observations import Observations
 from epijax.data._times import as_dates, as_times
 from epijax.inference._predicted import Entry
-from epijax.program._likelihood import Clock, running
+from epijax.program._likelihood import ProcessClock, running
 from epijax.program._request import OwnTime
 from epijax.program._sites import time_dim
 from epijax.runtime._errors import EpijaxError
@@ -31,7 +31,7 @@ _MOST_IN_A_STEP, _MANY = 0.2, 100
 _MOST_UNRESOLVED = 0.1
 
 
-def asked_times(times: Any, data: Any, clocks: Sequence[Clock]) -> np.ndarray | None:
+def asked_times(times: Any, data: Any, clocks: Sequence[ProcessClock]) -> np.ndarray | None:
     """Users' `times` on the axis of `data`."""
     if times is None:
         return None
@@ -50,7 +50,7 @@ def asked_times(times: Any, data: Any, clocks: Sequence[Clock]) -> np.ndarray | 
     return numbers - int(data._first_day or 0)
 
 
-def usual_step(data: Observations, start: float, clocks: Sequence[Clock]) -> float:
+def usual_step(data: Observations, start: float, clocks: Sequence[ProcessClock]) -> float:
     """A power of two, so that the grid holds whole numbers, but none under a process's own step."""
     span = data.times[-1] - start
     if span <= 0:
@@ -59,10 +59,12 @@ def usual_step(data: Observations, start: float, clocks: Sequence[Clock]) -> flo
     return max(step, min(clock.step for clock in clocks), fitting_step(span, _MOST_UNITS))
 
 
-def usual_points(data: Observations, clocks: Sequence[Clock], asked: np.ndarray | None) -> int:
+def usual_points(
+    data: Observations, clocks: Sequence[ProcessClock], asked: np.ndarray | None
+) -> int:
     """The size of the grid, as far as it is known before any draw is made."""
-    start = min([data.times[0], *(float(c.t0) for c in clocks if not is_traced(c.t0))])
-    return len(own_time(data, start, usual_step(data, start, clocks), asked).times)
+    start = min([data.times[0], *(float(c.start) for c in clocks if not is_traced(c.start))])
+    return len(own_time(data, start, usual_step(data, start, clocks), asked, clocks).times)
 
 
 def fitting_step(span: float, points: int) -> float:
@@ -70,14 +72,27 @@ def fitting_step(span: float, points: int) -> float:
     return 2.0 ** math.ceil(math.log2(span / points)) if span > 0 else 0.0
 
 
-def own_time(data: Observations, start: float, step: float, asked: np.ndarray | None) -> OwnTime:
-    """A grid from `start` to the last row, with the rows and the times that were asked for."""
+def own_time(
+    data: Observations,
+    start: float,
+    step: float,
+    asked: np.ndarray | None,
+    clocks: Sequence[ProcessClock],
+) -> OwnTime:
+    """A grid from `start` to the last row, with the rows, the times asked for, and any jumps."""
     end = data.times[-1]
     grid = np.r_[start, step * np.arange(math.floor(start / step) + 1, math.ceil(end / step))]
-    fixed = np.union1d(data.times, [] if asked is None else asked)
-    # A point that all but meets one of those would leave a cell too short to divide by.
-    nearest = fixed[np.searchsorted((fixed[1:] + fixed[:-1]) / 2, grid)]
-    return OwnTime(data, np.union1d(fixed, grid[np.abs(grid - nearest) > 1e-4 * step]), step)
+    times = np.union1d(data.times, [] if asked is None else asked)
+    # A peak may lie at a jump, or just before an event. Whole steps have no time between them.
+    exact = [clock for clock in clocks if not clock.step]
+    jumps = np.array([time for clock in exact for time in (*clock.jumps, *clock.events)])
+    before = np.array([time - step / 100 for clock in exact for time in clock.events])
+    for more in (jumps, before, grid):
+        # A point that all but meets another would leave a cell too short to divide by.
+        nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, more)]
+        new = (np.abs(more - nearest) > 1e-4 * step) & (start <= more) & (more < end)
+        times = np.union1d(times, more[new])
+    return OwnTime(data, times, step)
 
 
 def unresolved(

@@ -20,9 +20,9 @@ from epijax.inference._own_time import asked_times, course_groups, index_of, usu
 from epijax.inference._pointwise import at_observations
 from epijax.inference._predicted import Entry
 from epijax.inference._predictor import Predictor
-from epijax.inference._reported import censor, with_usual_sizes
+from epijax.inference._reported import censor, uneven_windows, with_usual_sizes
 from epijax.inference._result import SAMPLE_DIMS, data_groups, dataset, tree, with_scopes
-from epijax.program._likelihood import Clock
+from epijax.program._likelihood import ProcessClock
 from epijax.program._request import Request
 from epijax.program._sites import (
     Sites,
@@ -182,7 +182,7 @@ def predict(
         for name in found.unresolved:
             course[named(name)].attrs["unresolved"] = 1
         groups |= course_groups(course, found.own, asked)
-    groups |= data_groups(fitted, named)
+    groups |= data_groups(fitted, named) | uneven_windows(rows, fitted, on_rows, named)
     if result is not None:
         groups["sample_stats"] = xr.Dataset({"mode": (SAMPLE_DIMS, modes)}, axes)
     if pointwise and result is not None:
@@ -212,6 +212,7 @@ def predict(
     if infections is not None:
         warn_if_undefined(values[1], failed)
     attrs = {"horizon": horizon, "problems": problems, "failed_draws": int(np.sum(failed))}
+    attrs |= {"course_left_out": 1} if clocks and asked is not None and not len(asked) else {}
     attrs["seed"] = str(Seeds(seed).value)
     attrs["pairing"] = zlib.crc32(b"".join(x.tobytes() for x in stored.get("latent", {}).values()))
     if changes:
@@ -223,7 +224,7 @@ def predict(
     return tree(groups, attrs)
 
 
-def _reaching(rows: Any, end: float, clocks: list[Clock]) -> Any:
+def _reaching(rows: Any, end: float, clocks: list[ProcessClock]) -> Any:
     """The data, with an empty row at the time `end` if that lies past them."""
     step = max(clock.step for clock in clocks)
     if (beyond := end - rows.times[-1]) <= 1e-9 * (1 + abs(end)):

@@ -94,7 +94,9 @@ def _add(drawn: Drawn, trace: ModelTrace, curves: dict[str, _Curve], suffix: str
             peaks = "random" if course.random else "smooth"
         drawn.course[name] = Entry(values, site, kind, entry.scoped, peaks)
         if total is not None:
-            drawn.course[running(name)] = Entry(total, site, "total")
+            drawn.course[running(name)] = Entry(
+                total, site, "total", entry.scoped and running(entry.scoped)
+            )
 
 
 def _from_start(values: Any, call: Call, trace: ModelTrace, before: float) -> Any:
@@ -102,7 +104,7 @@ def _from_start(values: Any, call: Call, trace: ModelTrace, before: float) -> An
     assert trace.request.own is not None
     if call.outcome.clock is None:
         return values
-    started = trace.request.own.times >= call.outcome.clock.t0
+    started = trace.request.own.times >= call.outcome.clock.start
     return jnp.where(started.reshape(-1, *[1] * (values.ndim - 1)), values, before)
 
 

@@ -16,7 +16,7 @@ from epijax.dynamics.parameters._scenario import Changes
 from epijax.inference._own_time import fitting_step, own_time, unresolved, usual_points, usual_step
 from epijax.inference._predicted import Drawn, collect
 from epijax.program._censored import censored, flags_of
-from epijax.program._likelihood import Clock
+from epijax.program._likelihood import ProcessClock
 from epijax.program._request import OwnTime, Request
 from epijax.program._series import Series, layers
 from epijax.program._sites import (
@@ -61,15 +61,21 @@ class Predictor:
     dry_run: bool
 
     def with_course(
-        self, axis: Observations, clocks: list[Clock], asked: np.ndarray | None, most_points: int
+        self,
+        axis: Observations,
+        clocks: list[ProcessClock],
+        asked: np.ndarray | None,
+        most_points: int,
     ) -> Found:
         """The draws on a grid that is fine enough for their peaks, if it fits in memory."""
+        if np.isfinite(change := getattr(self.request.scenario, "start", np.inf)):
+            clocks = [clock._replace(jumps=[*clock.jumps, change]) for clock in clocks]
         start = min(self._earliest_start(clocks), axis.times[0])
         most_points = max(most_points, usual_points(axis, clocks, asked))
         least = fitting_step(axis.times[-1] - start, most_points)
         step = max(usual_step(axis, start, clocks), least)
         while True:
-            own = own_time(axis, start, step, asked)
+            own = own_time(axis, start, step, asked, clocks)
             found = self.draws(own)
             sharp = unresolved(found.values[2], found.entries.course, own)
             if not sharp or step <= least:
@@ -96,15 +102,17 @@ class Predictor:
             values[1][name][:, ~data._due(name)] = np.nan
         return Found(values, entries, failed, coords, doubts, own)
 
-    def _earliest_start(self, clocks: list[Clock]) -> float:
+    def _earliest_start(self, clocks: list[ProcessClock]) -> float:
         """Of any process in any draw."""
         rewrites_past = getattr(self.request.scenario, "start", 0) == -np.inf
-        if not rewrites_past and not any(is_traced(clock.t0) for clock in clocks):
-            return min(float(clock.t0) for clock in clocks)
+        if not rewrites_past and not any(is_traced(clock.start) for clock in clocks):
+            return min(float(clock.start) for clock in clocks)
 
         def start(given: tuple[Any, Any]) -> Any:
             calls = self._run(given, outline=True).calls
-            return jnp.min(jnp.array([c.outcome.clock.t0 for c in calls if c.outcome.clock], float))
+            return jnp.min(
+                jnp.array([c.outcome.clock.start for c in calls if c.outcome.clock], float)
+            )
 
         starts = self._for_each(start)
         return float(np.min(starts, where=np.isfinite(starts), initial=np.inf))

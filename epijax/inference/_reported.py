@@ -14,6 +14,9 @@ from epijax.program._sites import Sites
 if TYPE_CHECKING:
     import xarray as xr
 
+# Windows that differ by more than months do.
+_UNEVEN = 1.2
+
 
 def with_usual_sizes(data: Any, fitted: Sites) -> Any:
     """The data, with the usual number tested wherever that is not known, as in a forecast."""
@@ -44,6 +47,25 @@ def is_source(column: np.ndarray, total: np.ndarray) -> bool:
     spread = column.reshape(column.shape + (1,) * (total.ndim - column.ndim))
     fits = spread.ndim == total.ndim and column.shape == total.shape[: column.ndim]
     return fits and np.array_equal(np.broadcast_to(spread, total.shape), total, equal_nan=True)
+
+
+def uneven_windows(
+    data: Any, fitted: Sites, draws: "xr.Dataset", stored: Naming
+) -> dict[str, "xr.Dataset"]:
+    """The group `windows`, with the time that each count covers where that varies."""
+    import xarray as xr
+
+    windows = xr.Dataset()
+    for site, series in fitted.trace.series.items():
+        own = data if series.data is fitted.trace.data and isinstance(data, Observations) else None
+        if own is None or own._spans is not None or (name := stored(site)) not in draws:
+            continue
+        lengths = np.array(own._schedules[series.name].lengths or [0.0])
+        lengths = np.where(lengths > 0, lengths, np.nan)
+        counts = draws[name].attrs.get("kind") != "total" and np.isfinite(lengths).any()
+        if counts and np.nanmax(lengths) > _UNEVEN * np.nanmin(lengths):
+            windows[name] = xr.DataArray(lengths, [own._index()])
+    return {"windows": windows} if windows else {}
 
 
 def censor(draws: "xr.Dataset", fitted: Sites, stored: Naming) -> "xr.Dataset":

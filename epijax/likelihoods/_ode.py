@@ -10,7 +10,8 @@ import numpy as np
 
 from epijax.data._observations import Observations
 from epijax.data._watched import Watched
-from epijax.dynamics.compartments._equations import Equations, passed
+from epijax.dynamics.compartments._clock import clock_of
+from epijax.dynamics.compartments._equations import passed
 from epijax.dynamics.compartments._initial import endemic_start
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._reports import reported
@@ -24,7 +25,7 @@ from epijax.likelihoods._headcount import warn_if_too_many
 from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods._rows import observed_series
 from epijax.likelihoods._surveys import span_means, span_times
-from epijax.program._likelihood import Clock, Given, Labelled, Likelihood, Outcome
+from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
 from epijax.program._trace import setting
@@ -89,7 +90,7 @@ class _Solved(Likelihood):
         observe = partial(process._distributions, parameters=parameters)
         blank = jax.ShapeDtypeStruct(compartments._shape, jnp.result_type(float))
         state = dict.fromkeys((*compartments.names, "N", *process._flows), blank)
-        averaged = averagings(observe, state, flows, parameters)
+        averaged = averagings(observe, state, flows, starts, parameters)
 
         # One solve gives the totals at both ends of every window, and a prediction's course.
         before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
@@ -128,15 +129,15 @@ class _Solved(Likelihood):
         parameters.check_all_read()
 
         path = or_nan({name: view[name] for name in compartments.names}, ok)
-        outcome = Outcome(series, failed=~ok, value=path, clock=Clock(t0))
+        outcome = Outcome(series, failed=~ok, value=path, clock=clock_of(process, parameters, t0))
         if not request.predicting:
             return outcome
         curves = {
             name: Labelled(values, compartments.strata, "flow" * (name in counted))
             for name, values in (path | or_nan(between(before, times, counted), ok)).items()
         }
-        equations, own = Equations(compartments, parameters), request.own_time(data).times
-        fine = SolvedCourse(equations, t0, solution._replace(ok=ok), grid, own)
+        own = request.own_time(data).times
+        fine = SolvedCourse(process, parameters, t0, solution._replace(ok=ok), grid, own)
         return outcome._replace(
             curves=curves,
             kinds=counts_among(flows, data),

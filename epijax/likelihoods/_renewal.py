@@ -20,7 +20,7 @@ from epijax.likelihoods._checks import check_data
 from epijax.likelihoods._observe import counts_among
 from epijax.likelihoods._rows import observed_series
 from epijax.likelihoods._surveys import daily_span_means
-from epijax.program._likelihood import Clock, Given, Labelled, Likelihood, Outcome
+from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome, ProcessClock
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
 from epijax.runtime._errors import DataWarning, EpijaxError, ModelError, warn
@@ -69,10 +69,11 @@ class _Renewed(Likelihood):
         flows = {name: [f for f in steps.flows if f in read] for name, read in self.reads.items()}
         blank = jax.ShapeDtypeStruct(steps.shape, jnp.result_type(float))
         state = dict.fromkeys((*steps.flows, *steps.counted), blank)
-        averaged = averagings(self._observe, state, flows, self.parameters, whole_days=True)
+        opening = {name: data._window_starts(name) for name in flows if flows[name]}
+        averaged = averagings(self._observe, state, flows, opening, self.parameters, True)
         series = {}
         for name, read in self.reads.items():
-            starts = data._window_starts(name) if flows[name] else times - 1
+            starts = opening.get(name, times - 1)
             x = course.susceptibles() | {flow: course.flow(flow, starts) for flow in flows[name]}
             if data._spans is not None and "S" in x and not flows[name]:
                 daily = jnp.concatenate([course._first_S[None], course._S])
@@ -90,7 +91,7 @@ class _Renewed(Likelihood):
         path |= course.susceptibles() | course.numbers()
         # Their size tells `predict` how many draws fit in memory.
         curves = {name: Labelled(values) for name, values in path.items()}
-        kinds, clock = counts_among(flows, data), Clock(steps.t0, steps.dt)
+        kinds, clock = counts_among(flows, data), ProcessClock(steps.t0, steps.dt)
         outcome = Outcome(series, curves=curves, kinds=kinds, value=path, clock=clock)
         if not current_request().predicting:
             return outcome

@@ -5,20 +5,23 @@ import xarray as xr
 
 from epijax.analysis._course import Epidemic
 from epijax.analysis._draws import fitted_rows, times_of, total
+from epijax.analysis._endemic import is_endemic
 from epijax.output._course import Course
 
 
 def followed(epidemic: Epidemic, curve: xr.DataArray) -> Course:
-    """A curve of `epidemic`, added up over any strata, across its rows or the times asked for.
+    """A curve of `epidemic`, added up over any strata, across any times that were asked for.
 
-    What comes before those is left out, as it may be years of burn-in.
+    An endemic disease is drawn from the first row, since what comes before may be a burn-in.
     """
-    times, draws = times_of(curve), total(curve).astype(float)
+    # Rounding error is not to fill the axis of a steady state.
+    times, draws = times_of(curve), np.round(total(curve).astype(float), 11)
     if curve.dims[1] in ("date", "time"):
-        frame = epidemic.rows[curve.dims[1]].values if epidemic.asked is None else epidemic.asked
-        shown = times >= frame[0]
+        first = epidemic.rows[curve.dims[1]].values[0]
         if epidemic.asked is not None:
-            shown &= times <= frame[-1]
+            shown = (epidemic.asked[0] <= times) & (times <= epidemic.asked[-1])
+        else:  # at the very start, a flow has had no time to pass
+            shown = (times >= first) | ((times > times[0]) & (not is_endemic(epidemic)))
         if np.sum(shown) > 1:
             times, draws = times[shown], draws[:, shown]
     return Course(times, draws, None, fitted_rows(epidemic.prediction, times))

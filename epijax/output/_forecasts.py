@@ -15,7 +15,7 @@ from epijax.analysis._draws import curve, fitted_rows, times_of, total
 from epijax.analysis._rt_table import NO_CASES, PARTIAL, bases, chance_growing
 from epijax.output._course import Course, adds_up, by_week
 from epijax.output._followed import followed
-from epijax.output._observed import as_reported
+from epijax.output._observed import as_reported, evened
 from epijax.output._scale import check_for_log, value_axis
 from epijax.output._scenarios import draw_scenarios
 from epijax.output._style import (
@@ -133,6 +133,8 @@ def scenarios(
             else:
                 course = _on_rows(epidemic, name, observed)
                 units[name] = " (share)" * (course.tested is not None)
+                if not weekly and (even := evened(course, epidemic.prediction, name)):
+                    course, units[name] = even, f" {epidemic.unit}"
             if weekly:
                 course = by_week(course, name, adds_up(epidemic.rows, name, observed))
             if log:

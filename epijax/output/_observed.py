@@ -33,6 +33,19 @@ def as_reported(course: Course, tree: Any, name: str, stratum: tuple[int, ...] |
     return course if tested is None else _as_shares(course, tested)
 
 
+def evened(course: Course, tree: Any, name: str) -> Course | None:
+    """Counts for each unit of time, where windows of uneven length would draw a sawtooth."""
+    if "windows" not in tree.children or name not in tree["windows"].data_vars:
+        return None
+    lengths = tree["windows"][name].values[: len(course.times)]
+    past = lengths[: course.past]
+    return course._replace(
+        draws=None if course.draws is None else course.draws / lengths,
+        data=None if course.data is None else course.data / past,
+        ends=None if course.ends is None else course.ends / past[:, None],
+    )
+
+
 def _added_ranges(ends: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The range of each row's sum over strata, and NaN where that is exact."""
     sums = np.where(np.isnan(ends), values[..., None], ends).reshape(len(ends), -1, 2).sum(axis=1)

@@ -13,7 +13,7 @@ from epijax.data._times import as_times
 from epijax.output._course import Course, adds_up, by_week
 from epijax.output._followed import followed
 from epijax.output._marks import draw_bands, draw_data
-from epijax.output._observed import as_reported, uncensored
+from epijax.output._observed import as_reported, evened, uncensored
 from epijax.output._scale import check_for_log, value_axis
 from epijax.output._style import (
     BLUE,
@@ -102,6 +102,8 @@ def predictive(
             pair.append(_true_course(known, pair[0], flow))
         if name in epidemic.course and not weekly:
             pair[0] = followed(epidemic, epidemic[name].isel(cell))._replace(along=pair[0].along)
+        if not weekly and evened(pair[0], prediction, name):
+            pair, flow = [evened(each, prediction, name) or each for each in pair], True
         units[name] = f" {epidemic.unit}" * flow + " (share)" * (pair[0].tested is not None)
         if weekly:
             pair = [by_week(each, name, adds_up(draws, name, observed)) for each in pair]

@@ -43,11 +43,13 @@ class Labelled(NamedTuple):
     kind: str = ""  # "flow" or "count", which can be added up over time
 
 
-class Clock(NamedTuple):
-    """When a process starts, and the length of its steps, which is 0 for an ODE."""
+class ProcessClock(NamedTuple):
+    """What a prediction must know of a process to lay out its own times."""
 
-    t0: Any
-    step: float = 0.0
+    start: Any  # of its course, which reaches back before `t0` where the past is known
+    step: float = 0.0  # which is 0 in continuous time
+    jumps: Sequence[float] = ()  # the fixed times at which a parameter changes
+    events: Sequence[float] = ()
 
 
 class OwnCourse(NamedTuple):
@@ -86,7 +88,9 @@ class Outcome(NamedTuple):
     spread: Callable[[Any], dict[str, Labelled]] | None = None
     assumption: str = ""
     value: Any = None  # for the model's own use
-    clock: Clock | None = None  # if it runs a process, which then has a `course` in a prediction
+    clock: ProcessClock | None = (
+        None  # if it runs a process, which then has a `course` in a prediction
+    )
     course: OwnCourse | None = None
 
 

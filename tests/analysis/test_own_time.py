@@ -82,9 +82,8 @@ def test_outcomes_do_not_change_with_the_dates_of_the_data(times):
     assert row["baseline"]["infection"] == pytest.approx(TOTAL[-1] - TOTAL[2830], rel=1e-3)
     assert row["averted"]["infection"] == pytest.approx(TOTAL[-1] - SLOWED[3][-1], rel=1e-3)
     assert row["averted"]["I"] == pytest.approx(0.01 * np.sum(I - SLOWED[1]), rel=5e-3)
-    # The change cuts the wave short, within a step of the grid.
-    peak = ej.outcomes(slowed)["median"]["peak_size"]
-    assert 0.97 * SLOWED[2].max() < peak <= SLOWED[2].max()
+    # The change cuts the wave short.
+    assert ej.outcomes(slowed)["median"]["peak_size"] == pytest.approx(SLOWED[2].max(), rel=2e-3)
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +131,9 @@ def test_a_flow_on_uneven_dates_is_drawn_as_one_wave(asked):
 
 def test_a_prediction_stored_without_a_course_still_has_outcomes():
     stored = outbreak(surveys(np.arange(2.0, 81, 2)), times=[])
-    assert "course" not in stored.children
+    with pytest.raises(ej.EpijaxError, match="which `times=..` left out"):
+        ej.outcomes(stored)
+    del stored.attrs["course_left_out"]  # as in an earlier release
     table = ej.outcomes(stored)["median"]
     assert table["peak_size"] == pytest.approx(NEW.max(), rel=0.01)
     assert table["attack_rate"] == pytest.approx(TOTAL[-1] / N, rel=1e-4)
@@ -189,6 +190,39 @@ def test_an_endemic_disease_has_an_incidence_and_one_wave_an_attack_rate():
     assert spring["incidence"] == pytest.approx(3.6525 * (total[3600] - total[3200]) / N, 1e-3)
     wave = ej.outcomes(drawn, end=60)["median"]
     assert wave["attack_rate"] == pytest.approx(total[240] / N, rel=1e-3)
+
+
+def test_a_cycle_has_its_whole_years_incidence_however_few_its_rows():
+    process = SIRS.process(ej.equilibrium(START, period=365.25), prevalence)
+    params = {"beta": ej.seasonal(BETA, 0.2, peak=0.0), "gamma": GAMMA}
+    drawn = predicted(process, params, surveys([40.0, 61.0]), infections="infection")
+    times = np.arange(0, 12 * 365.25, 0.25)
+    S, _, new, total = by_scipy(times, lambda t: BETA * (1 + 0.2 * np.cos(t / 58.1313)), 0.01)
+    table = ej.outcomes(drawn)["median"]
+    assert table["incidence"] == pytest.approx((total[-1] - total[-1462]) / N, rel=1e-3)
+    assert table["susceptible"] == pytest.approx(S[-1461:].mean() / N, rel=1e-3)
+    assert table["peak_size"] == pytest.approx(new[-1462:].max(), rel=1e-3)
+
+
+def test_a_peak_that_an_event_cuts_short_and_counts_in_uneven_windows():
+    pulse = {"pulse": ej.Event("S", "R", lambda t, x, p: 0.5 * x.S, at=22.0)}
+    process = ej.Compartments(["S", "I", "R"], FLOWS | pulse).process(START, counted, t0=0.0)
+    data = ej.Observations([1.0, 2, 21, 400], {"y": [4, 5, 1900, 0]}, periods={"y": "previous"})
+    drawn = predicted(process, {"beta": BETA, "gamma": GAMMA}, data, infections="infection")
+    assert ej.outcomes(drawn)["median"]["peak_size"] == pytest.approx(NEW[2200], rel=3e-3)
+    moved = ej.outcomes(drawn, peak="pulse")["median"]["peak_size"]
+    assert moved == pytest.approx(S[2200] / 2, rel=1e-4)
+    dots = ej.plot.predictive(drawn).axes[0].lines[-1]
+    np.testing.assert_allclose(dots.get_ydata(), [4, 5, 100, 0])
+    plt.close("all")
+
+
+def test_a_renewal_process_takes_uneven_serosurveys_from_any_start():
+    process = ej.Renewal(
+        GENERATION, 10.0, lambda t, x, p: {"y": dist.Normal(x.S, 1e-9)}, population=N, t0=0
+    )
+    drawn = renewed(process, {"R": 0.0}, ej.Observations([10, 45, 55], {"y": [1, 1, 1]}))
+    np.testing.assert_allclose(drawn["prior_predictive"]["y"], N - 10)
 
 
 def test_growth_is_that_of_the_infections_with_a_strain_that_nobody_has():

@@ -48,6 +48,23 @@ def test_each_day_of_a_week_has_its_own_dates_factor(observe):
     np.testing.assert_allclose(found / 1e10, np.array([0.7, 2.3, 6.3]) + rising, rtol=1e-3)
 
 
+def test_a_product_of_factors_and_each_flows_own_factor_are_exact_in_a_simulation():
+    flows = {
+        "infection": ej.Flow(None, "C", lambda t, x, p: 1e10),
+        "other": ej.Flow(None, "C", lambda t, x, p: 1e10 * jnp.exp(-t / 4)),
+    }
+
+    def observe(t, x, p):
+        return {"y": dist.NegativeBinomial2(p.share * p.day * x.infection + x.other, 1e12)}
+
+    process = ej.Compartments(["C"], flows).process({}, observe, t0="2024-12-31")
+    week = [1, 1, 1, 1, 1, 0, 0.5]
+    params = {"share": ej.steps([0.2, 0.8], "2025-01-11"), "day": ej.weekdays(week)}
+    found = ej.simulate(process, params, WEEKS).observed["y"][0]
+    others = -4 * np.diff(np.exp(-np.arange(-7, 15, 7) / 4))
+    np.testing.assert_allclose(found / 1e10, np.array([1.1, 2.6, 4.4]) + others, rtol=1e-3)
+
+
 def integrals(share, ends, length):
     def one(rate, end):
         return quad(lambda t: share(t) * np.exp(rate * t), end - length, end, points=[9.5])[0]
@@ -65,17 +82,17 @@ def test_each_stratum_weighs_a_step_by_its_own_flow(observe):
 
 
 def test_a_smooth_factor_is_averaged_in_any_unit_of_time_and_one_for_each_row_is_not():
-    def stacked(t, x, p):  # which cannot take a share for each stratum
-        return {"cases": dist.Normal(p.tests * jnp.stack([p.share * n for n in x.infection]), 1e-6)}
+    def tested(t, x, p):
+        return {"cases": dist.Normal(p.tests * p.share * x.infection, 1e-6)}
 
     params = {
         "share": ej.covariate([0.0, 0.9], [0, 3]),
         "tests": ej.covariate([5.0, 1.0, 3.0], [1, 2, 3]),
     }
-    process = ARRIVALS.process({}, stacked, t0=0.0)
+    process = ARRIVALS.process({}, tested, t0=0.0)
     found = means(ej.observe_ode, process, params, [1, 2, 3], ["rising", "falling"])
     right = integrals(lambda t: 0.3 * t, [1, 2, 3], 1) * np.array([[5], [1], [3]])
-    np.testing.assert_allclose(found.sum(axis=1), right.sum(axis=1), rtol=3e-3)
+    np.testing.assert_allclose(found, right, rtol=5e-3)
 
 
 def test_the_date_of_a_change_in_reporting_has_a_gradient():

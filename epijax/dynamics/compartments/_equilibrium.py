@@ -133,6 +133,17 @@ class Endemic:
         """The ODE as it was before `t0`."""
         return self._system(self._parameters, *self._given[:2])
 
+    def earlier(self, times: np.ndarray) -> State:
+        """The slots at these times, which are in order, within the period before `t0`."""
+        slots = {slot: jnp.tensordot(np.ones(len(times)), x, 0) for slot, x in self.slots.items()}
+        if (period := self.period) is None:
+            return slots
+        system, begin = self.system(), self._t0 - period
+        solver = for_the_past(self._process._solver, system.parameters, period, self.longest)
+        inside = jnp.clip(times, begin, self._t0)
+        path, ok = system.solve(system.vector(self.slots), begin, inside, solver)
+        return slots | {slot: jnp.where(ok, values, jnp.nan) for slot, values in path.items()}
+
     def passed(self, flows: Iterable[str], ages: Any) -> State:
         """The people who passed through each of `flows` within each of `ages` before `t0`."""
         system, t0, period, flows = self.system(), self._t0, self.period, list(flows)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from epijax.dynamics.compartments._clock import clock_of
 from epijax.dynamics.compartments._equations import Equations, Solution, passed
 from epijax.dynamics.compartments._initial import (
     check_initial,
@@ -115,10 +116,12 @@ class Process:
                 Solution._make([*jax.tree.map(itemgetter(rows), found), ok])
                 for rows in (slice(-len(own)), slice(-len(own), None))
             )
-            course = SolvedCourse(Equations(compartments, parameters), t0, fine, own, own).course()
+            fine = fine._replace(totals=with_the_past(self, parameters, t0, own, fine.totals))
+            course = SolvedCourse(self, parameters, t0, fine, own, own).course()
         view = compartments._view(solution.slots)
         path = {name: view[name][1:] for name in compartments.names}
         xp: Any = jnp if is_traced((times, t0)) else np
         totals = with_the_past(self, parameters, t0, xp.append(before, times), solution.totals)
         path |= {name: passed(total[:-1], total[1:]) for name, total in totals.items()}
-        return finished(path, solution.ok, times, t0, compartments.strata, course)
+        clock = clock_of(self, parameters, t0)
+        return finished(path, solution.ok, times, clock, compartments.strata, course)

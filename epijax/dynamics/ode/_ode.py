@@ -20,7 +20,7 @@ from epijax.dynamics.ode._tsit5 import Inputs, System, time_margin
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.parameters._steps import Piecewise
-from epijax.program._likelihood import Clock, Labelled, Outcome, OwnCourse
+from epijax.program._likelihood import Labelled, Outcome, OwnCourse, ProcessClock
 from epijax.program._request import current_request
 from epijax.program._trace import ask, tell
 from epijax.runtime._compile import call_compiled
@@ -80,15 +80,15 @@ def solve_ode(
             for name in state
         }
 
-    solver = solver or Solver()
+    solver, clock = solver or Solver(), ProcessClock(start)
     if (own := own_times(times)) is None:
-        return finished(*solve_states(field, state, start, times, parameters, solver), times, start)
+        return finished(*solve_states(field, state, start, times, parameters, solver), times, clock)
     grid = np.union1d(times, own)
     path, ok = solve_states(field, state, start, jnp.maximum(grid, start), parameters, solver)
     ok &= start <= times[0]
     fine = or_nan(at_times(path, grid, own), ok)
     course = OwnCourse({name: Labelled(values) for name, values in fine.items()}, {}, fine)
-    return finished(at_times(path, grid, times), ok, times, start, course=course)
+    return finished(at_times(path, grid, times), ok, times, clock, course=course)
 
 
 def timeline(times: Any, params: Mapping[str, Any], t0: Any) -> tuple[Any, Parameters, Any]:
@@ -321,7 +321,7 @@ def finished(
     path: State,
     ok: Array,
     times: Any,
-    t0: Any,
+    clock: ProcessClock,
     strata: Mapping[str, Any] | None = None,
     course: OwnCourse | None = None,
 ) -> State:
@@ -330,7 +330,7 @@ def finished(
     if (data := _spanned(times)) is not None:
         rows = at_times(path, times, data.times)
         curves = {name: Labelled(values, strata or {}) for name, values in rows.items()}
-        outcome = outcome._replace(curves=curves, clock=Clock(t0), course=course)
+        outcome = outcome._replace(curves=curves, clock=clock, course=course)
     tell(ask(""), outcome)
     return path
 

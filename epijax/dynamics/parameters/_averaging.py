@@ -1,22 +1,26 @@
 """Parameters of `observe` that change within the window of a count, such as a share reported.
 
-Each is averaged over the window, weighted by the flows that the series reads.
+Each is averaged over the window, weighted by the flows that the series reads. That is exact for one
+factor of one flow. With several factors, flows or strata, the flows are then scaled by the little
+that makes the mean the sum of its parts' means.
 """
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
-from epijax.data._observations import Observations
 from epijax.dynamics.parameters._observed import HELD
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
 from epijax.dynamics.parameters._steps import Piecewise
 from epijax.program._request import current_request
+from epijax.program._series import layers
 from epijax.runtime._jaxprs import Traced, is_traced
 
 State = dict[str, Array]
@@ -26,55 +30,71 @@ Observe = Callable[[Any, State], Mapping[str, Any]]
 _LEAST_PARTS, _MOST_PARTS = 4, 64
 
 
-@dataclass(frozen=True)
-class Averaging:
-    """That of one series.
+class Windows(NamedTuple):
+    """Those of a series' rows. Counts `by_day` are of whole days, each with its date's values."""
 
-    A count `by_day` is of whole days, each of which has its own date's values.
-    """
-
-    parameters: Parameters
-    series: str
-    flows: tuple[str, ...]
-    shapes: Mapping[str, tuple[int, ...]]  # of each average: that of the strata, or else its own
-    strata: tuple[int, ...]
+    starts: np.ndarray
+    ends: np.ndarray
     by_day: bool
 
-    def given(self, parameters: Parameters) -> "Averaging":
-        return replace(self, parameters=parameters)
+
+@dataclass(frozen=True)
+class Averaging:
+    """That of one series. `x` is shaped like the state that `observe` takes."""
+
+    observe: Observe
+    x: Mapping[str, Any]
+    parameters: Parameters
+    series: str
+    windows: Windows
+    flows: tuple[str, ...]
+    factors: Mapping[str, tuple[int, ...]]  # the shape of each parameter
+    scales_flows: bool
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """That of each sum over a window."""
+        flows = {flow: self.x[flow].shape for flow in self.flows if self.scales_flows}
+        return {HELD + name: shape for name, shape in self.factors.items()} | flows
+
+    def given(self, observe: Observe, parameters: Parameters) -> "Averaging":
+        return replace(self, observe=observe, parameters=parameters)
 
     def edges(self) -> np.ndarray:
         """For each row, the times that cut its window into parts. Some parts may be empty."""
-        starts, ends = (x[:, None] for x in _windows(self.parameters, self.series))
+        starts, ends = self.windows.starts[:, None], self.windows.ends[:, None]
         longest = int(np.ceil(np.max(ends - starts)))
-        if self.by_day:
+        if self.windows.by_day:
             return np.maximum(ends - np.arange(longest, -1, -1), starts)
         shares = np.linspace(0, 1, int(np.clip(longest, _LEAST_PARTS, _MOST_PARTS)) + 1)
         return np.where(shares < 1, starts + shares * (ends - starts), ends)
 
     def weighted(self, start: Any, end: Any, flows: State) -> State:
-        """Each parameter times its weight, in a part of a window in which `flows` passed."""
-        found = {}
-        for name in self.shapes:
+        """What a part of a window, in which `flows` passed, adds to each sum."""
+        levels = {}
+        for name in self.factors:
             value = self.parameters.values[name]
-            if self.by_day:
-                level = value(jnp.ceil(end - 1e-6))
+            if self.windows.by_day:
+                levels[name] = value(jnp.ceil(end - 1e-6))
             elif isinstance(value, Piecewise):
-                level = Piecewise.average(value, start, end - start)
+                levels[name] = Piecewise.average(value, start, end - start)
             else:
-                level = value((start + end) / 2)
-            found[name] = level * self._weight(name, flows)
-        return found
+                levels[name] = value((start + end) / 2)
+        found = {HELD + name: x * self._weight(name, flows) for name, x in levels.items()}
+        return found | {flow: x * flows[flow] for flow, x in self._slopes(levels).items()}
 
-    def held(self, t: Any, flows: State, weighted: State) -> State:
-        """The averages, to go with the state of `observe`, from the sums over a window."""
-        found = {}
-        for name in self.shapes:
+    def held(self, t: Any, flows: State, sums: State) -> State:
+        """The averages and any scaled flows, to go into the state of `observe`."""
+        levels = {}
+        for name in self.factors:
             value, weight = self.parameters.values[name], self._weight(name, flows)
-            unknown = (weight <= 0) | jnp.isnan(weighted[name])
-            own = unknown | _is_of_rows(value, self.parameters, self.series, self.by_day)
-            average = weighted[name] / jnp.where(own, 1.0, weight)
-            found[HELD + name] = jnp.where(own, value(t), average)
+            unknown = (weight <= 0) | jnp.isnan(sums[HELD + name])
+            own = unknown | _is_of_rows(value, self.windows)
+            levels[name] = jnp.where(own, value(t), sums[HELD + name] / jnp.where(own, 1.0, weight))
+        found = {HELD + name: level for name, level in levels.items()}
+        for flow, slope in self._slopes(levels).items():
+            usable = (slope > 0) & (sums[flow] > 0)
+            found[flow] = jnp.where(usable, sums[flow] / jnp.where(usable, slope, 1), flows[flow])
         return found
 
     def of_rows(self, between: Callable[[np.ndarray, np.ndarray], State]) -> State:
@@ -88,45 +108,60 @@ class Averaging:
 
     def _weight(self, name: str, flows: State) -> Array:
         weight = jnp.asarray(sum(flows[flow] for flow in self.flows))
-        return weight if self.shapes[name] == self.strata else weight.sum()
+        return weight if self.factors[name] == weight.shape else weight.sum()
+
+    def _slopes(self, levels: State) -> State:
+        """What one person of each flow adds to the mean, with the parameters at `levels`.
+
+        All else is the same for any `levels`, as only the ratio of two slopes is used.
+        """
+        if not self.scales_flows:
+            return {}
+        t, x = self.windows.ends[-1], {name: jnp.ones(like.shape) for name, like in self.x.items()}
+        for name, level in levels.items():
+            value = self.parameters.values[name]
+            level = jnp.where(_is_of_rows(value, self.windows), value(t), level)
+            # A negative binomial has no slope at a mean of 0.
+            x[HELD + name] = jnp.where(level == 0, 1e-12, level)
+
+        def mean(flows: State) -> Array:
+            return jnp.sum(self.observe(t, x | flows)[self.series].mean)
+
+        return jax.grad(mean)({flow: x[flow] for flow in self.flows})
 
 
 def averagings(
     observe: Observe,
     x: Mapping[str, Any],
     flows: Mapping[str, Collection[str]],
+    starts: Mapping[str, np.ndarray],
     parameters: Parameters,
     whole_days: bool = False,
 ) -> dict[str, Averaging]:
-    """For the series that need one. `x` is shaped like a state, and `flows` go by series."""
-    data = parameters.data
-    counts = [name for name in flows if flows[name] and data is not None and name in data]
-    if not counts or not parameters.varying:
+    """For those of the series in `starts` that need one. `flows` are those that each reads."""
+    if (data := parameters.data) is None or not starts or not parameters.varying:
         return {}
     with parameters.watching() as varying:
-        jax.eval_shape(lambda t, x: _arrays(observe, t, x), 0.0, x)
-    by_day = {series: whole_days or _is_daily(parameters, series) for series in counts}
-    changing = {
-        series: [n for n, v in varying.items() if _changes(v, parameters, series, by_day[series])]
-        for series in counts
-    }
+        jax.eval_shape(partial(_arrays, observe), 0.0, x)
+    windows, changing = {}, {}
+    for series, first in starts.items():
+        daily = data._first_day is not None and not np.any(np.mod([first, data.times], 1))
+        windows[series] = Windows(first, data.times, whole_days or daily)
+        changing[series] = [name for name, v in varying.items() if _changes(v, windows[series])]
     if not any(changing.values()):
         return {}
     blanks = {HELD + name: jax.eval_shape(value, 0.0) for name, value in varying.items()}
     state = {**x, **blanks}
-    traced = Traced(lambda t, x: _arrays(observe, t, x), 0.0, state)
+    traced = Traced(partial(_arrays, observe), 0.0, state)
     sources, found = traced.sources(("", {name: name for name in state})), {}
-    for series in counts:
-        strata, read = x[next(iter(flows[series]))].shape, set().union(*sources[series])
-        shapes = {
-            name: blanks[HELD + name].shape for name in changing[series] if HELD + name in read
-        }
-        for name in shapes:
-            if _takes_one_each(observe, state, HELD + name, series, strata):
-                shapes[name] = strata
-        if shapes:
-            named = tuple(flows[series])
-            found[series] = Averaging(parameters, series, named, shapes, strata, by_day[series])
+    for series, names in changing.items():
+        read, own = set().union(*sources[series]), tuple(flows[series])
+        factors = {name: blanks[HELD + name].shape for name in names if HELD + name in read}
+        if factors:
+            exact = len(own) == 1 and list(factors.values()) == [x[own[0]].shape]
+            scales = not exact and _can_scale(observe, x, series)
+            arguments = parameters, series, windows[series], own, factors, scales
+            found[series] = Averaging(observe, x, *arguments)
     return found
 
 
@@ -134,42 +169,26 @@ def _arrays(observe: Observe, t: Any, x: State) -> dict[str, list[Any]]:
     return {name: jax.tree.leaves(value) for name, value in observe(t, x).items()}
 
 
-def _takes_one_each(
-    observe: Observe, x: Mapping[str, Any], name: str, series: str, strata: tuple[int, ...]
-) -> bool:
-    """Whether `observe` works as well if one number becomes an average for each stratum."""
-    own = x[name]
+def _can_scale(observe: Observe, x: Mapping[str, Any], series: str) -> bool:
+    """Whether a series has a mean, and no total of whole people, which a flow may be."""
+    found = []
 
-    def shape_with(blank: Any) -> tuple[int, ...]:
-        probe = jax.eval_shape(
-            lambda t, x: jnp.zeros(observe(t, x)[series].shape()), 0.0, {**x, name: blank}
-        )
-        return tuple(probe.shape)
+    def look(t: Any, x: State) -> None:
+        parts = layers(observe(t, x)[series])
+        has_mean = all(type(part).mean is not Distribution.mean for part in parts)
+        support = parts[-1].support
+        found.append(has_mean and not (support.is_discrete and hasattr(support, "upper_bound")))
 
-    if not strata or own.shape or shape_with(own) != strata:
-        return False
-    try:
-        return shape_with(jax.ShapeDtypeStruct(strata, own.dtype)) == strata
-    except (TypeError, ValueError):  # the answer is no: it uses the parameter as one number
-        return False
+    jax.eval_shape(look, 0.0, x)
+    return found[0]
 
 
-def _windows(parameters: Parameters, series: str) -> tuple[np.ndarray, np.ndarray]:
-    assert parameters.data is not None
-    return parameters.data._window_starts(series), parameters.data.times
-
-
-def _is_daily(parameters: Parameters, series: str) -> bool:
-    dated = isinstance(parameters.data, Observations) and parameters.data._first_day is not None
-    return dated and not np.any(np.mod(_windows(parameters, series), 1))
-
-
-def _changes(value: TimeVarying, parameters: Parameters, series: str, by_day: bool) -> bool:
+def _changes(value: TimeVarying, windows: Windows) -> bool:
     """Whether a parameter's average may differ from its value at the end of some window."""
-    starts, ends = _windows(parameters, series)
+    starts, ends, by_day = windows
     if value.by_row or by_day and np.max(ends - starts) <= 1:
         return False
-    if not is_traced(of_rows := _is_of_rows(value, parameters, series, by_day)) and of_rows:
+    if not is_traced(of_rows := _is_of_rows(value, windows)) and of_rows:
         return False
     if not isinstance(value, Piecewise) or is_traced(value.changes):
         return True
@@ -177,9 +196,9 @@ def _changes(value: TimeVarying, parameters: Parameters, series: str, by_day: bo
     return bool(np.any(_among(value.changes, starts + by_day + margin, ends + margin) > 0))
 
 
-def _is_of_rows(value: TimeVarying, parameters: Parameters, series: str, by_day: bool) -> Any:
+def _is_of_rows(value: TimeVarying, windows: Windows) -> Any:
     """Whether a parameter was given for each row, as the number of tests in each week may be."""
-    given, (starts, ends) = value.unchanged, _windows(parameters, series)
+    given, (starts, ends, by_day) = value.unchanged, windows
     if not isinstance(given, TimeVarying) or not np.size(given.breaks):
         return False
     fitted = len(current_request().original or ends)

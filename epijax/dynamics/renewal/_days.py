@@ -59,6 +59,23 @@ class RenewalSteps:
         if process._population is not None:
             self.population = self._by_stratum(process._population, "`population`", positive=True)
         self.counted = () if self.population is None else ("S",)
+        self._check_windows()
+
+    def _check_windows(self) -> None:
+        """Refuse a `t0` that cuts a count's window in two. A survey of `S` has no such window."""
+        data = self.parameters.data
+        assert data is not None
+        starts = _window_starts(data)
+        cut = {n for n, x in starts.items() if np.any((x < self.t0) & (self.t0 < data.times))}
+        if not cut:
+            return
+        reads = self.reads() or {"": set(self.flows)}
+        counts = [name if name in starts else None for name in reads if reads[name] & {*self.flows}]
+        for name in cut & {*counts}:
+            raise ModelError(
+                f"`t0` is inside the first count's window, which would be counted in part. Make it "
+                f"{self.t0 - starts[name].min():g} days earlier, or leave it out."
+            )
 
     def given(self, parameters: Parameters) -> "RenewalSteps":
         return RenewalSteps(self.process, parameters)
@@ -253,10 +270,10 @@ def _checked(value: Any, shape: tuple[int, ...], what: str, positive: bool = Fal
 
 
 def _start(process: Renewal, parameters: Parameters) -> float:
-    """`t0`, checked to be whole days from each row, and to cut no window in two."""
+    """`t0`, checked to be whole days from each row and each window."""
     data = parameters.data
     assert data is not None
-    starts, ends = _windows(data)
+    starts = np.concatenate(list(_window_starts(data).values()))
     t0 = start_time(starts.min() if process._t0 is None else process._t0, data.times, parameters)
     if is_traced(t0):
         raise ModelError("A renewal process needs a fixed `t0`. Estimate `initial` instead.")
@@ -267,20 +284,15 @@ def _start(process: Renewal, parameters: Parameters) -> float:
         )
     if data.times[-1] - t0 > _MOST_DAYS:
         raise ModelError(f"The process would run for over {_MOST_DAYS:,} days. Check `t0`.")
-    if np.any((starts < t0) & (t0 < ends)):
-        raise ModelError(
-            f"`t0` is inside the first count's window, which would be counted in part. Make it "
-            f"{t0 - starts.min():g} days earlier, or leave it out."
-        )
     return float(t0)
 
 
-def _windows(data: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """The start and end of the first window of the rows, and of each window of each series."""
+def _window_starts(data: Observations) -> dict[str | None, np.ndarray]:
+    """Those of each series that has windows, and under None those from row to row."""
     times = data.times
-    starts, ends = [2 * times[:1] - times[1] if len(times) > 1 else times - 1], [times[:1]]
+    first = 2 * times[0] - times[1] if len(times) > 1 else times[0] - 1
+    starts: dict[str | None, np.ndarray] = {None: np.r_[first, times[:-1]]}
     for name in data.names:
         with suppress(DataError):  # which is raised again if the series needs its windows
-            starts.append(data._window_starts(name))
-            ends.append(times)
-    return np.concatenate(starts), np.concatenate(ends)
+            starts[name] = data._window_starts(name)
+    return starts

@@ -119,7 +119,9 @@ class Course:
         """The same legs under other parameters."""
         course = copy.copy(self)
         course.parameters, course.dynamics = parameters, self.dynamics.given(parameters)
-        course.averagings = {name: x.given(parameters) for name, x in self.averagings.items()}
+        course.averagings = {
+            name: x.given(course._observe_counts, parameters) for name, x in self.averagings.items()
+        }
         return course
 
     def zeros(self) -> dict[str, Any]:
@@ -308,16 +310,19 @@ class Course:
         return shapes
 
     def _averagings(self) -> dict[str, Averaging]:
-        dynamics = self.dynamics
-        flows = dict.fromkeys(
-            dynamics.flows, jax.ShapeDtypeStruct(dynamics.shape, jnp.result_type(float))
-        )
+        dynamics, earliest = self.dynamics, self.times[0] if is_traced(self.t0) else float(self.t0)
+        blank = jax.ShapeDtypeStruct(dynamics.shape, jnp.result_type(float))
+        starts = {
+            name: np.where(np.isfinite(first), first, earliest)
+            for name, first in self.starts.items()
+            if name != ROWS
+        }
+        x, whole_days = dict.fromkeys(dynamics.flows, blank), isinstance(dynamics, RenewalSteps)
+        return averagings(self._observe_counts, x, self.flows, starts, self.parameters, whole_days)
 
-        def observe(t: Any, counts: State) -> Any:
-            return dynamics.distributions(t, jax.tree.map(jnp.asarray, self.zeros()), counts)
-
-        whole_days = isinstance(dynamics, RenewalSteps)
-        return averagings(observe, flows, self.flows, self.parameters, whole_days)
+    def _observe_counts(self, t: Any, counts: State) -> Any:
+        state = {name: jnp.ones(blank.shape) for name, blank in self.blank.items()}
+        return self.dynamics.distributions(t, state, counts)
 
     def _longest_step(self) -> float:
         """The default steps are cut no less finely than an ODE's windows are for an average."""

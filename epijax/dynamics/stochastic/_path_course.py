@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax.dynamics.compartments._initial import endemic_start
 from epijax.dynamics.compartments._process import Process
+from epijax.dynamics.compartments._reports import Queues
 from epijax.dynamics.compartments._reproduction import realised
 from epijax.dynamics.compartments._spread import spread
 from epijax.dynamics.ode._ode import State
@@ -17,6 +19,7 @@ from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.stochastic._path import Path
 from epijax.program._likelihood import Labelled, Outcome, OwnCourse
 from epijax.program._request import current_request
+from epijax.runtime._jaxprs import is_traced
 
 # A flow is counted over one unit of time, as over a shorter one it is mostly chance. Only a grid
 # this many times finer shows that a unit is too long for the epidemic.
@@ -29,11 +32,14 @@ def with_path(
     parameters: Parameters,
     path: Path,
     strata: Mapping[str, Any],
+    t0: Any = None,
     earlier: Any = None,
 ) -> Outcome:
     """`outcome`, which has the process's clock, with its course and the way to its Rt."""
     assert outcome.clock is not None
-    t0, step = outcome.clock
+    t0, step = outcome.clock.start if t0 is None else t0, outcome.clock.step
+    if isinstance(process, Process):
+        path = _with_the_past(process, parameters, t0, path)
     run = PathCourse(process, parameters, path, step)
     curves = {name: Labelled(values, strata) for name, values in run.amounts.items()}
     curves |= {name: Labelled(values, strata, "flow") for name, values in run.rates.items()}
@@ -45,6 +51,27 @@ def with_path(
     return outcome._replace(
         spread=partial(spread, process, parameters, t0, run, step=stepped, earlier=earlier)
     )
+
+
+def _with_the_past(process: Process, parameters: Parameters, t0: Any, path: Path) -> Path:
+    """A path that starts from an equilibrium, after that equilibrium's own course."""
+    assert parameters.data is not None
+    endemic, own = (
+        endemic_start(process, parameters, t0),
+        current_request().own_time(parameters.data),
+    )
+    if endemic is None or is_traced(t0) or not len(times := own.times[own.times < path.times[0]]):
+        return path
+    ages, compartments = np.maximum(float(t0) - times, 0.0), process.compartments
+    states = {name: jnp.repeat(x[:1], len(times), axis=0) for name, x in path.states.items()}
+    view = compartments._view(endemic.earlier(times))
+    states |= {name: view[name] for name in compartments.names}
+    passed = endemic.passed(compartments.flows, ages)
+    for name in process._delayed:
+        passed[name] = Queues(process, parameters).counted_before(endemic, name, ages)
+    states = {name: jnp.concatenate([states[name], x]) for name, x in path.states.items()}
+    totals = {name: jnp.concatenate([-passed[name], x]) for name, x in path.totals.items()}
+    return Path(np.r_[times, path.times], states, totals)
 
 
 class PathCourse:

@@ -51,7 +51,7 @@ def simulate(
     seed: Any = 0,
     variates: str = "fast",
 ) -> Simulations:
-    """Simulate a process in discrete steps, and observe it.
+    """Simulate a process with chance, and observe it.
 
     Parameters
     ----------

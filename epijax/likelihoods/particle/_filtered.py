@@ -11,6 +11,7 @@ from jax import Array, lax
 from numpyro.primitives import Messenger
 
 from epijax.data._observations import Observations
+from epijax.dynamics.compartments._clock import clock_of
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.random._draws import FastDraws, random_draws
@@ -33,11 +34,11 @@ from epijax.likelihoods.particle._replay import LINE, corrected, for_replay, rep
 from epijax.likelihoods.particle._rows import observed, planned
 from epijax.program._likelihood import (
     EFFECTIVE_SIZE,
-    Clock,
     Given,
     Labelled,
     Likelihood,
     Outcome,
+    ProcessClock,
     Traits,
 )
 from epijax.program._observing import observe_with
@@ -184,18 +185,21 @@ class _Filtered(Likelihood):
         return Outcome(series, kept, assumption=assumed, clock=self.clock)
 
     @property
-    def clock(self) -> Clock | None:
+    def clock(self) -> ProcessClock | None:
         """None for a model that moves from row to row."""
         course = self.course
         if np.isinf(step := course.dynamics.dt):
             return None
         if isinstance(course.dynamics, AdaptiveSteps):
-            return Clock(course.t0)
+            return clock_of(self.process, self.parameters, course.t0)
         # The usual gap between rows is cut into equal steps.
         fitted = len(current_request().original or self.data)
         gaps = np.diff(np.unique(self.data.times[:fitted]))
         gap = float(np.median(gaps)) if gaps.size else step
-        return Clock(course.t0, gap / np.ceil(gap / step - 1e-6))
+        step = gap / np.ceil(gap / step - 1e-6)
+        if not isinstance(self.process, Process):
+            return ProcessClock(course.t0, step)
+        return clock_of(self.process, self.parameters, course.t0, step)
 
     def drawn(self, given: Given) -> tuple[State, State, State, Path | None]:
         """One prediction: its states, flows and series by row, and any path between the rows."""
@@ -225,7 +229,9 @@ class _Filtered(Likelihood):
             by_day |= {name: states[name][1:] for name in dynamics.counted}
             return with_course(outcome, dynamics, flows, by_day, course.reads)
         path = path.with_counters(course.counters, data.times)
-        return with_path(outcome, self.process, self.parameters, path, dynamics.strata, earlier)
+        return with_path(
+            outcome, self.process, self.parameters, path, dynamics.strata, course.t0, earlier
+        )
 
 
 def _of_rows(course: Course, shown: State, flows: State) -> Path:

@@ -79,6 +79,8 @@ def _outcomes(subject: Subject) -> pd.DataFrame:
         if head == "peak_time" and not isinstance(values[0], float):
             median, first, last = values
             text = f"{day(median)} ({span(first, last).removesuffix(f' {median.year}')})"
+        if head == "peak_time" and pd.isna(values[0]):  # a level curve has none
+            continue
         label = subject.title(_OUTCOMES.get(head, head.replace("_", " ")), *labels.split(", "))
         about = re.sub(r"\d{4}-\d\d-\d\d(?!T)", lambda date: day(date[0]), about)
         if head.startswith("peak"):  # which is always that of the new infections
