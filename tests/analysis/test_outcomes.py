@@ -158,9 +158,9 @@ def test_a_scenario_that_would_do_nothing_is_refused(scenario, message):
 
 def test_plots_show_the_medians(baseline, halved):
     line = ej.plot.rt(halved).axes[0].lines[0]
-    np.testing.assert_allclose(line.get_ydata(), np.median(values(halved, "Rt"), axis=0))
+    np.testing.assert_allclose(line.get_ydata()[24:], np.median(values(halved, "Rt"), axis=0))
     line = ej.plot.scenarios({"as is": baseline, "halved": halved}, "I").axes[0].lines[1]
-    np.testing.assert_allclose(line.get_ydata(), np.median(values(halved, "I"), axis=0))
+    np.testing.assert_allclose(line.get_ydata()[24:], np.median(values(halved, "I"), axis=0))
     plt.close("all")
 
 

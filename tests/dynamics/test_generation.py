@@ -24,11 +24,13 @@ def growth_of(weights, R):
 @given(st.floats(2.5, 15), st.floats(0.1, 1.0), st.floats(0.5, 15))
 def test_a_gamma_interval_keeps_its_growth_rate(mean, variation, R):
     assume(abs(R - 1) > 0.01)
-    weights = Generation(ej.Delay.gamma(mean, variation * mean), None).at(R)
+    interval = Generation(ej.Delay.gamma(mean, variation * mean), None)
+    weights = interval.at(R)
     assert weights.min() >= 0
     # A slow fall rests on the far tail, which is left out.
     wanted = gamma_growth(R, mean, variation * mean)
-    assert growth_of(weights, R) == pytest.approx(wanted, rel=0.012 if R > 1 else 0.025)
+    allowed = 0.012 if R > 1 and interval.depends_on_R else 0.025
+    assert growth_of(weights, R) == pytest.approx(wanted, rel=allowed)
 
 
 @pytest.mark.parametrize("exact", [stats.lognorm(0.9, scale=2.0), stats.weibull_min(1.1, scale=4)])

@@ -89,8 +89,11 @@ def test_the_default_draws_of_a_large_prediction_are_bounded(monkeypatch):
     def model(data):
         ej.observe_ode(process, {"rate": numpyro.sample("rate", dist.Exponential(1.0))}, data)
 
-    curves = rehearse(model, GAPPY, horizon=2, draws=None)["prior_predictive"]
+    curves = rehearse(model, GAPPY, horizon=2, times=[], draws=None)["prior_predictive"]
     assert 0.9 * 2**19 < sum(curve.size for curve in curves.data_vars.values()) <= 2**19
+    monkeypatch.setattr("epijax.inference._predict._MOST_NUMBERS", 2**25)
+    with_course = rehearse(model, GAPPY, horizon=2, draws=None)
+    assert 2**24 < with_course.nbytes / 8 <= 2**25
 
 
 def test_a_state_that_changes_sign_keeps_its_small_negative_values():
