@@ -58,7 +58,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "to_totals": _many("NAME", "turn counts into running totals (*)", nargs="?", const=True),
     "constants": _many("NAME=VALUE", "a number, or the column that holds it (*)", type=_setting),
     "periods": _many("NAME=LENGTH", "the time that a count covers, or previous (*)", type=_setting),
-    "limits": _many("NAME=VALUE", "a limit of detection, or its column (*)", type=_setting),
+    "limits": _many(
+        "NAME=VALUE",
+        "a series' limit of detection or its column; or a marker's range, as in '*=<5' (*)",
+        type=_setting,
+    ),
     "revisions": {"choices": ["drop_high", "drop_low"], "help": "where a running total falls"},
     "negatives": {"choices": ["keep", "missing", "zero"], "help": "where a count is negative"},
     "repeats": {"choices": ["first", "last", "sum", "keep"], "help": "where a date comes twice"},

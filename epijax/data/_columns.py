@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epijax.data._published_zeros import as_published
 from epijax.data._ranges import Ranged, is_range, settled, under_limit
 from epijax.data._reader._dates import ORDERS, stamp
 from epijax.data._reader._numbers import readings
@@ -52,6 +53,7 @@ class Columns:
             found = Ranged(self.read(name, given.values), given.ends[self._order])
         elif _holds_ranges(given):
             found, undetected = self._read_cells(name, given)
+            found = as_published(found) if limit is None else found
         elif limit is None:
             return self.read(name, given), None
         else:

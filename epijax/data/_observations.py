@@ -42,7 +42,7 @@ class Observations:
         Arrays of shape (time, *strata) by name, with NaN where a value is missing. A pandas
         object with dates as its index is matched to the times by date. A value may be a range:
         text such as `"<5"` or `"1-9"`, or a `pandas.Interval`. `data[name]` then holds a number in
-        that range, and likelihoods score the range itself.
+        that range, and likelihoods score the range itself. Among exact zeros, `"<5"` is 1 to 4.
     periods
         By series, the window that each count covers: a length, a length for each row, or
         `"previous"` for the time since the series' last report. Regular series need none.
@@ -206,20 +206,15 @@ class Observations:
         self._check_name(name)
         return self._schedules[name].step
 
-    def average(self, curve: Callable[[np.ndarray], Any]) -> Any:
+    def average(self, curve: Callable[[Any], Any]) -> Any:
         """The mean of a curve over each row's fieldwork or band of ages. This works inside a model.
 
-        `curve` takes an array of increasing times, and returns an array with a row for each. A row
-        without a span gets the curve's value at its time.
+        `curve` takes one time or age, and is written with `jax.numpy`. It returns a number, or an
+        array with one for each stratum. A row without a span gets the curve's value at its time.
         """
         rule = quadrature(self._span_starts(), self.times)
-        values, self._averaged = curve(rule.times), True
-        if np.shape(values)[:1] != rule.times.shape:
-            raise DataError(
-                f"`average` gave its curve {len(rule.times)} times, and got the shape "
-                f"{np.shape(values)} back. Return an array with a row for each of those times."
-            )
-        return rule.means(values)
+        self._averaged = True
+        return rule.means(jax.vmap(curve)(rule.times))
 
     def to_dataframe(self, *, periods: bool = False) -> pd.DataFrame:
         """A row for each time, and a column for each series and stratum.

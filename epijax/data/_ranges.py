@@ -105,6 +105,8 @@ def terms_needed(ends: np.ndarray) -> int | None:
 def described(ends: np.ndarray) -> str:
     """One range, as `read_data` reads it."""
     low, high, least, most = ends
+    if np.isneginf(low) and 0 < least < most:  # the source publishes its zeros
+        return f"{least:.10g} to {most:.10g}"
     if np.isneginf(low):
         return f"{'<=' if most == high else '<'}{high:.10g}"
     if np.isposinf(high):

@@ -58,20 +58,36 @@ def age_bands(cells: Sequence[Any], oldest: float, remedy: str) -> tuple[np.ndar
     Ages are in completed years, so that 5-9 ends at 10, unless another band starts at 9.
     """
     starts, ends = np.full((2, len(cells)), np.nan)
-    closed = np.zeros(len(cells), bool)
+    has_start, has_end = np.zeros((2, len(cells)), bool)
     for at, cell in enumerate(map(_without_unit, cells)):
-        low, high, _, closed[at] = written_range(cell) or (cell, cell, True, True)
+        low, high, has_start[at], has_end[at] = written_range(cell) or (cell, cell, True, True)
         starts[at] = 0.0 if low is None else np.fmin(*readings(low))
         ends[at] = np.inf if high is None else np.fmin(*readings(high))
-    bands = closed & (starts < ends)
-    touching = np.isin(ends[bands], starts).any()
-    completed = closed & (np.floor(ends) == ends)
-    ends = ends + (completed & ~(touching & bands))
+    over = ~has_start & np.isposinf(ends)  # >19 starts wherever 10-19 ends
+    whole = has_end & np.isfinite(ends) & (np.floor(ends) == ends)
+    bands = whole & (starts < ends)
+    completed = whole.copy()
+    completed[bands] = _in_completed_years(ends[bands], starts[~over])
+    starts = starts + (over & np.isin(starts, ends[completed]))
+    ends = ends + completed
     for band in np.flatnonzero(
         np.isposinf(ends) & ~((starts < oldest) & np.isfinite(oldest))
     ).tolist():
         raise DataError(f"The band `{text(cells[band])}` has no end. {remedy}")
     return starts, np.where(np.isposinf(ends), oldest, ends)
+
+
+def _in_completed_years(ends: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Whether each band takes in the year at its end, going by where the next one starts.
+
+    A band that none follows, such as the last, is read like the nearest one that is followed.
+    """
+    touches = np.isin(ends, starts)
+    followed = touches | np.isin(ends + 1, starts)
+    if not followed.any():
+        return np.ones(len(ends), bool)
+    nearest = np.abs(ends[:, None] - ends[followed]).argmin(axis=1)
+    return ~touches[followed][nearest]
 
 
 def _without_unit(cell: Any) -> Any:

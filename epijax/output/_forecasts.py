@@ -13,8 +13,10 @@ from epijax.analysis._backtest import Backtest
 from epijax.analysis._course import Epidemic
 from epijax.analysis._draws import curve, fitted_rows, times_of, total
 from epijax.analysis._rt_table import NO_CASES, PARTIAL, bases, chance_growing
+from epijax.data._ranges import are_counts, bounds
 from epijax.output._course import Course, adds_up, by_week
 from epijax.output._followed import followed
+from epijax.output._marks import draw_data
 from epijax.output._observed import as_reported
 from epijax.output._scale import check_for_log, value_axis
 from epijax.output._scenarios import draw_scenarios
@@ -26,7 +28,6 @@ from epijax.output._style import (
     VERMILION,
     bands,
     caption,
-    dots,
     mark_forecast,
     panels,
     plain,
@@ -168,8 +169,9 @@ def backtest(result: Backtest, *, log: bool = False) -> Figure:
     if not isinstance(result, Backtest):
         raise EpijaxError("`backtest` plots what `ej.backtest` returns.")
     observed, scores = result.data, result.scores
-    # A range is drawn at the number that stands for it, and a survey as the shares scored.
+    # A survey is drawn as the shares scored.
     data = pd.DataFrame(observed._columns(observed._series | result._shares, {}), observed._index())
+    ranges = _ranges(result)
     groups = scores[scores["forecaster"] == "model"].groupby("series", sort=False)
     if len(groups) > _MOST_SMALL:
         raise EpijaxError(f"That makes over {_MOST_SMALL} panels. Plot the table `scores`.")
@@ -183,10 +185,11 @@ def backtest(result: Backtest, *, log: bool = False) -> Figure:
             median, lower, upper = (np.r_[start, forecast[c]] for c in ("median", "lower", "upper"))
             ax.fill_between(times, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label="90%")
             ax.plot(times, median, color=BLUE, label="median")
-        dots(ax, data.index.values, data[series].to_numpy())
+        course = Course(data.index.values, None, data[series].to_numpy(), len(data))
+        shown = draw_data(ax, course._replace(ends=ranges.get(str(series))))
         # With each end twice, the quantiles of these five rows are the band's own.
         ends = rows[["lower", "lower", "median", "upper", "upper"]].to_numpy(float).T
-        value_axis(ax, [ends], data[series].to_numpy(), past=0, log=log, small=small)
+        value_axis(ax, [ends], shown, past=0, log=log, small=small)
         time_axis(ax, data.index.values, small)
         if small:
             ax.set_title(plain(series), fontsize="medium")
@@ -194,6 +197,20 @@ def backtest(result: Backtest, *, log: bool = False) -> Figure:
             ax.set_ylabel(plain(series) + unit_of(log))
     caption(figure, result._title() + unit_of(log and small))
     return figure
+
+
+def _ranges(result: Backtest) -> dict[str, np.ndarray]:
+    """By series and stratum, the two ends of each row's range, in the units that were scored."""
+    data, lows, highs = result.data, {}, {}
+    for name in data._ranges:
+        values, ends = data._ranged(name)
+        pairs = bounds(ends, are_counts(values, ends))
+        if name in result._shares:
+            one_person = result._shares[name] / np.where(values > 0, values, np.nan)
+            pairs = np.clip(pairs * one_person[..., None], 0, 1)
+        lows[name], highs[name] = pairs[..., 0], pairs[..., 1]
+    lows, highs = data._columns(lows, {}), data._columns(highs, {})
+    return {column: np.stack([lows[column], highs[column]], axis=1) for column in lows}
 
 
 def _failure(predictions: Iterable[xr.DataTree]) -> str:

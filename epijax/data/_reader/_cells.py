@@ -12,6 +12,10 @@ _MARKER = re.compile(
     r"|missing|unknown|suppressed|no data|not (available|reported|applicable)"
     r"|[-–—−‒―‐.·…*?:/_]+|#(n/a|nv|[a-z/0]+[!?])"
 )
+_SUPPRESSED = re.compile(
+    r"\*+|\[c\]|\([cds]\)|: ?c|supp\.?|(data |value )?(suppressed|redacted|masked|withheld)"
+    r"|censored|confidential"
+)
 _ZERO_MARK = re.compile(r"[-–—−‒―‐.·_]{1,2}|none|null")
 _ZERO_WORD = re.compile(r"nil|zero|nought|no cases?|keine?|aucun|néant|cero|ninguno|nessuno|nul")
 _FOOTNOTED = re.compile(r"(.*\d)\s?[*†‡]{1,4}\s*")
@@ -59,6 +63,11 @@ def words(name: str) -> list[str]:
 def is_marker(label: str) -> bool:
     """Whether this is a usual way to write that a value is missing."""
     return _MARKER.fullmatch(folded(label)) is not None
+
+
+def is_suppressed(label: str) -> bool:
+    """Whether this is a usual way to write that a value is known, and hidden."""
+    return _SUPPRESSED.fullmatch(folded(label)) is not None
 
 
 def may_be_zero(label: str) -> bool:

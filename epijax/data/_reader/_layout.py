@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from epijax.data._reader._cells import text, without_footnote, words
+from epijax.data._reader._cells import is_suppressed, text, without_footnote, words
 from epijax.data._reader._dates import formatted, formatted_week, is_date, stamp
 from epijax.data._reader._header import are_successive_times, is_unnamed
 from epijax.data._reader._kinds import (
@@ -202,13 +202,14 @@ def _series(source: Source, layout: Layout, options: Options) -> dict[str, str |
     if options.line_list:
         return {"cases": None}
     taken = {*layout.needed, *(each.column for each in layout.filters)}
-    marks = options.zeros + options.missing
+    marks = [*options.zeros, *options.missing, *options.markers]
     return {n: n for n in source.names if n not in taken and _may_count(source, n, marks)}
 
 
 def _may_count(source: Source, name: str, marks: list[str]) -> bool:
     """Whether a column may hold a series, as far as its name and first rows tell."""
     cells = [cell for cell in source.sampled(name) if text(cell) not in marks]
+    cells = [cell for cell in cells if not is_suppressed(text(cell))]
     is_code = any(isinstance(cell, str) and re.fullmatch(r"0\d+", text(cell)) for cell in cells)
     numeric = usual_kind(map(kind, cells)) in (Kind.NUMBER, Kind.RANGE, Kind.EMPTY)
     return numeric and not (is_code or is_unnamed(name) or time_unit(name))

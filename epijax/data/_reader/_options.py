@@ -9,6 +9,7 @@ from typing import Any
 from epijax.data._reader._cells import text
 from epijax.data._reader._dates import ORDERS
 from epijax.data._reader._messages import argument
+from epijax.data._reader._range_cells import as_interval
 from epijax.data._revisions import POLICIES
 from epijax.runtime._errors import DataError
 
@@ -42,6 +43,7 @@ class Options:
     constants: dict[str, Any]
     periods: dict[str, Any]
     limits: dict[str, Any]
+    markers: dict[str, Any]  # the entries of `limits` that give the range that a cell stands for
     revisions: str | None
     negatives: str | None
     repeats: str | None
@@ -91,7 +93,13 @@ def checked_options(given: dict[str, Any]) -> Options:
         raise DataError("A line list has no running totals to turn into counts.")
     tidy |= {name: _series(given[name]) for name in ("to_counts", "to_totals")}
     tidy |= {name: dict(given[name] or {}) for name in ("constants", "periods", "limits")}
+    ranges = {key: as_interval(value) for key, value in tidy["limits"].items()}
+    markers = {text(key): value for key, value in ranges.items() if value is not None}
+    for cell in markers.keys() & {*tidy["zeros"], *tidy["missing"]}:
+        raise DataError(f"`{cell}` cannot be both in `limits` and in `zeros` or `missing`.")
     tidy |= {
+        "markers": markers,
+        "limits": {key: value for key, value in tidy["limits"].items() if ranges[key] is None},
         "columns": _columns(given["columns"]),
         "where": where,
         "split": split[0] if split else None,

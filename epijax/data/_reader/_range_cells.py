@@ -66,6 +66,24 @@ def written_range(cell: Any) -> Written | None:
     return None
 
 
+def as_interval(cell: Any) -> pd.Interval | None:
+    """A range that is given as an argument, and so has a decimal point whatever the file has."""
+    if (written := written_range(cell)) is None:
+        return None
+    low = -np.inf if written.low is None else readings(written.low)[0]
+    high = np.inf if written.high is None else readings(written.high)[0]
+    closed: Any = [["neither", "right"], ["left", "both"]][written.has_low][written.has_high]
+    return pd.Interval(low, high, closed) if low < high else None
+
+
+def is_percentage(cell: Any) -> bool:
+    """Whether a cell is a number or a range with a percent sign."""
+    if not isinstance(cell, str) or "%" not in (label := folded(text(cell))):
+        return False
+    bare = text(label.replace("%", ""))
+    return is_number(bare) or written_range(bare) is not None
+
+
 def is_undetected(cell: Any) -> bool:
     """Whether a cell says that the value is under a limit of detection, which it does not give."""
     return isinstance(cell, str) and _UNDETECTED.fullmatch(folded(text(cell))) is not None

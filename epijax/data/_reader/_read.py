@@ -103,7 +103,8 @@ def read_data(
         By series, the length of time that a count covers, or `"previous"`: see `Observations`.
     limits
         By series, a limit of detection, or the column that holds it. Cells such as `<LOD`, and
-        values at or below it, are read as ranges.
+        values at or below it, are read as ranges. Or by marker, the range that it stands for in
+        every series, as in `{"*": "<5"}`.
     revisions
         Where a running total falls, `"drop_high"` drops each total that exceeds a later one, and
         `"drop_low"` each total below an earlier one. It applies to the series in `to_counts`, or

@@ -1,6 +1,7 @@
 """The chosen rows of a table, read as times, labels and numbers."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -8,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epijax.data._published_zeros import may_hide_zero, tops_without_zero, without_zero
 from epijax.data._ranges import Ranged, is_range, under_limit, with_exact
 from epijax.data._reader._cells import (
     is_formula_error,
     is_marker,
+    is_suppressed,
     is_zero_word,
     may_be_zero,
     natural_order,
@@ -23,10 +26,16 @@ from epijax.data._reader._kinds import BLANKS, Kind, kind
 from epijax.data._reader._labels import check_not_dates
 from epijax.data._reader._layout import Layout, date_of_column
 from epijax.data._reader._messages import Notes, argument, counted, quoted
-from epijax.data._reader._numbers import is_number, read_numbers, shown_mark
+from epijax.data._reader._numbers import is_number, read_numbers, readings, shown_mark
 from epijax.data._reader._options import Options
 from epijax.data._reader._period_starts import check_not_starts, period_ends
-from epijax.data._reader._range_cells import is_undetected, may_be_undetected, read_cells
+from epijax.data._reader._range_cells import (
+    is_percentage,
+    is_undetected,
+    may_be_undetected,
+    read_cells,
+    written_range,
+)
 from epijax.data._reader._swaps import check_no_swaps
 from epijax.data._reader._table import (
     Column,
@@ -45,6 +54,7 @@ from epijax.runtime._errors import DataError, listing, unknown_name
 BLANK = "(blank)"
 # The columns that a wide table is melted into. `text` never returns a control character.
 _DATES, _CELLS = "\0dates", "\0cells"
+_NO_PERCENT = "Take the percent signs out, and divide by 100 if the model expects shares"
 
 
 class Records(NamedTuple):
@@ -101,16 +111,35 @@ class _RecordReader:
             each.check(layout.filters[:index], notes)
         self.series = layout.series
         if layout.dated_columns:
-            self.table = _melted(self.table, layout.dated_columns, options.zeros)
+            self.table = _melted(
+                self.table, layout.dated_columns, [*options.zeros, *options.markers]
+            )
             self.series = dict.fromkeys(layout.series, _CELLS)
         elif not (options.columns or options.line_list):
             self.series = {name: name for name in layout.series if self._mostly_numbers(name)}
             self.series = self.series or {n: n for n in layout.series if self._only_ranges(n)}
+            self._check_no_percentages()
         if not self.series:
             raise DataError(
                 f"No column holds a series of numbers; the columns are {listing(source.names)}. "
                 'Give line_list=True if each row is a case, or else columns=["COLUMN"].'
             )
+
+    def _check_no_percentages(self) -> None:
+        """Point out a column that was passed over for its percent signs."""
+        used = {*self.series, *self.layout.groups, *(x.column for x in self.layout.filters)}
+        for name in (name for name in self.source.names if name not in used):
+            texts = [cell for cell in self.source.sampled(name) if kind(cell) is Kind.TEXT]
+            found = list(filter(is_percentage, texts))
+            if len(found) > len(texts) / 2:
+                problem = (
+                    f"{quoted(name)} holds percentages such as {quoted(text(found[0]))}, which are "
+                    f"not read. {_NO_PERCENT}"
+                )
+                if not self.series:
+                    raise DataError(f"{problem}.")
+                others = argument("columns", list(self.series))
+                self.notes.add("percentages", f"{problem}, or give {others} to do without it.")
 
     def read(self) -> Records:
         bands = self._bands()
@@ -122,10 +151,19 @@ class _RecordReader:
             origin = None if unit is None else 0
             first, last = (describe_time(f(times), origin) for f in (np.nanmin, np.nanmax))
             raise DataError(f"No row is between `start` and `end`: they run {first} to {last}.")
-        self.table = self.table.take(keep)
+        whole, self.table = self.table, self.table.take(keep)
         for name in self.options.limits.keys() - self.series.keys():
             raise unknown_name("`limits` names", name, "series", self.series)
+        for name in self.options.markers.keys() & self.series.keys():
+            raise DataError(
+                f"`limits` gives the series `{name}` a range. Give it a number, or give the range "
+                f"to the cell that stands for it, as in {argument('limits', {'*': '<5'})}."
+            )
         read = {name: self._series(name, column) for name, column in self.series.items() if column}
+        for name, column in self.series.items():
+            if column and name not in self.options.limits and may_hide_zero(read[name].ends).any():
+                tops = self._tops_without_zero(whole, column, times)
+                read[name] = without_zero(read[name], tops)
         since = None if bands is None else bands[0][keep]
         if self.layout.since:
             since = self._since(self.layout.since[0], times[keep], unit)
@@ -271,17 +309,12 @@ class _RecordReader:
     def _series(self, series: str, name: str) -> Ranged:
         """The rows of a series' column, with any limit of detection applied."""
         column, limit = self.table.columns[name], self.options.limits.get(series)
-        marks = {*self.options.missing, *self.options.zeros}
+        marks = {*self.options.missing, *self.options.zeros, *self.options.markers}
+        unmarked = {code: c for code, c in enumerate(column.cells) if text(c) not in marks}
+        self._check_nothing_hidden(name, unmarked, limit is not None)
         undetected = np.array([is_undetected(c) and text(c) not in marks for c in column.cells])
         if limit is None and not undetected.any():
             return self._numbers(name)
-        for code, label in enumerate(map(text, column.cells)):
-            if limit is not None and may_be_undetected(label) and label not in marks:
-                raise DataError(
-                    f"{self._place(name, code)} has {quoted(label)}. Give "
-                    f"{argument('zeros', label)} if it means not detected, which is under the "
-                    f"limit, or {argument('missing', label)} if it means no data."
-                )
         if series in self.layout.limits:
             limit = self._exact(self.layout.limits[series])
         limit = np.asarray(limit, float)
@@ -292,6 +325,56 @@ class _RecordReader:
                 f"{argument('limits', {series: 0.5})}."
             )
         return under_limit(self._numbers(name, undetected), limit, undetected[column.codes])
+
+    def _check_nothing_hidden(self, name: str, cells: dict[int, Any], has_limit: bool) -> None:
+        """Refuse cells that may hide a low value, since to leave those out biases a fit upwards."""
+        labels = {code: text(cell) for code, cell in cells.items() if isinstance(cell, str)}
+        doubtful = {c: x for c, x in labels.items() if is_suppressed(x) or may_be_undetected(x)}
+        if not doubtful:
+            return
+        below = [text(c) for c in cells.values() if (x := written_range(c)) and x.low is None]
+        for code, label in doubtful.items():
+            cell, missing = (
+                f"{self._place(name, code)} has {quoted(label)}",
+                argument("missing", label),
+            )
+            as_range = argument("limits", {label: below[0] if below else "<5"})
+            if is_suppressed(label):
+                raise DataError(
+                    f"{cell}, which marks a suppressed value. To leave out small values would bias "
+                    "a fit upwards. Give the range that the source's notes state, as in "
+                    f"{as_range}, or {missing} if it is missing for a reason other than its size."
+                )
+            if has_limit or below:
+                raise DataError(
+                    f"{cell}. Give {argument('zeros', label) if has_limit else as_range} if it "
+                    f"means not detected, which is under the limit, or {missing} if it means "
+                    "no data."
+                )
+
+    def _tops_without_zero(self, table: Table, name: str, times: np.ndarray) -> list[float]:
+        """Going by the whole `table`, so that `start` and `end` do not change what `<5` means."""
+        column = table.columns[name]
+        # Rows outside those bounds may hold anything, and only their small counts matter.
+        values, ends = self._read_cells(
+            column.cells, lambda cells, _: np.array([np.fmax(*readings(cell)) for cell in cells])
+        )
+        rows = np.argsort(times, kind="stable")[: np.sum(~np.isnan(times))]
+        groups = [table.columns[group] for group in self.layout.groups]
+        strata = _joined(groups).codes[rows] if groups else np.zeros(len(rows), int)
+        codes = column.codes[rows]
+        return tops_without_zero(Ranged(values[codes], ends[codes]), strata)
+
+    def _read_cells(self, cells: list[Any], read: Callable[..., np.ndarray]) -> Ranged:
+        """With the meanings that `limits`, `missing` and `zeros` give to some of them."""
+        ranges = self.options.markers
+        meant = [ranges.get(text(cell), cell) for cell in cells] if ranges else cells
+        values, ends = read_cells(meant, read)
+        for marks, value in ((self.options.missing, np.nan), (self.options.zeros, 0.0)):
+            if marks:
+                marked = [text(cell) in marks for cell in cells]
+                values[marked], ends[marked] = value, np.nan
+        return Ranged(values, ends)
 
     def _exact(self, name: str) -> np.ndarray:
         """The rows of a column of constants or limits."""
@@ -306,11 +389,7 @@ class _RecordReader:
 
     def _numbers(self, name: str, undetected: Any = False) -> Ranged:
         column = self.table.columns[name]
-        values, ends = read_cells(column.cells, partial(self._read_numbers, name))
-        for marks, value in ((self.options.missing, np.nan), (self.options.zeros, 0.0)):
-            if marks:
-                marked = [text(cell) in marks for cell in column.cells]
-                values[marked], ends[marked] = value, np.nan
+        values, ends = self._read_cells(column.cells, partial(self._read_numbers, name))
         markers: Counter[str] = Counter()
         rows = np.bincount(column.codes)
         noted = [i for i, cell in enumerate(column.cells) if without_footnote(cell) is not cell]
@@ -359,6 +438,9 @@ class _RecordReader:
         problem = f"{self._place(name, code)} has {quoted(text(cell))}, which is no number"
         if is_number(without_footnote(cell)):
             problem += " with the decimal mark of the other cells"
+        if is_percentage(cell):
+            missing = argument("missing", text(cell))
+            return f"{problem}. {_NO_PERCENT}, or give {missing} to read it as missing."
         if is_zero_word(text(cell)):
             return f"{problem}. If it stands for zero, give {argument('zeros', text(cell))}."
         chosen = self.options.columns or name == _CELLS
@@ -410,7 +492,9 @@ class _RecordReader:
         label = text(cell)
         if is_number(without_footnote(cell)) or label and label in self.options.zeros:
             return 1
-        if kind(label) in BLANKS or label in self.options.missing:
+        if label and label in self.options.markers:
+            return 1
+        if kind(label) in BLANKS or is_suppressed(label) or label in self.options.missing:
             return 0
         return for_range if kind(cell) is Kind.RANGE else -1
 
@@ -424,12 +508,13 @@ def _joined(columns: list[Column]) -> Column:
     return Column(codes, cells)
 
 
-def _melted(table: Table, dated: list[str], zeros: list[str]) -> Table:
+def _melted(table: Table, dated: list[str], values: list[str]) -> Table:
     """A wide table with a row for each cell, less the notes above and below its numbers."""
     cells = table.columns[dated[0]].cells
     codes = np.stack([table.columns[name].codes for name in dated])
-    marks = set(zeros) - {""}
+    marks = set(values) - {""}
     numeric = np.array([kind(c) in (Kind.NUMBER, Kind.RANGE) or text(c) in marks for c in cells])
+    numeric |= np.array([is_suppressed(text(cell)) for cell in cells])
     has_number = numeric[codes].any(axis=0)
     if not has_number.any():
         raise DataError("The chosen rows hold no numbers.")

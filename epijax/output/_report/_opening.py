@@ -18,7 +18,6 @@ from epijax.output._report._outlook import (
     effects,
     last_report,
     lead_figure,
-    reported,
 )
 from epijax.output._report._panels import (
     Panel,
@@ -163,22 +162,24 @@ def _doubling(rates: np.ndarray) -> Iterator[str]:
 
 
 def _by_reports(lead: Panel, strata: list[Panel]) -> list[str]:
-    if np.isnan(rising := chance_of_rise(lead.course)) or lead.unit == "running total":
+    rise = chance_of_rise(lead.course)
+    if np.isnan(rise.lean) or lead.unit == "running total":
         return []
+    odds = "cannot be told, since the last is only a range" if rise.is_hidden else f"is {rise}"
     sentences = [
         _headline(
-            rising,
+            rise.lean,
             "Reports are set to {}.",
             "Reports will probably {}.",
             "It is unclear whether reports will rise or fall.",
             "rise",
             "fall",
         ),
-        f"The chance that the report {lead.when(next_row(lead.course))} is higher than the last is "
-        f"{chance(rising)} ({lead.label}).",
+        f"The chance that the report {lead.when(next_row(lead.course))} is higher than the last "
+        f"{odds} ({lead.label}).",
     ]
     if len(strata) > 1:
-        each = np.array([chance_of_rise(panel.weekly().course) for panel in strata])
+        each = np.array([chance_of_rise(panel.weekly().course).lean for panel in strata])
         sentences.append(
             f"Of the {len(strata)} groups, a rise is likely in {np.sum(each >= _LIKELY)} and a "
             f"fall in {np.sum(each <= 1 - _LIKELY)}."
@@ -190,14 +191,15 @@ def _forecast(panel: Panel) -> Markup:
     """The next report, the last within the horizon, and any peak between them."""
     (draws,), rows = panel.course.curves, ahead(panel)
     (medians,) = quantiles(draws[:, rows], [0.5])
-    first, *last = (f"{ranged(draws[:, r])} {panel.when(r)}" for r in dict.fromkeys(rows[[0, -1]]))
+    first, *last = (f"{panel.forecast(r)} {panel.when(r)}" for r in dict.fromkeys(rows[[0, -1]]))
     if medians.max() > _PEAK * medians[[0, -1]].max() > 0:
         top = rows[medians.argmax()]
-        first += f", rising to {ranged(draws[:, top])} {panel.when(top)}"
+        first += f", rising to {panel.forecast(top)} {panel.when(top)}"
     text = ", and ".join([first, *last]) + "."
     if report := last_report(panel):
-        value = reported(*panel.course.bounds[report[0]])
-        text += f" The last report was {value}, {panel.when(report[0])}."
+        text += f" The last report was {panel.reported(report[0])}, {panel.when(report[0])}."
+    if panel.course.tested is not None:
+        text += " These are shares of those tested."
     return named(panel.label, text)
 
 

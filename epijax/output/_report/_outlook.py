@@ -26,7 +26,7 @@ from epijax.output._report._subject import Subject
 from epijax.output._report._transmission import has_rt, transmission
 from epijax.output._scenarios import draw_scenarios
 from epijax.output._style import quantiles
-from epijax.output._words import chance, day, percent, ranged, rounded, span
+from epijax.output._words import day, percent, ranged, span
 
 BASELINE = "No change"
 _MOST_SERIES, _MOST_UNFOLDED = 6, 12
@@ -92,28 +92,19 @@ def last_report(panel: Panel) -> tuple[int, float] | None:
 def _at_a_glance(panels: list[Panel]) -> pd.DataFrame:
     rows = []
     for panel in panels:
-        (draws,), coming = panel.course.curves, ahead(panel)
+        coming = ahead(panel)
         cells = {"": panel.label}
         for row in panel.course.due[: -len(coming)][-1:]:
-            cells[f"reported {panel.when(row, year=False)}"] = reported(*panel.course.bounds[row])
+            cells[f"reported {panel.when(row, year=False)}"] = panel.reported(row)
         for row in (next_row(panel.course), coming[-1]):
-            cells[f"forecast {panel.when(row, year=False)}"] = ranged(draws[:, row])
+            cells[f"forecast {panel.when(row, year=False)}"] = panel.forecast(row)
         if panel.unit != "running total":
-            cells[f"chance of a rise {panel.when(next_row(panel.course), year=False)}"] = chance(
+            cells[f"chance of a rise {panel.when(next_row(panel.course), year=False)}"] = str(
                 chance_of_rise(panel.course)
             )
         rows.append(cells)
     frame = pd.DataFrame(rows).set_index("").fillna("–")
     return frame[sorted(frame, key=lambda name: "rfc".index(str(name)[0]))]
-
-
-def reported(value: float, most: float | None = None) -> str:
-    """A value, or the range from it to `most`."""
-    if most is not None and value < most:
-        if np.isinf(value) or np.isinf(most):
-            return f"up to {reported(most)}" if np.isinf(value) else f"{reported(value)} or more"
-        return f"{reported(value)} to {reported(most)}"
-    return f"{value:,.0f}" if value % 1 == 0 else rounded(value)
 
 
 def _quantiles(panel: Panel) -> pd.DataFrame:

@@ -295,5 +295,5 @@ def _title(subject: Subject) -> str:
         return "Fit" if names == "none" else f"Fit to {names}"
     if subject.data._axis:
         return f"Fit to {names}, by {subject.data._axis}"
-    first, last = subject.data._index()[[0, -1]]
+    first, last = subject.data._since().min(), subject.data._index()[-1]
     return f"Fit to {names}, {span(first, last)}"

@@ -10,7 +10,7 @@ from epijax.analysis._draws import cells, times_of
 from epijax.output._course import Course, adds_up, ranges_of
 from epijax.output._observed import as_reported, uncensored
 from epijax.output._report._subject import Subject
-from epijax.output._words import day
+from epijax.output._words import chance, day, percent, ranged, rounded
 
 RECENT_ROWS, _RECENT_WEEKS = 42, 13
 LONG = 70  # days, past which weekly sums read better than days
@@ -51,6 +51,21 @@ class Panel(NamedTuple):
             first = min(first, max(np.searchsorted(course.times, since) - 4, 0))
         return panel._replace(course=course.rows(int(first)))
 
+    def forecast(self, row: int | np.integer) -> str:
+        """A row's median and interval. A survey's are percentages."""
+        say = rounded if self.course.tested is None else percent
+        return ranged(self.course.curves[0][:, row], say)
+
+    def reported(self, row: int | np.integer) -> str:
+        """A row's value or range in the data."""
+        low, high = self.course.bounds[row]
+        say = _in_full if self.course.tested is None else percent
+        if not low < high:
+            return say(low)
+        if np.isinf(low) or np.isinf(high):
+            return f"up to {say(high)}" if np.isinf(low) else f"{say(low)} or more"
+        return f"{say(low)} to {say(high)}"
+
     def when(self, row: int | np.integer, year: bool = True) -> str:
         """The time that a row describes, as in "for the week to 3 March 2020"."""
         time, gaps = day(self.course.times[row], year), self.course.gaps
@@ -59,6 +74,10 @@ class Panel(NamedTuple):
         if self.unit == "count a week" or len(gaps) and np.median(gaps) == 7:
             return f"for the week to {time}"
         return f"for {time}"
+
+
+def _in_full(value: float) -> str:
+    return f"{value:,.0f}" if value % 1 == 0 else rounded(value)
 
 
 def observed_panels(subject: Subject, draws: xr.Dataset | None = None) -> Iterator[Panel]:
@@ -148,16 +167,42 @@ def next_row(course: Course) -> int:
     return int(ahead[6 if course.is_daily and len(ahead) >= 7 else 0])
 
 
-def chance_of_rise(course: Course) -> float:
-    """That the report on `next_row` exceeds the last, with a tie as half. NaN without both."""
+class Rise(NamedTuple):
+    """The chances that a forecast is above and below the last report, which may be a range."""
+
+    above: float = np.nan
+    below: float = np.nan
+    from_range: bool = False
+
+    @property
+    def lean(self) -> float:
+        """Near 1 for a sure rise, and near 0 for a sure fall. A tie counts as half."""
+        if self.from_range:  # a forecast within the range could be either, so claim the least
+            return float(np.clip(0.5, self.above, 1 - self.below))
+        return (self.above + 1 - self.below) / 2
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether the forecast most likely lies within the range of the last report."""
+        return self.from_range and self.above + self.below < 0.5
+
+    def __str__(self) -> str:
+        if self.is_hidden:
+            return "cannot be told"
+        most = 1 - self.below if self.from_range else self.above
+        return " to ".join(dict.fromkeys([chance(self.above), chance(most)]))
+
+
+def chance_of_rise(course: Course) -> Rise:
+    """That the report on `next_row` exceeds the last. NaN without both."""
     before, ahead = course.due[course.due < course.past], course.due[course.due >= course.past]
     if not len(before) or not len(ahead) or course.data is None:
-        return np.nan
+        return Rise()
     draws, (low, high) = course.curves[0][:, next_row(course)], course.bounds[before[-1]]
     draws = draws[~np.isnan(draws)]
     if not len(draws) or np.isnan(low):
-        return np.nan
-    return float((np.mean(draws > high) + np.mean(draws >= low)) / 2)  # within a range is a tie
+        return Rise()
+    return Rise(float(np.mean(draws > high)), float(np.mean(draws < low)), bool(low < high))
 
 
 def _unit(subject: Subject, draws: xr.Dataset, series: str, values: np.ndarray) -> str:

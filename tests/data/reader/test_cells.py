@@ -245,11 +245,11 @@ def test_a_date_with_a_footnote_keeps_its_column(read, header):
 
 
 def test_markers_are_missing_and_counted(read):
-    content = counts(["7", "*", "NA", "*", "X", "", "#N/A", "-99", "0"])
-    with pytest.warns(ej.DataWarning, match=r"5 values marked as missing: `\*` \(2\), `NA` \(1\)"):
+    content = counts(["7", "?", "NA", "?", "X", "", "#N/A", "-99", "0"])
+    with pytest.warns(ej.DataWarning, match=r"5 values marked as missing: `\?` \(2\), `NA` \(1\)"):
         data = read(content, missing=-99)
     assert_array_equal(data["cases"], [7, *[nan] * 7, 0])
-    read(content, missing=["*", "NA", "X", "#N/A", "-99"])  # and now without a warning
+    read(content, missing=["?", "NA", "X", "#N/A", "-99"])  # and now without a warning
 
 
 def test_labels_stay_as_written(read):
