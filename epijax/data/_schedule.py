@@ -116,7 +116,9 @@ def future_reports(
         months = [_add_months(due[-1], k, due.is_month_end.all()) for k in range(count + 1)]
         edges = as_times(months)[0] - first_day
     else:
-        edges = last + schedule.step * np.arange(count + 1)
+        # The median of uneven gaps can be a half, and rows of whole days stay so.
+        whole = first_day is not None and not np.any(times % 1)
+        edges = last + (np.ceil(schedule.step) if whole else schedule.step) * np.arange(count + 1)
     return {
         round(float(time), 10): float(length)
         for time, length in zip(edges[1:], np.diff(edges), strict=True)

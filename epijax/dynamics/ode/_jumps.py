@@ -177,7 +177,7 @@ def _outputs(jaxpr: Any, equation: Any, inputs: list[Any], jumps: Jumps, call: A
 def _turn(name: str, inputs: list[_Value]) -> float:
     """The time from one step of a remainder or a rounding to the next, or 0 if it is not fixed."""
     value, size = inputs[0], inputs[1] if name == "rem" else _constant(1.0)
-    slopes = [line.slope and line.slope() for line in value.lines]
+    slopes: list[Any] = [line.slope and line.slope() for line in value.lines]
     if (
         size.timed
         or size.traced
