@@ -36,6 +36,7 @@ def seconds(function, repeats=1):
 def ours(mean_delay):
     source = {"flow": "onset", "share": outbreak.SHARE, "reporting": outbreak.BACKLOG}
     source["delay"] = ej.Delay.gamma(mean_delay, 2.0) if mean_delay else None
+    source["past"] = False  # as in pypmca, the outbreak starts with its first cases
     truth = outbreak.parameters(np.log([*outbreak.BETAS, 30.0]))
     totals = ej.cumulative.simulate(outbreak.PROCESS, truth, TIMES, runs=100, **source)
     first, second = (ej.Observations(TIMES, {"cases": run}) for run in totals[:2])

@@ -74,7 +74,7 @@ def test_closed_days_and_weekly_release_follow_the_calendar():
 
 def test_thinned_and_delayed_arrivals_are_poisson_about_the_convolution():
     times = np.arange(1, 16)
-    source = {"share": lambda t, x, p: 0.25, "delay": ej.Delay.gamma(5.0, 2.0)}
+    source = {"share": lambda t, x, p: 0.25, "delay": ej.Delay.gamma(5.0, 2.0), "past": False}
     exact = 50 * stats.gamma(6.25, scale=0.8).cdf(times - 0.5)
     np.testing.assert_allclose(expected_counts(times, **source), exact, rtol=1e-3)
     totals = ej.cumulative.simulate(ARRIVALS, {}, times, flow="onset", runs=4000, **source)

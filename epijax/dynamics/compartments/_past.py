@@ -1,6 +1,6 @@
 """What passed through a process's flows before `t0`, as far as its initial state tells.
 
-Each flow is taken to have grown or fallen steadily, under the rates at `t0`.
+Each flow is taken to have grown or fallen steadily, under the rates just before `t0`.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ from epijax.dynamics.compartments._transfers import Transfers
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters
+from epijax.dynamics.parameters._past import just_before
 from epijax.program._request import current_request
 from epijax.runtime._jaxprs import Traced
 
@@ -58,12 +59,15 @@ class Past:
         step: float | None = None,
     ) -> None:
         self._compartments, self._parameters = compartments, _factual(compartments, parameters)
-        self._t0, self._step = jnp.asarray(t0, float), step
+        self._t0, self._step = just_before(jnp.asarray(t0, float)), step
         self._slots, self._drivers = slots, drivers
         self._transfers = Transfers(compartments, self._parameters)
         # A total flow may read drivers, which the ODE's slopes do not offer.
         totals = self._transfers.totals
         totals |= {name: self._given_drivers(flow) for name, flow in totals.items()}
+        # A rate such as sqrt(t) has no value before `t0`, and is then read at `t0` itself.
+        known = jnp.isfinite(jnp.stack(list(self._slopes(slots).values()))).all()
+        self._t0 = jnp.where(known, self._t0, t0)
         self._flows = {n: f for n, f in compartments.flows.items() if isinstance(f, Flow)}
         self._reads = self._compartments_read()
         self._susceptible, self._infected = self._chain_of_infection()
@@ -80,7 +84,7 @@ class Past:
         if others := [name for name in flows if name not in settling]:
             self._trends |= self._present(others)
 
-    def passed(self, flow: str, ages: Any, reach: float) -> Array:
+    def passed(self, flow: str, ages: Any, reach: Any) -> Array:
         """The people who passed within each of `ages` before `t0`, for a delay of up to `reach`."""
         level, growth, refilled = self._trends[flow]
         ages = jnp.reshape(ages, (-1, *[1] * level.ndim))

@@ -59,7 +59,7 @@ def reported(
     remembered = _with_a_past(process, delayed)
     if remembered:
         start = mean_start(process, parameters, t0)
-        passed = _past(process, parameters, t0, start, {}, remembered.values())
+        passed = past_of(process, parameters, t0, start, {}, remembered.values())
     late, used = {}, len(times)
     for name, it in delayed.items():
         (shares, length), own = cells[name], lags[name]
@@ -81,7 +81,7 @@ def reported(
     return Solution(slots, {name: totals[name] for name in flows}, ok)
 
 
-def _past(
+def past_of(
     process: "Process",
     parameters: Parameters,
     t0: Any,
@@ -164,7 +164,7 @@ class Queues:
         if step is not None and parameters.data is not None and len(parameters.data) > 1:
             gap = float(np.median(np.diff(parameters.data.times)))
             step = gap / max(math.ceil(gap / step - 1e-6), 1)  # as steps end on every row
-        passed = _past(process, parameters, t0, slots, drivers, remembered.values(), step)
+        passed = past_of(process, parameters, t0, slots, drivers, remembered.values(), step)
         for name, flow in remembered.items():
             cells = self._cells[name]
             gone = place_in_cell(t0, cells.length)[1]

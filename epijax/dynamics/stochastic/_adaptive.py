@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from epijax.dynamics.compartments._transfers import margin
+from epijax.dynamics.ode._jumps import find_jumps
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.random._draws import NotedDraws
@@ -17,6 +18,7 @@ from epijax.dynamics.stochastic._euler import EulerSteps
 from epijax.dynamics.stochastic._mean_step import MeanStep, mean_step
 from epijax.dynamics.stochastic._path import Recording
 from epijax.dynamics.stochastic._two_moves import Order, TwoMoves, order_of
+from epijax.runtime._jaxprs import Traced
 
 # In one unit of time. With time in years, that allows for stays of a quarter of an hour.
 MOST_STEPS = 100_000
@@ -39,7 +41,7 @@ class Progress(NamedTuple):
 class AdaptiveSteps(EulerSteps):
     """Each particle cuts a step into its own shorter ones, by its own state and parameters.
 
-    They also end where a parameter jumps, at events, and at the whole times at which drivers are
+    They also end where a rate jumps, at events, and at the whole times at which drivers are
     redrawn. With `parts` over 1 they are that many times shorter.
     """
 
@@ -47,6 +49,7 @@ class AdaptiveSteps(EulerSteps):
         if isinstance(draws, NotedDraws):
             # The plain step reads all that this one does, and is much quicker to trace.
             draws.kinds.append("adaptive")
+            draws.arrays.extend(self._listed_jumps())
             return self.plain_step(t, span, state, draws)
         return self.followed(t, span, state, draws, None, lambda *_: {})[:2]
 
@@ -58,7 +61,8 @@ class AdaptiveSteps(EulerSteps):
     ) -> tuple[State, State, Recording | None]:
         """`step`, with each of the shorter ones added to `recording`, and their `areas` summed."""
         t, end = jnp.asarray(t, float), jnp.asarray(t + span, float)
-        jumps, order = self._jumps(), self._order(state)
+        rates, order = self._traced_rates(state)
+        jumps = self._jumps(rates, t)
         # One offset for all the shorter steps, so that a whole number of doses stays exact.
         owed = {name: draws.uniform(self.shape) for name in self.transfers.totals}
         passed = dict.fromkeys(self.flows, jnp.zeros(self.shape)) | areas(state, state, 0.0)
@@ -181,19 +185,28 @@ class AdaptiveSteps(EulerSteps):
                 found[k] = jnp.where(plain[k] > 0, noisy[k] / plain[k], 1.0)
         return found
 
-    def _jumps(self) -> Array:
-        """The times of the events, and those at which a parameter jumps."""
+    def _jumps(self, rates: Traced, t: Array) -> Array:
+        """The times of the events, and those at which a rate may jump in a step from `t`."""
         breaks = [varying.breaks for varying in self.parameters.varying.values()]
-        times = [jnp.ravel(x) for x in (*breaks, *self.transfers.times.values())]
-        return jnp.concatenate([jnp.zeros(0), *times])
+        written = find_jumps(rates).within(t, self.dt)
+        times = (*breaks, *self.transfers.times.values(), *written, *self._listed_jumps())
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, times)])
 
-    def _order(self, state: State) -> Order:
-        """The order of the draws, from the compartments that each rate reads."""
+    def _listed_jumps(self) -> list[Array]:
+        """Those of the process's `Solver`."""
+        jumps, parameters = self.process._solver.jumps, self.parameters
+        jumps = jumps(parameters.at(None, "`jumps`")) if callable(jumps) else jumps
+        jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
+        return [jnp.asarray(parameters.time(when, "`jumps`"), float) for when in jumps]
+
+    def _traced_rates(self, state: State) -> tuple[Traced, Order]:
+        """The rates and total flows, and the order of the draws, from what each rate reads."""
         compartments = self.compartments
         reads: dict[str, set[str]] = {name: set() for name in compartments._rated}
 
-        def read_rates(t: Array, slots: State, drivers: State) -> None:
+        def read_rates(t: Array, slots: State, drivers: State) -> State:
             view = compartments._view(slots) | drivers
+            rates = self.transfers.asked(t, slots, drivers)
             for name, flow in compartments._rated.items():
 
                 def look_up(key: str, read: set[str] = reads[name]) -> Array:
@@ -201,7 +214,8 @@ class AdaptiveSteps(EulerSteps):
                     return view[key]
 
                 place = f"The rate of flow `{name}`"
-                flow.rate(t, Names(view, place, "x", look_up), self.parameters.at(t, place))
+                rate = flow.rate(t, Names(view, place, "x", look_up), self.parameters.at(t, place))
+                rates[name] = compartments._leaving(name, rate, place)
+            return rates
 
-        jax.eval_shape(read_rates, 0.0, *self.split(state))
-        return order_of(compartments, reads)
+        return Traced(read_rates, jnp.zeros(()), *self.split(state)), order_of(compartments, reads)

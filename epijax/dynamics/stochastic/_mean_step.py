@@ -23,8 +23,8 @@ _MOST_DIFFERENCE = 0.04
 # Among fewer cases than this, chance decides whether they die out, and the order of events counts.
 # The step is then also held to `_MOST_HAZARD` infections by one case.
 _FEW = 10
-# The largest share by which time alone may bend a rate within a step. A jump that is written into
-# a rate's function bends it however short the step is, and a smaller one does little harm.
+# The largest share by which time alone may bend a rate within a step. A jump that was not found
+# bends it however short the step is, and a smaller one does little harm.
 _MOST_BEND = 0.01
 # Few cases, and such a jump, shorten the step at most this much, which is enough for an R0 of 20.
 _MOST_SHORTENING = 20

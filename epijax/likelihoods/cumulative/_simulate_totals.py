@@ -29,6 +29,7 @@ def expectation(
     flow: str,
     share: Any = 1.0,
     delay: Delay | None = None,
+    past: bool = True,
     reporting: Backlog | None = None,
 ) -> Any:
     """The reported total of a flow at `times`, from a simulation with each draw at its mean.
@@ -36,7 +37,7 @@ def expectation(
     JAX can differentiate it in the parameters, dates of change included. `times` are increasing
     numbers or dates, or `Observations`. The other arguments are as in `observe_cumulative`.
     """
-    source = (flow, share, delay, reporting)
+    source = (flow, share, delay, past, reporting)
     return _totals("expectation", RunningTotal.expected, process, params, times, *source)
 
 
@@ -49,6 +50,7 @@ def simulate(
     flow: str,
     share: Any = 1.0,
     delay: Delay | None = None,
+    past: bool = True,
     reporting: Backlog | None = None,
     runs: int = 1,
     seed: Any = 0,
@@ -63,7 +65,7 @@ def simulate(
     def batch(total: RunningTotal, key: Array) -> Array:
         return total.simulated(random_draws(key), runs)
 
-    source = (flow, share, delay, reporting)
+    source = (flow, share, delay, past, reporting)
     return _totals("simulate", batch, process, params, times, *source, as_key(seed))
 
 
@@ -76,10 +78,11 @@ def _totals(
     flow: str,
     share: Any,
     delay: Delay | None,
+    past: bool,
     reporting: Backlog | None,
     *arguments: Any,
 ) -> Any:
-    check_source(process, flow, share, delay, f"cumulative.{caller}")
+    check_source(process, flow, share, delay, past, f"cumulative.{caller}")
     if not (reporting is None or isinstance(reporting, Backlog)):
         raise ModelError(f"Give `reporting` as ej.Backlog(...), not {reporting!r}.")
     frame = as_frame(times)
@@ -88,7 +91,7 @@ def _totals(
 
     def run(numbers: Any, week: Any, *arguments: Any) -> Array:
         parameters = Parameters({**params, **numbers}, frame, frame.times[-1])
-        total = RunningTotal(process, parameters, grid, flow, share, delay, week)
+        total = RunningTotal(process, parameters, grid, flow, share, delay, past, week)
         totals = compute(total, *arguments)
         parameters.check_all_read()
         return totals

@@ -45,6 +45,7 @@ def observe_cumulative(
     flow: str,
     share: Any = 1.0,
     delay: Delay | None = None,
+    past: bool = True,
     reporting: Backlog | str | None = None,
     since: Any = None,
     revisions: str | None = None,
@@ -60,8 +61,8 @@ def observe_cumulative(
     Parameters
     ----------
     process, params, data
-        As in `observe_ode`. The process needs no `observe`. It runs in discrete steps, and its
-        `t0` and the `noise` of its flows cannot be sampled.
+        As in `observe_ode`. The process needs no `observe`. Its `t0` and the `noise` of its
+        flows cannot be sampled.
     series
         The name of the totals in `data`. Missing days are NaN, or absent.
     flow
@@ -71,6 +72,9 @@ def observe_cumulative(
         be sampled, or a function of `(t, x, p)`.
     delay
         A `Delay` from passing through the flow to being ready for a report.
+    past
+        Whether people who passed through the flow before `t0` are still in the `delay`. Their
+        number follows from the initial state. Give False if nothing happened before `t0`.
     reporting
         A `Backlog`, or `"auto"` for the one that `ej.cumulative.daily_noise` suggests.
     since
@@ -91,7 +95,7 @@ def observe_cumulative(
     -------
     The expected total at each of the data's times.
     """
-    check_source(process, flow, share, delay, "observe_cumulative")
+    check_source(process, flow, share, delay, past, "observe_cumulative")
     check_data(data, "observe_cumulative")
     _check_settings(reporting, revisions, likelihood, dof, runs)
     if current_request().level is None:
@@ -100,7 +104,7 @@ def observe_cumulative(
             "`ej.fit`, `ej.predict` and their kin. For another NumPyro kernel, give it to `ej.fit` "
             "as `sampler`; for the expected totals alone, see `ej.cumulative.expectation`."
         )
-    source, reading = (flow, share, delay), (reporting, since, revisions, likelihood)
+    source, reading = (flow, share, delay, past), (reporting, since, revisions, likelihood)
     totals = Totals(process, params, data, series, source, reading, dof, runs)
     return observe_with(totals).value
 
@@ -113,7 +117,7 @@ class Totals(Likelihood):
     params: Mapping[str, Any]
     data: Observations
     name: str = field()
-    source: tuple[str, Any, Delay | None]
+    source: tuple[str, Any, Delay | None, bool]
     reading: tuple[Any, Any, str | None, str]
     dof: float | None
     runs: int | None

@@ -13,25 +13,30 @@ from jax import Array, lax
 
 from epijax.data._observations import Observations
 from epijax.dynamics.compartments import _equations
+from epijax.dynamics.compartments._flows import Flow
+from epijax.dynamics.compartments._initial import drawn_start, mean_start
 from epijax.dynamics.compartments._process import Process
+from epijax.dynamics.compartments._reports import past_of
 from epijax.dynamics.ode._ode import State, fitted_to, start_time
 from epijax.dynamics.parameters._cells import shares_by_step
 from epijax.dynamics.parameters._delay import Delay
 from epijax.dynamics.parameters._labels import by_stratum
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
+from epijax.dynamics.parameters._past import just_before
 from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._euler import EulerSteps
 from epijax.dynamics.stochastic._path import Path
 from epijax.likelihoods.cumulative._backlog import Week, reports
 from epijax.likelihoods.cumulative._means import Means
+from epijax.likelihoods.cumulative._waiting import reach_of, steps_of_past, still_due
 from epijax.runtime._errors import DataError, ModelError, unknown_name
 from epijax.runtime._jaxprs import Traced, is_traced
 
 _MOST_STEPS = 100_000
 _THURSDAY = 3  # 1970-01-01
 # Forks of a source of draws.
-_START, _STEPS, _DELAY, _BACKLOG = range(4)
+_START, _STEPS, _DELAY, _BACKLOG, _PAST = range(5)
 
 
 @jax.tree_util.register_static
@@ -43,7 +48,7 @@ class Grid:
     lead: int
 
 
-def check_source(process: Any, flow: str, share: Any, delay: Any, caller: str) -> None:
+def check_source(process: Any, flow: str, share: Any, delay: Any, past: Any, caller: str) -> None:
     if not isinstance(process, Process):
         raise ModelError(f"`{caller}` needs a process: `compartments.process(initial)`.")
     process._refuse_drivers(caller)
@@ -56,6 +61,8 @@ def check_source(process: Any, flow: str, share: Any, delay: Any, caller: str) -
         raise unknown_name("`flow` is", flow, "flows", process.compartments.flows)
     if not (delay is None or isinstance(delay, Delay)):
         raise ModelError(f"Give `delay` as, say, ej.Delay.gamma(5.0, 2.0), not {delay!r}.")
+    if not isinstance(past, bool | np.bool_):
+        raise ModelError(f"`past` must be True or False, not {past!r}.")
     if isinstance(share, TimeVarying):
         raise ModelError(
             "A `share` that varies in time belongs in the parameters. Put it there, and give "
@@ -113,12 +120,15 @@ class RunningTotal:
         flow: str,
         share: Any,
         delay: Delay | None,
+        past: bool,
         week: Week | None,
     ) -> None:
         assert parameters.data is not None
         steps = AdaptiveSteps if process._dt is None else EulerSteps
         self.euler, self.data = steps(process, parameters), parameters.data
         self.grid, self.flow, self.share, self.delay, self.week = grid, flow, share, delay, week
+        # An event has no past.
+        self.past = past and isinstance(process.compartments.flows[flow], Flow)
         times = self.data.times
         self.t0 = start_time(process._t0, times, parameters)
         self.rows = grid.lead + np.round((times - times[0]) / grid.step).astype(int)
@@ -177,13 +187,15 @@ class RunningTotal:
                     "simulated once. Give it a plain number, and raise that until the data fit."
                 )
 
-    def _thinned(self, passed: Array, t: Array, span: Array, state: State, draws: Any) -> Array:
+    def _thinned(self, passed: Array, t: Any, span: Any, state: State, draws: Any) -> Array:
+        """Those who will ever be reported, of a step from `t`, or with no `span` of that moment."""
         share, euler = self.share, self.euler
         if isinstance(share, int | float) and share == 1:
             return passed
         if callable(share):
             place = "The function `share`"
             x = Names(euler.compartments._view(state), place, "x")
+            t, span = _own_dates(t, span) if _is_in_days(self.data) else (t, span)
             share = share(t, x, euler.parameters.at(t, place, span))
         share = by_stratum(share, euler.compartments.strata, "`share`")
         share = fitted_to(share, euler.shape, "`share`")
@@ -191,10 +203,30 @@ class RunningTotal:
 
     def _totals(self, arrivals: Array, draws: Any) -> Array:
         if self.delay is not None:
+            step, count = self.grid.step, len(arrivals)
+            back = steps_of_past(self.delay, step, count, self.data.times) if self.past else 0
             rounding = shares_by_step if self.euler.process._dt is None else Delay._bins
-            bins = jnp.asarray(rounding(self.delay, self.grid.step, len(arrivals)))
-            arrivals = _delayed(arrivals, bins, draws.fork(_DELAY))
+            bins = jnp.asarray(rounding(self.delay, step, count + back))
+            arrivals = _delayed(arrivals, bins[:count], draws.fork(_DELAY))
+            if self.past:
+                arrivals += self._from_the_past(self.delay, bins, draws)
         return self._reported(arrivals, draws.fork(_BACKLOG))
+
+    def _from_the_past(self, delay: Delay, bins: Array, draws: Any) -> Array:
+        """The arrivals in each step of people who passed before `t0`."""
+        process, parameters, t0 = self.euler.process, self.euler.parameters, self.t0
+        if isinstance(draws, Means):
+            slots = mean_start(process, parameters, t0)
+        else:  # the same draws give this run's own state, before any event at `t0`
+            slots = drawn_start(process, parameters, t0, draws.fork(_START))[0]
+        step = self.grid.step
+        passed = past_of(process, parameters, t0, slots, {}, [self.flow], process._dt and step)
+        gone = max(float(t0) - self.edges[0], 0.0) / step
+        ages = (gone + np.arange(len(bins))) * step
+        earlier = jnp.diff(passed(self.flow, ages, reach_of(delay)), axis=0, prepend=0.0)
+        earlier = self._thinned(earlier, just_before(t0), None, slots, Means())
+        earlier = earlier.sum(axis=range(1, earlier.ndim))
+        return draws.fork(_PAST).poisson(still_due(earlier, bins, gone, len(self.edges) - 1))
 
     def _reported(self, arrivals: Array, draws: Any) -> Array:
         if self.week is None:
@@ -227,6 +259,17 @@ class RunningTotal:
 def weekdays_of(days: np.ndarray, data: Observations) -> Any:
     """The day of the week at whole times of `data`, with 0 for Monday."""
     return (days if data._first_day is None else days + data._first_day + _THURSDAY) % 7
+
+
+def _is_in_days(data: Observations) -> bool:
+    return data._first_day is not None and not np.any(np.mod(data.times, 1))
+
+
+def _own_dates(t: Any, span: Any) -> tuple[Any, Any]:
+    """The dates under which a step is counted, as a step. A date counts the day that leads to it."""
+    if span is None:
+        return jnp.ceil(t), None
+    return jnp.where(span > 1, t + 1, jnp.ceil(t + span - 1e-6)), jnp.maximum(span, 1.0)
 
 
 def _running(counts: Array) -> Array:
