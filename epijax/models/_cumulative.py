@@ -46,7 +46,7 @@ def cumulative_seir(
     noise
         The standard deviation of the day-to-day factor on transmission: see `Flow`.
     delay, reporting, since, revisions, likelihood
-        As in `observe_cumulative`.
+        As in `observe_cumulative`. The epidemic is under way at its start, so a `delay` is full.
     priors
         A distribution or a fixed number for any of `beta` (one for each period), `change`,
         `initial_infected`, `sigma` (fixed at 1/3), `gamma` (1/5) and `reported` (1).

@@ -118,7 +118,7 @@ class Compartments:
             For a model that moves in whole steps, their length. Delays are rounded to it too.
             Without it, a stochastic model runs in continuous time, in steps that follow its rates.
         solver
-            A `Solver`, for the ODE.
+            A `Solver`, for the ODE. Random steps without `dt` stop at its `jumps` too.
         """
         return Process(
             self, initial, observe, drivers, t0, dt, solver or Solver(), dict(delayed or {})

@@ -266,7 +266,7 @@ def _is_in_days(data: Observations) -> bool:
 
 
 def _own_dates(t: Any, span: Any) -> tuple[Any, Any]:
-    """The dates under which a step is counted, as a step. A date counts the day that leads to it."""
+    """The start and span of the dates that count a step. A date counts the day up to it."""
     if span is None:
         return jnp.ceil(t), None
     return jnp.where(span > 1, t + 1, jnp.ceil(t + span - 1e-6)), jnp.maximum(span, 1.0)
