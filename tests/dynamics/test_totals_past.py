@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy import stats
@@ -81,16 +80,3 @@ def test_each_day_has_the_share_of_its_own_date():
 def test_past_is_true_or_false():
     with pytest.raises(ej.ModelError, match="`past` must be True or False"):
         expected_counts(STEADY.process({}, t0=0), {}, delay=DELAY, past="no")
-
-
-def test_a_fixed_delay_is_used_whole_if_longest_would_distort_it():
-    delayed = {"late": ej.Delayed("infection", DELAY, longest=5)}
-    with pytest.warns(ej.ModelWarning, match="beyond longest=5, so all of it is used"):
-        process = SIR.process(
-            {"S": 1e12, "I": 500},
-            lambda t, x, p: {"cases": dist.Normal(x.late, 1e-9)},
-            delayed=delayed,
-            t0=0.0,
-        )
-    cases = ej.simulate(process, {"beta": 0.3}, TIMES[:2]).observed["cases"]
-    np.testing.assert_allclose(np.ravel(cases), growing_reports(TIMES[:2]), rtol=0.01)

@@ -45,8 +45,7 @@ class Delayed:
     delay
         A `Delay`, the probabilities of 0, 1, 2, ... days, or a function of `p` that returns either.
     longest
-        Longer delays count as this long. A `Delay` that is estimated needs it. A fixed delay does
-        not, and is used whole if over 5% of it is longer.
+        Longer delays count as this long. A `Delay` that is estimated needs it.
     past
         Whether people who passed through the flow before `t0` are still to be reported. Their
         number follows from the initial state. Give False if nothing happened before `t0`.
@@ -57,15 +56,6 @@ class Delayed:
     _: KW_ONLY
     longest: float | None = None
     past: bool = True
-
-    @property
-    def _longest(self) -> float | None:
-        """`longest`, unless it would distort a fixed delay. JAX arrays may be draws."""
-        delay, longest = self.delay, self.longest
-        drawn = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(delay))
-        if longest is None or callable(delay) or drawn:
-            return longest
-        return None if _later_than(longest, delay, "The delay") > _MOST_CUT_OFF else longest
 
 
 def check_delayed(name: str, delayed: Any, flows: Any, dt: float | None = None) -> None:
@@ -80,7 +70,6 @@ def check_delayed(name: str, delayed: Any, flows: Any, dt: float | None = None) 
     delay, longest = delayed.delay, delayed.longest
     if not (isinstance(delay, Delay) or callable(delay)):
         _daily(name, delay, longest, dt)
-        _warn_if_whole(what, delayed)
         return
     fixed = isinstance(delay, Delay) and not is_traced(delay)
     if longest is None and not fixed:
@@ -90,12 +79,11 @@ def check_delayed(name: str, delayed: Any, flows: Any, dt: float | None = None) 
             f"The `longest` of {what} is {longest}; it must be from {dt or 0:g} to "
             f"{MOST_BINS * step:g}."
         )
-    _warn_if_whole(what, delayed)
     if isinstance(delay, Delay) and fixed:
-        if delayed._longest is None and delay.cdf((MOST_BINS - 0.5) * step) < 0.9999:
+        if longest is None and delay.cdf((MOST_BINS - 0.5) * step) < 0.9999:
             raise ModelError(
                 f"The delay of {what} spans over {MOST_BINS} steps of dt={step:g}. Check its unit, "
-                "raise `dt`, or give it a `longest` that leaves out under 5% of it."
+                "raise `dt`, or give it `longest`."
             )
         if dt is not None and delay.mean < 0.9 * dt:
             warn(
@@ -105,25 +93,9 @@ def check_delayed(name: str, delayed: Any, flows: Any, dt: float | None = None) 
             )
 
 
-def _warn_if_whole(what: str, delayed: Delayed) -> None:
-    if (longest := delayed.longest) is not None and delayed._longest is None:
-        warn(
-            f"The delay of {what} has {_later_than(longest, delayed.delay, what):.0%} of its mass "
-            f"beyond longest={longest:g}, so all of it is used. A fixed delay needs no `longest`. "
-            "For one that really ends there, give its daily probabilities.",
-            ModelWarning,
-        )
-
-
-def _later_than(longest: float, delay: Any, what: str, margin: float = 0.0) -> Any:
-    if isinstance(delay, Delay):
-        return 1 - delay.cdf(longest + margin)
-    return checked_probabilities(delay, what)[round(longest) + 1 :].sum()
-
-
 def delay_cells(name: str, delayed: Delayed, parameters: Parameters, dt: float | None) -> Cells:
     """A delay in cells of length `dt`, or else of a length that suits it."""
-    delay, longest, what = delayed.delay, delayed._longest, f"The delay of `{name}`"
+    delay, longest, what = delayed.delay, delayed.longest, f"The delay of `{name}`"
     estimated = callable(delay) or is_traced(delay)
     if callable(delay):
         delay = delay(parameters.at(None, what))
@@ -146,7 +118,9 @@ def check_longest(
         return
     if isinstance(delay, Delay):
         parameters.doubt(delay._is_often_negative(), f"{what} {OFTEN_NEGATIVE}")
-    later = _later_than(longest, delay, what, dt / 2)
+        later = 1 - delay.cdf(longest + dt / 2)
+    else:
+        later = checked_probabilities(delay, what)[round(longest) + 1 :].sum()
     share = f"over {_MOST_CUT_OFF:.0%}" if is_traced(later) else f"{later:.0%}"
     parameters.doubt(
         later > _MOST_CUT_OFF,

@@ -52,8 +52,8 @@ class RenewalSteps:
         self.bins = {}
         for name, it in process._delayed.items():
             delay = self._given(it.delay, what := f"The delay of `{name}`")
-            self.bins[name] = daily_delay(name, delay, it._longest)
-            check_longest(what, delay, it._longest, parameters)
+            self.bins[name] = daily_delay(name, delay, it.longest)
+            check_longest(what, delay, it.longest, parameters)
         self.reach = max(map(len, (self.generation, *self.bins.values())))
         self.population: Any = None
         if process._population is not None:

@@ -32,12 +32,12 @@ def with_path(
     parameters: Parameters,
     path: Path,
     strata: Mapping[str, Any],
-    t0: Any = None,
+    t0: Any,
     earlier: Any = None,
 ) -> Outcome:
     """`outcome`, which has the process's clock, with its course and the way to its Rt."""
     assert outcome.clock is not None
-    t0, step = outcome.clock.start if t0 is None else t0, outcome.clock.step
+    step = outcome.clock.step
     if isinstance(process, Process):
         path = _with_the_past(process, parameters, t0, path)
     run = PathCourse(process, parameters, path, step)

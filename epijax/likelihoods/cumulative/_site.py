@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from epijax.data._observations import Observations
 from epijax.data._revisions import check_policy
+from epijax.dynamics.compartments._clock import clock_of
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.parameters._delay import Delay
 from epijax.dynamics.parameters._parameters import Parameters
@@ -21,7 +22,7 @@ from epijax.likelihoods.cumulative import _calibrated, _chi_square, _forecast, _
 from epijax.likelihoods.cumulative._backlog import Backlog
 from epijax.likelihoods.cumulative._series import Prepared, Series, prepare, rises_from
 from epijax.likelihoods.cumulative._totals import RunningTotal, check_source, lay_out
-from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome, ProcessClock, Traits
+from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome, Traits
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
 from epijax.runtime._errors import ModelError, ModelWarning, check_count, unknown_name, warn
@@ -159,7 +160,7 @@ class Totals(Likelihood):
         self.parameters.check_all_read()
         self.rises = expected
         terms = _log_likelihood(expected, prepared, self.reading[-1])
-        clock = ProcessClock(total.t0, total.grid.step)
+        clock = clock_of(self.process, self.parameters, total.t0, total.grid.step)
         return Outcome({self.name: terms}, value=expected + prepared.offset, clock=clock)
 
     def predict(self, given: Given) -> Outcome:
@@ -181,8 +182,12 @@ class Totals(Likelihood):
         for name, values in total.on_rows(path).items():
             kind = "flow" * (name in compartments.flows)
             curves[name] = Labelled(values, compartments.strata, kind)
-        outcome = outcome._replace(clock=ProcessClock(total.t0, total.grid.step))
-        return with_path(outcome, self.process, self.parameters, path, compartments.strata)
+        outcome = outcome._replace(
+            clock=clock_of(self.process, self.parameters, total.t0, total.grid.step)
+        )
+        return with_path(
+            outcome, self.process, self.parameters, path, compartments.strata, total.t0
+        )
 
     def _same_outbreak(self, given: Given) -> list[str]:
         """The earlier series of this process under these very parameters."""
