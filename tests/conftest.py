@@ -22,6 +22,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _little_optimisation(request):
+    import jax  # after epijax
+
+    quick = quick_compiling.runs_briefly(request.path)
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data beside the checkout."""

@@ -6,9 +6,11 @@ have them too. JAX reads them when it is imported.
 
 import atexit
 import os
+import re
 import shutil
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 _XLA_FLAGS = [
     # At level 0 a sampler's loop runs ten times as long, which costs more than it saves.
@@ -25,6 +27,7 @@ _MALLOC = [
     f"glibc.malloc.trim_threshold={2**28}",
     "glibc.malloc.hugetlb=1",
 ]
+_LONG_RUNS = r"ej\.(fit|find_map|backtest|check_|identif|profile|\w+_filter\b|simulate_events)|MCMC"
 _DONE = "EPIJAX_TESTS_ARE_SET_UP"
 
 
@@ -49,3 +52,13 @@ def _share_compiled_code() -> None:
         folder = tempfile.mkdtemp(prefix="epijax-tests-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+
+
+def runs_briefly(path: Path) -> bool:
+    """Whether a file's tests are best compiled without optimisation, which saves a quarter.
+
+    Samplers and filters run too long for that, and other files would inherit their code.
+    """
+    if path.parent.name not in ("analysis", "dynamics", "likelihoods"):
+        return False
+    return not re.search(_LONG_RUNS, path.read_text(encoding="utf-8"))

@@ -14,8 +14,10 @@ def followed(epidemic: Epidemic, curve: xr.DataArray) -> Course:
 
     An endemic disease is drawn from the first row, since what comes before may be a burn-in.
     """
+    times, draws = times_of(curve), total(curve).astype(float)
     # Rounding error is not to fill the axis of a steady state.
-    times, draws = times_of(curve), np.round(total(curve).astype(float), 11)
+    if np.allclose(draws, draws[:, -1:], rtol=1e-9, atol=1e-13, equal_nan=True):
+        draws = np.round(draws, 9)
     if curve.dims[1] in ("date", "time"):
         first = epidemic.rows[curve.dims[1]].values[0]
         if epidemic.asked is not None:
