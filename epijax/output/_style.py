@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
@@ -70,6 +71,8 @@ def caption(figure: Figure, title: str) -> None:
     )
     if engine := figure.get_layout_engine():
         legend.set_in_layout(False)
+        # A notebook crops a figure to what is laid out, which would cut the legend off.
+        figure.add_artist(Rectangle((0.5, 0), 0.01, 0.01, color="none"))
         room = (0.1 + 0.2 * math.ceil(len(found) / columns)) / height
         engine.set(rect=(0, room, 1, 1 - room))  # type: ignore[call-arg]
     if title:
