@@ -14,21 +14,19 @@ from epijax.data._wrong_type import not_observations
 from epijax.dynamics.compartments._initial import why_no_equilibrium
 from epijax.dynamics.compartments._spread import warn_if_undefined
 from epijax.dynamics.parameters._scenario import Changes, Scenario
+from epijax.inference._frame import frame_of
 from epijax.inference._modes import PooledModesWarning, in_mode, modes_of, pooling
-from epijax.inference._names import Naming, naming
-from epijax.inference._own_time import asked_times, course_groups, index_of, usual_points
+from epijax.inference._names import naming
+from epijax.inference._own_time import usual_points
 from epijax.inference._pointwise import at_observations
-from epijax.inference._predicted import Entry
-from epijax.inference._predictor import Predictor
-from epijax.inference._reported import censor, uneven_windows, with_usual_sizes
-from epijax.inference._result import SAMPLE_DIMS, data_groups, dataset, tree, with_scopes
-from epijax.program._likelihood import ProcessClock
+from epijax.inference._prediction_groups import groups_of
+from epijax.inference._predictor import Found, Predictor
+from epijax.inference._result import SAMPLE_DIMS, tree
 from epijax.program._request import Request
 from epijax.program._sites import (
     Sites,
     compartments_of,
     discover,
-    time_dim,
 )
 from epijax.program._trace import Call, ModelTrace, run, setting
 from epijax.runtime._devices import on_cpu
@@ -124,23 +122,12 @@ def predict(
             raise EpijaxError("`mode` needs the `result` of a fit. Give one, or leave out `mode`.")
         result = in_mode(result, mode)
     fitted = discover(model, data)
-    original: Any = fitted.trace.data
-    clocks = [call.outcome.clock for call in fitted.trace.calls if call.outcome.clock]
-    asked = asked_times(times, original, clocks)
-    rows = data._extended(horizon) if horizon else data
-    wanted = original is not None and bool(clocks) and (asked is None or len(asked) > 0)
-    extended, last = rows, -np.inf if asked is None else asked.max(initial=-np.inf)
-    if wanted and isinstance(data, Observations):
-        extended = _reaching(rows, max(data.times[-1] + horizon, last), clocks)
-    elif wanted and last > original.times[-1]:
-        raise not_observations(data, "A prediction with `times` past the data")
-    further = extended is not rows
-    extended = with_usual_sizes(extended, fitted)
-    axis = extended if isinstance(extended, Observations) else original
+    frame = frame_of(data, fitted, horizon, times)
 
     # The number of draws ignores any scenario, so that predictions stay paired.
-    size = _draw_size(fitted, extended)
-    size += _course_width(fitted) * usual_points(axis, clocks, asked) if wanted else 0
+    size = _draw_size(fitted, frame.data)
+    if frame.has_course:
+        size += _course_width(fitted) * usual_points(frame.axis, frame.clocks, frame.asked)
     most = int(np.clip(_MOST_NUMBERS // max(size, 1), _LEAST_DRAWS, _MOST_DRAWS))
     check_memory(int(draws or most) * size, "`draws`, a shorter `horizon`, or `times=[]`")
     stored: dict[str, Any]
@@ -150,98 +137,72 @@ def predict(
     else:
         stored, axes, modes = _stored_draws(result, fitted, draws, most)
     shape = len(axes["chain"]), len(axes["draw"])
-    changes = None if scenario is None else Changes(scenario, axis)
-    request = Request(
-        extended, None, {}, True, predicting=True, original=original, scenario=changes
-    )
-    request = replace(request, fitted=None if result is None else original)
+    changes = None if scenario is None else Changes(scenario, frame.axis)
+    request = Request(frame.data, None, {}, True, predicting=True, scenario=changes)
+    original = fitted.trace.data
+    request = replace(request, original=original, fitted=None if result is None else original)
     keys = Seeds(seed).keys("predict", shape[0] * shape[1])
     predictor = Predictor(model, request, fitted, infections, (keys, stored), dry_run)
-    if wanted:
+    if frame.has_course:
         most_points = _MOST_NUMBERS // (len(keys) * _course_width(fitted))
-        found = predictor.with_course(axis, clocks, asked, most_points)
+        found = predictor.with_course(frame.axis, frame.clocks, frame.asked, most_points)
     else:
         found = predictor.draws(None)
 
-    values = [
-        {name: x.reshape(*shape, *x.shape[1:]) for name, x in part.items()} for part in found.values
-    ]
-    entries, coords, failed = found.entries, axes | found.coords, found.failed
-    named = naming(fitted, *({name: x.site for name, x in part.items()} for part in entries))
-    kind = "prior" if result is None else "posterior"
-    on_rows = _group(values[1], entries.predictions, coords, named)
-    if further:  # without the row that only took the process further
-        on_rows = on_rows.isel({time_dim(extended): slice(-1)})
-    groups = {
-        kind: _group(values[0], entries.parameters, coords, named),
-        f"{kind}_predictive": censor(on_rows, fitted, named),
-    }
-    if found.own is not None and entries.course:
-        index = index_of(found.own)
-        course = _group(values[2], entries.course, coords | {index.name: index}, named)
-        for name in found.unresolved:
-            course[named(name)].attrs["unresolved"] = 1
-        groups |= course_groups(course, found.own, asked)
-    groups |= data_groups(fitted, named) | uneven_windows(rows, fitted, on_rows, named)
+    groups = groups_of(found, axes, "prior" if result is None else "posterior", frame, fitted)
     if result is not None:
         groups["sample_stats"] = xr.Dataset({"mode": (SAMPLE_DIMS, modes)}, axes)
     if pointwise and result is not None:
         groups |= at_observations(groups, result)
+    if result is not None:
+        _pass_on_doubts(result)
+    _warn_of_gaps(found, frame.data, _cause_of_failure(model, found, fitted, changes))
+    for doubt in found.doubts:
+        warn(doubt, ModelWarning)
+    if infections is not None:
+        warn_if_undefined(found.values[1], found.failed)
+
     problems = "" if result is None else result.attrs.get("problems", "")
-    if problems:
+    attrs = {"horizon": horizon, "problems": problems, "failed_draws": int(np.sum(found.failed))}
+    if frame.clocks and frame.asked is not None and not frame.has_course:
+        attrs["course_left_out"] = 1
+    attrs["seed"] = str(Seeds(seed).value)
+    attrs["pairing"] = zlib.crc32(b"".join(x.tobytes() for x in stored.get("latent", {}).values()))
+    return tree(groups, attrs | (_scenario_attrs(changes, frame.axis, fitted) if changes else {}))
+
+
+def _scenario_attrs(changes: Changes, axis: Any, fitted: Sites) -> dict[str, Any]:
+    """The first row that it can change, and its start: for dated data, in days from 1970."""
+    lead = max([0, *(getattr(one.process, "_lead", 0) for one in fitted.trace.likelihoods)])
+    start = changes.start - lead
+    return {
+        "scenario": str(changes),
+        "scenario_row": 0 if axis is None else int(np.sum(axis.times <= start)),
+        "scenario_start": start + int(getattr(axis, "_first_day", 0) or 0),
+    }
+
+
+def _pass_on_doubts(result: xr.DataTree) -> None:
+    if problems := result.attrs.get("problems"):
         warn(
             f"These predictions rest on a fit that failed its checks. {problems}",
             ConvergenceWarning,
         )
-    if result is not None and (pooled := pooling(result)):
+    if pooled := pooling(result):
         warn(
             f'These predictions pool {pooled}. `ej.summary(prediction, by="mode")` shows them '
             "apart, and `mode=0` predicts from one.",
             PooledModesWarning,
         )
 
+
+def _cause_of_failure(model: Any, found: Found, fitted: Sites, changes: Changes | None) -> str:
     def first_failure() -> ModelTrace:
-        draw = np.unravel_index(np.argmax(failed), shape)
-        with setting({name: values[0][name][draw] for name in fitted.latent}):
+        draw = np.argmax(found.failed)
+        with setting({name: found.values[0][name][draw] for name in fitted.latent}):
             return run(model, replace(fitted.trace.request, scenario=changes))
 
-    cause = why_no_equilibrium(fitted.trace, first_failure) if failed.any() else ""
-    _warn_of_gaps(failed, values[1], extended, cause)
-    for doubt in found.doubts:
-        warn(doubt, ModelWarning)
-    if infections is not None:
-        warn_if_undefined(values[1], failed)
-    attrs = {"horizon": horizon, "problems": problems, "failed_draws": int(np.sum(failed))}
-    attrs |= {"course_left_out": 1} if clocks and asked is not None and not len(asked) else {}
-    attrs["seed"] = str(Seeds(seed).value)
-    attrs["pairing"] = zlib.crc32(b"".join(x.tobytes() for x in stored.get("latent", {}).values()))
-    if changes:
-        lead = max([0, *(getattr(one.process, "_lead", 0) for one in fitted.trace.likelihoods)])
-        before = 0 if axis is None else int(np.sum(axis.times <= changes.start - lead))
-        attrs |= {"scenario": str(changes), "scenario_row": before}
-        # For dated data, in days from 1970.
-        attrs["scenario_start"] = changes.start - lead + int(getattr(axis, "_first_day", 0) or 0)
-    return tree(groups, attrs)
-
-
-def _reaching(rows: Any, end: float, clocks: list[ProcessClock]) -> Any:
-    """The data, with an empty row at the time `end` if that lies past them."""
-    step = max(clock.step for clock in clocks)
-    if (beyond := end - rows.times[-1]) <= 1e-9 * (1 + abs(end)):
-        return rows
-    # A process that moves in steps can stop only after a whole one.
-    whole = step * math.ceil(beyond / step - 1e-9) if step else beyond
-    return rows._with_empty_row(max(rows.times[-1] + whole, end))
-
-
-def _group(
-    values: dict[str, Any], entries: dict[str, Entry], coords: Any, named: Naming
-) -> xr.Dataset:
-    sites = {name: entry.site for name, entry in entries.items()}
-    group = dataset({name: values[name] for name in entries}, sites, coords, named)
-    for name, entry in entries.items():
-        group[named(name)].attrs |= {"kind": entry.kind} if entry.kind else {}
-    return with_scopes(group, {name: x.scoped for name, x in entries.items() if x.scoped}, named)
+    return why_no_equilibrium(fitted.trace, first_failure) if found.failed.any() else ""
 
 
 def _draw_size(sites: Sites, extended: Any) -> int:
@@ -305,9 +266,8 @@ def _stored_draws(
     return stored, {"chain": posterior["chain"].values, "draw": numbers}, modes_of(result)[:, rows]
 
 
-def _warn_of_gaps(
-    failed: np.ndarray, predictions: dict[str, np.ndarray], data: Any, cause: str
-) -> None:
+def _warn_of_gaps(found: Found, data: Any, cause: str) -> None:
+    failed, predictions = found.failed, found.values[1]
     if failed.any():
         warn(
             f"The ODE solve failed for {failed.sum()} of {failed.size} draws, whose predictions "
@@ -315,7 +275,7 @@ def _warn_of_gaps(
             ModelWarning,
         )
     for name, values in predictions.items():
-        if isinstance(data, Observations) and name in data and values.shape[2:] == data[name].shape:
+        if isinstance(data, Observations) and name in data and values.shape[1:] == data[name].shape:
             undefined = np.isnan(values).reshape(failed.size, len(data), -1).any(axis=2)[~failed]
             for row in np.flatnonzero(undefined.any(axis=0) & data._due(name))[:1]:
                 warn(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.dynamics.compartments._reproduction import checked_infections
+from epijax.dynamics.compartments._next_generation import checked_infections
 from epijax.program._likelihood import (
     TURNOVER,
     Labelled,

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from epijax.data._observations import Observations
+from epijax.dynamics.compartments._flows import reachable
 from epijax.dynamics.compartments._initial import given_values
 from epijax.dynamics.compartments._process import Process
-from epijax.dynamics.compartments._reproduction import reachable
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.program._value_checks import value_check
 from epijax.runtime._errors import DataWarning, warn

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epijax as ej
-from epijax.dynamics.compartments._reproduction import spectral_radius
+from epijax.dynamics.compartments._next_generation import spectral_radius
 
 
 def rate(name):

@@ -22,7 +22,7 @@ from epijax.runtime._errors import silenced
 from epijax.runtime._jaxprs import Traced, gradient_only, without_gradient
 
 if TYPE_CHECKING:
-    from epijax.dynamics.compartments._reproduction import NextGeneration
+    from epijax.dynamics.compartments._next_generation import NextGeneration
 
 # A step of Newton's of this size in log λ leaves an error of about its square.
 _LAST_STEP, _MOST_STEPS = 1e-3, 30

@@ -11,13 +11,9 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from epijax.dynamics.compartments._initial import endemic_start, initial_values
+from epijax.dynamics.compartments._next_generation import NextGeneration, spectral_radius
 from epijax.dynamics.compartments._process import Process
-from epijax.dynamics.compartments._reproduction import (
-    NextGeneration,
-    amounts_and_drivers,
-    basic_number,
-    spectral_radius,
-)
+from epijax.dynamics.compartments._reproduction import amounts_and_drivers, basic_number
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.program._likelihood import (
@@ -197,5 +193,5 @@ def warn_if_undefined(predictions: dict[str, np.ndarray], failed: np.ndarray) ->
     ):
         if name not in predictions:
             continue
-        if count := np.sum(~np.isfinite(predictions[name]).all(axis=-1).ravel() & ~failed):
+        if count := np.sum(~np.isfinite(predictions[name]).all(axis=-1) & ~failed):
             warn(f"`{name}` is undefined in {count} draws. {advice}", ModelWarning)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from epijax.data._observations import Observations
-from epijax.dynamics.compartments._reproduction import spectral_radius
+from epijax.dynamics.compartments._next_generation import spectral_radius
 from epijax.dynamics.ode._ode import State, fitted_to, start_time
 from epijax.dynamics.parameters._labels import by_stratum, is_labelled
 from epijax.dynamics.parameters._observed import distributions_of, reads_of

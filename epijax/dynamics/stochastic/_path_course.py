@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from epijax.dynamics.compartments._initial import endemic_start
+from epijax.dynamics.compartments._next_generation import realised
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._reports import Queues
-from epijax.dynamics.compartments._reproduction import realised
 from epijax.dynamics.compartments._spread import spread
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._parameters import Parameters
