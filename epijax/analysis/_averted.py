@@ -8,7 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from epijax.analysis._course import FLOWS, Epidemic, Span, at
-from epijax.analysis._draws import cells, curve, interval, labelled, pass_on_problems, times_of
+from epijax.analysis._draws import (
+    cells,
+    curve,
+    interval,
+    labelled,
+    of_all,
+    pass_on_problems,
+    times_of,
+)
 from epijax.data._times import as_times
 from epijax.runtime._errors import EpijaxError, listing
 
@@ -61,7 +69,7 @@ def averted(
             totals = compared(one, other, name, start, end)[1:]
         else:
             totals = _of_rows(one, other, name, start, end)
-        without, under = (x.values.reshape(len(x), -1).sum(axis=1) for x in totals)
+        without, under = map(of_all, totals)
         rows[name] = _difference(without, under, prob)
         for (labels, without), (_, under) in zip(*(cells(x, 1) for x in totals), strict=True):
             rows[labelled(name, labels)] = _difference(without, under, prob)
@@ -78,9 +86,14 @@ def averted(
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("name")
 
 
+def _earliest(one: Epidemic, other: Epidemic, attribute: str) -> float:
+    """Of the two predictions' scenarios, since a baseline may have one too."""
+    return min(each.prediction.attrs.get(attribute, np.inf) for each in (one, other))
+
+
 def _summable(one: Epidemic, other: Epidemic) -> list[str]:
     """Each flow, and each series of counts that has a row under the scenario."""
-    first = min(each.prediction.attrs.get("scenario_row", np.inf) for each in (one, other))
+    first = _earliest(one, other, "scenario_row")
     names = []
     for name, values in one.rows.items():
         kind = (one.course if name in one.course else one.rows)[name].attrs.get("kind")
@@ -97,7 +110,7 @@ def compared(
     span = one.span(name, start, end)
     if start is not None:
         return span, one.added_up(name, span), other.added_up(name, span)
-    begins = min(each.prediction.attrs.get("scenario_start", np.inf) for each in (one, other))
+    begins = _earliest(one, other, "scenario_start")
     if begins >= span.end:
         raise EpijaxError(f"No time lies from the scenario's start to {end}. Give a later `end`.")
     without, under = one.so_far(name), other.so_far(name)
@@ -113,7 +126,7 @@ def _of_rows(
     pair, span = [curve(each.rows, name) for each in (one, other)], one.span(name, start, end)
     times, dated = as_times(times_of(pair[0]))
     if start is None:
-        first = min(each.prediction.attrs.get("scenario_row", np.inf) for each in (one, other))
+        first = _earliest(one, other, "scenario_row")
         inside = np.arange(len(times)) >= first
     else:
         inside = times >= (as_times([start])[0][0] if dated else start)

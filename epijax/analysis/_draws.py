@@ -35,6 +35,11 @@ def total(values: xr.DataArray) -> np.ndarray:
     return values.values.reshape(*values.shape[:2], -1).sum(axis=2)
 
 
+def of_all(values: xr.DataArray) -> np.ndarray:
+    """The draws of a figure that has no time axis, added up over its strata."""
+    return values.values.reshape(len(values), -1).sum(axis=1)
+
+
 def curve(draws: xr.Dataset, name: str) -> xr.DataArray:
     """Draws shaped (sample, time, *strata)."""
     timed = [key for key, values in draws.items() if {"time", "date"} & {*values.dims}]

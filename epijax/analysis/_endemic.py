@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from epijax.analysis._course import Epidemic, Span, at
-from epijax.analysis._draws import interval
+from epijax.analysis._draws import interval, of_all
 from epijax.program._likelihood import INFECTED, PEOPLE, PERIOD, REPLENISHED, SETTLED, SUSCEPTIBLE
 from epijax.runtime._errors import EpijaxError
 
@@ -82,16 +82,12 @@ def incidence(epidemic: Epidemic, year: Year, span: Span) -> tuple[xr.DataArray,
     """The infections for each person and year: of all, and of each stratum."""
     new = at(epidemic[INFECTED], span.end) - at(epidemic[INFECTED], span.start)
     years = epidemic.added_up(PEOPLE, span) / (year.length or 1.0)
-    return _of_all(new) / _of_all(years), new / years
+    return xr.DataArray(of_all(new) / of_all(years)), new / years
 
 
 def susceptible_share(epidemic: Epidemic, span: Span) -> xr.DataArray:
-    return epidemic.added_up(SUSCEPTIBLE, span) / _of_all(epidemic.added_up(PEOPLE, span))
-
-
-def _of_all(values: xr.DataArray) -> xr.DataArray:
-    return values.sum(values.dims[1:], skipna=False)
+    return epidemic.added_up(SUSCEPTIBLE, span) / of_all(epidemic.added_up(PEOPLE, span))
 
 
 def _median(values: xr.DataArray) -> float:
-    return float(interval(_of_all(values).values, 0.5)[0])
+    return float(interval(of_all(values), 0.5)[0])

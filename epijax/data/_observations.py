@@ -387,6 +387,11 @@ class Observations:
         """How many of a series' expected values are missing."""
         return int(np.isnan(self[name])[self._due(name)].sum())
 
+    def _row_starts(self) -> np.ndarray:
+        """Where the time since the row before starts. The first is as long as the second."""
+        times = self.times
+        return np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
+
     def _window_starts(self, name: str) -> np.ndarray:
         """Where each row's window starts. It is empty on rows where no report is due."""
         lengths = self._schedules[name].lengths

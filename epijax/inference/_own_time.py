@@ -18,7 +18,7 @@ from epijax.runtime._errors import EpijaxError
 from epijax.runtime._jaxprs import is_traced
 
 # Enough points to draw one wave, and to place its peak to about a thousandth.
-LEAST_POINTS = 128
+_LEAST_POINTS = 128
 # A grid has a point in each unit of time up to this many, which is over ten years of days.
 _MOST_UNITS = 4096
 # A wave that falls below this share within two steps on both sides is too sharp for a parabola to
@@ -55,7 +55,7 @@ def usual_step(data: Observations, start: float, clocks: Sequence[ProcessClock])
     span = data.times[-1] - start
     if span <= 0:
         return 1.0
-    step = min(2.0 ** math.floor(math.log2(span / LEAST_POINTS)), 1.0)
+    step = min(2.0 ** math.floor(math.log2(span / _LEAST_POINTS)), 1.0)
     return max(step, min(clock.step for clock in clocks), fitting_step(span, _MOST_UNITS))
 
 
@@ -103,15 +103,12 @@ def unresolved(
     for name, entry in entries.items() if len(own.times) > 2 else ():
         if not entry.peaks:
             continue
-        curve, total = (
-            _over_strata(values[name]),
-            _over_strata(values.get(running(name), values[name])),
-        )
-        if entry.peaks == "random":
+        total = _over_strata(values[running(name)]) if running(name) in values else None
+        if entry.peaks == "random" and total is not None:
             sharp = _is_sudden(total)
         else:
-            sharp = _is_sharp(curve, own)
-            if running(name) in values:  # which also shows a wave that lies between two points
+            sharp = _is_sharp(curve := _over_strata(values[name]), own)
+            if total is not None:  # which also shows a wave that lies between two points
                 means = np.diff(total) / np.diff(own.times)
                 sharp |= _SHOULDER * means.max(axis=1) > curve.max(axis=1) + 1e-6
         found += [name] * bool(sharp.mean() > _MOST_UNRESOLVED)

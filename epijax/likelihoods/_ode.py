@@ -93,7 +93,7 @@ class _Solved(Likelihood):
         averaged = averagings(observe, state, flows, starts, parameters)
 
         # One solve gives the totals at both ends of every window, and a prediction's course.
-        before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
+        before = data._row_starts()
         points = [times, *starts.values(), *(each.edges().ravel() for each in averaged.values())]
         points.append(span_times(data))
         counted = list(process._flows)

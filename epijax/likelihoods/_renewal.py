@@ -86,7 +86,7 @@ class _Renewed(Likelihood):
                 self._observe, data, name, x, ok, starts < times, empty, self.caller
             )
         self.parameters.check_all_read()
-        before = np.r_[2 * times[0] - times[1] if len(times) > 1 else times[0] - 1, times[:-1]]
+        before = data._row_starts()
         path = {flow: course.flow(flow, before) for flow in steps.flows}
         path |= course.susceptibles() | course.numbers()
         # Their size tells `predict` how many draws fit in memory.

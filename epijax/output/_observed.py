@@ -7,7 +7,7 @@ import xarray as xr
 
 from epijax.data._ranges import UNCENSORED
 from epijax.data._spans import usual_size
-from epijax.output._course import Course
+from epijax.output._course import Course, ranges_of
 
 
 def uncensored(draws: xr.Dataset, name: str) -> xr.DataArray:
@@ -49,7 +49,7 @@ def evened(course: Course, tree: Any, name: str) -> Course | None:
 def _added_ranges(ends: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The range of each row's sum over strata, and NaN where that is exact."""
     sums = np.where(np.isnan(ends), values[..., None], ends).reshape(len(ends), -1, 2).sum(axis=1)
-    return np.where(sums[:, :1] < sums[:, 1:], sums, np.nan)
+    return ranges_of(sums)
 
 
 def _as_shares(course: Course, tested: np.ndarray) -> Course:

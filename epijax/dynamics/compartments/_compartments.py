@@ -227,15 +227,18 @@ class Compartments:
             for name in self._rated
         }
 
-    def _derivatives(self, t: Array, state: State, parameters: Parameters) -> State:
-        """The rate of change of each slot, and the absolute rate of each flow with a rate."""
-        rates = self._rates(t, state, parameters, {})
-        amounts = [
+    def _speeds(self, rates: Sequence[Array], state: State) -> list[Array]:
+        """The people that each transition moves per unit of time, at these rates."""
+        return [
             rate if transition.source is None else rate * state[transition.source]
             for transition, rate in zip(self._transitions, rates, strict=True)
         ]
+
+    def _slopes(self, rates: Sequence[Array], state: State) -> State:
+        """The rate of change of each slot, and the absolute rate of each flow with a rate."""
+        speeds = self._speeds(rates, state)
         still = {slot: jnp.zeros(self._shape) for slot in self._slots}
-        return {**self._move(still, amounts), **self._count(amounts)}
+        return {**self._move(still, speeds), **self._count(speeds)}
 
     def _passed(
         self,

@@ -33,8 +33,8 @@ class Equations:
 
     def slopes(self, t: Array, slots: State) -> State:
         """The rate of change of each slot, and the people that each flow moves per unit of time."""
-        rated = self.compartments._derivatives(t, slots, self.parameters)
-        return self.transfers.slopes(t, slots, rated)
+        rates = self.compartments._rates(t, slots, self.parameters, {})
+        return self.transfers.slopes(t, slots, self.compartments._slopes(rates, slots), {})
 
     def solve(
         self, initial: State, t0: Any, times: Any, solver: Solver, flows: Iterable[str] = ()

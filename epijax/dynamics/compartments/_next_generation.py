@@ -178,8 +178,7 @@ class NextGeneration:
     def _arriving(self, t: Any, amounts: State, extras: State) -> list[Array]:
         """The people that each transition moves, per unit of time."""
         state = self.compartments._spread(amounts)
-        pairs = zip(self.compartments._transitions, self._rates(t, amounts, extras), strict=True)
-        return [rate if move.source is None else rate * state[move.source] for move, rate in pairs]
+        return self.compartments._speeds(self._rates(t, amounts, extras), state)
 
     def _active(self, t: Any, amounts: State, extras: State) -> dict[str, Any]:
         """Which of `infected` lead to infections. A rate may read R only to add up its own N."""

@@ -3,7 +3,6 @@
 Each flow is taken to have grown or fallen steadily, under the rates just before `t0`.
 """
 
-import dataclasses
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -62,9 +61,6 @@ class Past:
         self._t0, self._step = just_before(jnp.asarray(t0, float)), step
         self._slots, self._drivers = slots, drivers
         self._transfers = Transfers(compartments, self._parameters)
-        # A total flow may read drivers, which the ODE's slopes do not offer.
-        totals = self._transfers.totals
-        totals |= {name: self._given_drivers(flow) for name, flow in totals.items()}
         # A rate such as sqrt(t) has no value before `t0`, and is then read at `t0` itself.
         known = jnp.isfinite(jnp.stack(list(self._slopes(slots).values()))).all()
         self._t0 = jnp.where(known, self._t0, t0)
@@ -158,23 +154,14 @@ class Past:
     def _slopes(self, slots: State) -> State:
         """The rate of change of each slot, and the people that each flow moves per unit of time."""
         compartments, rates = self._compartments, self._rates(slots)
-        exits, amounts = self._exit_rates(rates), []
-        for move, rate in zip(compartments._transitions, rates, strict=True):
-            if move.source is not None:
-                rate = rate * slots[move.source]
-                if self._step is not None:  # in which nobody leaves twice
-                    rate = rate * _mean_of_exp(-self._step * exits[move.source])
-            amounts.append(rate)
-        still = {slot: jnp.zeros(compartments._shape) for slot in slots}
-        slopes = compartments._move(still, amounts) | compartments._count(amounts)
-        return self._transfers.slopes(self._t0, slots, slopes)
-
-    def _given_drivers(self, flow: Flow) -> Flow:
-        def rate(t: Any, x: Any, p: Any) -> Any:
-            view = {name: x[name] for name in self._compartments.names}
-            return flow.rate(t, Names(view | self._held(), "The rate of a flow", "x"), p)
-
-        return dataclasses.replace(flow, rate=rate)
+        if self._step is not None:  # in which nobody leaves twice
+            exits = self._exit_rates(rates)
+            rates = [
+                rate * _mean_of_exp(-self._step * exits[move.source]) if move.source else rate
+                for move, rate in zip(compartments._transitions, rates, strict=True)
+            ]
+        slopes = compartments._slopes(rates, slots)
+        return self._transfers.slopes(self._t0, slots, slopes, self._held())
 
     def _rates(self, slots: State) -> list[Array]:
         return self._compartments._rates(self._t0, slots, self._parameters, self._held())

@@ -12,9 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from epijax.dynamics.compartments._flows import Flow
 from epijax.dynamics.compartments._transfers import Transfers
-from epijax.dynamics.ode._ode import State, solve_states
+from epijax.dynamics.ode._ode import State, listed_jumps, solve_states
 from epijax.dynamics.ode._solver import Solver, adaptive_steps, limited
-from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
 from epijax.runtime._errors import silenced
 from epijax.runtime._jaxprs import Traced
@@ -59,8 +58,6 @@ class Settling:
         self._given, self._drivers = guess, drivers
         self._factors: Any = dict.fromkeys(without, 0.0)
         self._transfers = Transfers(compartments, parameters)
-        totals = self._transfers.totals
-        totals |= {name: _given(flow, drivers) for name, flow in totals.items() if drivers}
         counters = self._counters()
         self.slots = [slot for slot in compartments._slots if slot not in counters]
         self.guess = self.vector(guess)
@@ -80,7 +77,8 @@ class Settling:
 
     def slopes(self, t: Any, state: State) -> State:
         """The rate of change of each slot, and the people that each flow moves per unit of time."""
-        return self._transfers.slopes(t, state, self._rated_slopes(t, state))
+        rated = self.compartments._slopes(self.rates(t, state), state)
+        return self._transfers.slopes(t, state, rated, self._drivers)
 
     def field(self, t: Any, vector: Array) -> Array:
         return self.vector(self.slopes(t, self.state(vector)))
@@ -169,15 +167,6 @@ class Settling:
         absent = (kept < 1e-5) & (self.guess == 0)
         return Totals(correction, absent, jnp.where(absent, 0.0, seeded * kept))
 
-    def _rated_slopes(self, t: Any, state: State) -> State:
-        compartments = self.compartments
-        pairs = zip(compartments._transitions, self.rates(t, state), strict=True)
-        amounts = [
-            rate if move.source is None else rate * state[move.source] for move, rate in pairs
-        ]
-        still = dict.fromkeys(compartments._slots, jnp.zeros(compartments._shape))
-        return compartments._move(still, amounts) | compartments._count(amounts)
-
     def _counters(self) -> list[str]:
         """The compartments that nobody leaves and no rate reads, such as the dead."""
         compartments = self.compartments
@@ -198,19 +187,10 @@ class Settling:
         def rates(t: Any, state: State) -> list[Array]:
             pairs = zip(self.compartments._transitions, self.rates(t, state), strict=True)
             per_head = [rate for move, rate in pairs if move.flow not in self._factors]
-            return per_head + list(self._transfers.asked(t, state, {}).values())
+            return per_head + list(self._transfers.asked(t, state, self._drivers).values())
 
         labels = _TIME, {slot: slot for slot in self._given}
         return set().union(*Traced(rates, 0.0, self._given).sources(labels))
-
-
-def _given(flow: Flow, drivers: State) -> Flow:
-    """A total flow that sees `drivers`, which an ODE's slopes do not offer."""
-
-    def rate(t: Any, x: Names, p: Names) -> Any:
-        return flow.rate(t, Names({name: x[name] for name in x} | drivers, "A flow", "x"), p)
-
-    return replace(flow, rate=rate)
 
 
 def populations(compartments: "Compartments", slots: Sequence[str]) -> np.ndarray:
@@ -230,6 +210,4 @@ def for_the_past(solver: Solver, parameters: Parameters, period: Any, longest: A
 
 def earlier_jumps(solver: Solver, parameters: Parameters, period: Any) -> list[Array]:
     """The jumps that users have listed, each one period earlier."""
-    jumps = solver.jumps(parameters.at(None, "`jumps`")) if callable(solver.jumps) else solver.jumps
-    jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
-    return [jnp.asarray(parameters.time(when, "`jumps`"), float) - period for when in jumps]
+    return [jnp.asarray(time, float) - period for time in listed_jumps(solver, parameters)]

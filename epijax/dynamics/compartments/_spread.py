@@ -125,11 +125,8 @@ def _growth(
     def incidence(drivers: State, t: Array, amounts: State) -> Any:
         slots = compartments._spread(amounts)
         rates = compartments._rates(t, slots, parameters, drivers)
-        return sum(
-            rate if move.source is None else rate * slots[move.source]
-            for move, rate in zip(compartments._transitions, rates, strict=True)
-            if move.flow in infections
-        )
+        counts = compartments._count(compartments._speeds(rates, slots))
+        return sum(counts[name] for name in infections)
 
     def with_slope(t: Array, amounts: State, changes: State, drivers: State) -> Any:
         return jax.jvp(partial(incidence, drivers), (t, amounts), (jnp.ones_like(t), changes))

@@ -14,6 +14,7 @@ from epijax.dynamics.ode._jumps import declared
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._parameters import Parameters
+from epijax.dynamics.parameters._past import margin
 from epijax.dynamics.parameters._steps import as_list, joined_times, split_dates
 from epijax.runtime._errors import ModelWarning, warn
 from epijax.runtime._jaxprs import is_traced
@@ -34,11 +35,11 @@ class Transfers:
         )
         self.times = {name: self._times(name, event) for name, event in self.events.items()}
 
-    def slopes(self, t: Array, state: State, slopes: State) -> State:
+    def slopes(self, t: Array, state: State, slopes: State, drivers: State) -> State:
         """The ODE's slopes with the total flows added, and the absolute rate of each."""
         compartments, slopes = self._compartments, dict(slopes)
         for name, flow in self.totals.items():
-            amount = self._asked(name, flow.rate, t, state, {})
+            amount = self._asked(name, flow.rate, t, state, drivers)
             parts: Any = [amount]
             if flow.source is not None:
                 slots = compartments._stages[flow.source]
@@ -169,11 +170,6 @@ class Transfers:
                 parts.append(rounded(share))
         parts.append(amount - sum(parts))
         return compartments._moved(state, name, parts, draws and draws.multinomial), amount
-
-
-def margin(t: Any) -> Any:
-    """Times in years carry rounding error, which must not move an event to the next step."""
-    return 1e-10 * (1 + abs(t))
 
 
 @declared()

@@ -188,8 +188,7 @@ def solve_states(
         solver.max_steps,
         unrolled=y0.size <= _SMALL_STATE and slope.operations <= _SMALL_FIELD,
     )
-    jumps = solver.jumps(parameters.at(None, "`jumps`")) if callable(solver.jumps) else solver.jumps
-    jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
+    jumps = listed_jumps(solver, parameters)
     found = find_jumps(slope)
     if found.unknown and not jumps and not callable(solver.jumps):
         warn(
@@ -200,7 +199,7 @@ def solve_states(
             ModelWarning,
         )
     stops = [*breaks, *(value.breaks for value in varying.values()), *found.within(t0, length)]
-    stops += [parameters.time(when, "`jumps`") for when in jumps]
+    stops += jumps
 
     def solve(captured: Any, rated: Any, y0: Array, t0: Array, times: Array, stops: Any) -> Any:
         sizes = jnp.abs(lax.stop_gradient(y0))
@@ -245,6 +244,13 @@ def solve_states(
             'far faster than others, use `solver=ej.Solver("stiff")`; else raise its `max_steps`.'
         )
     return {name: path[name] for name in initial}, ok
+
+
+def listed_jumps(solver: Solver, parameters: Parameters) -> list[Any]:
+    """The times that users gave as the solver's `jumps`."""
+    jumps = solver.jumps(parameters.at(None, "`jumps`")) if callable(solver.jumps) else solver.jumps
+    jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
+    return [parameters.time(when, "`jumps`") for when in jumps]
 
 
 def _length(t0: Any, times: Any, parameters: Parameters) -> float:

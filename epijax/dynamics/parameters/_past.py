@@ -19,9 +19,14 @@ PHASES = (np.arange(1, 65) * (np.sqrt(5) - 1) / 2) % 1
 _MOST_DIFFERENCE = 0.1
 
 
+def margin(t: Any) -> Any:
+    """More than the rounding error of a time, which must not move an event to the next step."""
+    return 1e-10 * (1 + abs(t))
+
+
 def just_before(t0: Any) -> Any:
     """Earlier than `t0` by more than rounding."""
-    return t0 - 1e-10 * (1 + abs(t0))
+    return t0 - margin(t0)
 
 
 def in_the_past(parameters: Parameters, when: Any, period: Any) -> Parameters:

@@ -289,9 +289,7 @@ def _start(process: Renewal, parameters: Parameters) -> float:
 
 def _window_starts(data: Observations) -> dict[str | None, np.ndarray]:
     """Those of each series that has windows, and under None those from row to row."""
-    times = data.times
-    first = 2 * times[0] - times[1] if len(times) > 1 else times[0] - 1
-    starts: dict[str | None, np.ndarray] = {None: np.r_[first, times[:-1]]}
+    starts: dict[str | None, np.ndarray] = {None: data._row_starts()}
     for name in data.names:
         with suppress(DataError):  # which is raised again if the series needs its windows
             starts[name] = data._window_starts(name)

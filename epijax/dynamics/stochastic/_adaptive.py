@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from epijax.dynamics.compartments._transfers import margin
 from epijax.dynamics.ode._jumps import find_jumps
-from epijax.dynamics.ode._ode import State
+from epijax.dynamics.ode._ode import State, listed_jumps
 from epijax.dynamics.parameters._names import Names
+from epijax.dynamics.parameters._past import margin
 from epijax.dynamics.random._draws import NotedDraws
 from epijax.dynamics.random._variates import in_any_particle
 from epijax.dynamics.stochastic._euler import EulerSteps
@@ -193,11 +193,7 @@ class AdaptiveSteps(EulerSteps):
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, times)])
 
     def _listed_jumps(self) -> list[Array]:
-        """Those of the process's `Solver`."""
-        jumps, parameters = self.process._solver.jumps, self.parameters
-        jumps = jumps(parameters.at(None, "`jumps`")) if callable(jumps) else jumps
-        jumps = jumps if isinstance(jumps, list | tuple) else [jumps]
-        return [jnp.asarray(parameters.time(when, "`jumps`"), float) for when in jumps]
+        return [jnp.asarray(x, float) for x in listed_jumps(self.process._solver, self.parameters)]
 
     def _traced_rates(self, state: State) -> tuple[Traced, Order]:
         """The rates and total flows, and the order of the draws, from what each rate reads."""

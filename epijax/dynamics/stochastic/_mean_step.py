@@ -95,10 +95,7 @@ def _attempt(
             rate if move.source is None else jnp.where(_matters(rate, seen[move.source]), rate, 0)
             for move, rate in zip(moves, rates, strict=True)
         ]
-        speeds = [
-            rate if move.source is None else rate * state[move.source]
-            for move, rate in zip(moves, rates, strict=True)
-        ]
+        speeds = compartments._speeds(rates, state)
         asked = steps.transfers.asked(now, seen, drivers)
         slopes = steps.transfers.spread(asked, span, slots, compartments._move(still, speeds))
         return slopes, _Stage(speeds, rates, asked)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax.dynamics.compartments._transfers import margin
 from epijax.dynamics.ode._ode import State
+from epijax.dynamics.parameters._past import margin
 from epijax.dynamics.random._variates import in_any_particle
 
 # With this many points, a peak that lasts a twentieth of the run is missed by under 0.3%.

@@ -122,5 +122,4 @@ class PathCourse:
         rates = compartments._rates(t, slots, self._parameters, drivers)
         if self._process._dt is not None:
             rates = realised(compartments, rates, self._step)
-        pairs = zip(compartments._transitions, rates, strict=True)
-        return compartments._count([x * (slots[m.source] if m.source else 1) for m, x in pairs])
+        return compartments._count(compartments._speeds(rates, slots))

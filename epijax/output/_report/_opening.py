@@ -6,7 +6,7 @@ import numpy as np
 from markupsafe import Markup
 
 from epijax.analysis._course import Span
-from epijax.analysis._draws import fitted_rows, times_of
+from epijax.analysis._draws import fitted_rows, of_all, times_of
 from epijax.analysis._endemic import incidence, is_endemic, recent, susceptible_share, year_of
 from epijax.analysis._peaks import peaks
 from epijax.analysis._rt_table import bases, chance_growing
@@ -99,7 +99,7 @@ def _season(subject: Subject, lately: Span) -> Iterator[str]:
     length = lately.end - lately.start
     flows = subject.forecast.epidemic.infections
     totals = [subject.forecast.epidemic.added_up(name, lately) for name in flows]
-    mean = np.nanmedian(sum(x.values.reshape(len(x), -1).sum(axis=1) for x in totals)) / length
+    mean = np.nanmedian(sum(map(of_all, totals))) / length
     if np.median(sizes) > _PEAK * mean > 0:
         top = np.quantile(when, 0.5, method="nearest")
         date = day(as_dates(np.round([top]))[0] if lately.dated else round(top, 1))

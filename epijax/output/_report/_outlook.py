@@ -10,6 +10,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from epijax.analysis._averted import compared
+from epijax.analysis._draws import of_all
 from epijax.output._report._curves import gallery
 from epijax.output._report._figures import figure, over_time
 from epijax.output._report._html import Finding, Level, Section, folded, grid, paragraph, table
@@ -165,7 +166,7 @@ def effects(subject: Subject) -> Iterator[Effect]:
         if has_rt(baseline):
             flows = [compared(baseline, changed, name) for name in baseline.infections]
             without, under = (
-                np.sum([x.values.reshape(len(x), -1).sum(axis=1) for x in totals], axis=0)
+                np.sum([of_all(x) for x in totals], axis=0)
                 for totals in list(zip(*flows, strict=True))[1:]
             )
             yield Effect(label, "infections", span(*flows[0][0].ends), without, under)
