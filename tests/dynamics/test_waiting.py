@@ -214,3 +214,11 @@ def test_cells_keep_the_mean_of_any_delay(mean, variation):
 def test_a_usual_delay_in_days_keeps_cells_of_a_day():
     for delay in (LAG, ej.Delay.lognormal(5.0, 8.0), ej.Delay.gamma(3.0, 2.0) + LAG):
         assert fixed_cells(delay, None).length == 1
+
+
+def test_people_wait_under_whole_steps_where_most_rows_share_a_time():
+    arrivals = ej.Compartments(["C"], {"new": ej.Flow(None, "C", lambda t, x, p: 1e10)})
+    delayed = {"late": ej.Delayed("new", ej.Delay.gamma(4.0, 2.0))}
+    process = arrivals.process({}, delayed=delayed, t0=0.0, dt=1.0)
+    surveys = ej.Observations([1.0, 1, 1, 3], {"y": [1, 1, 1, 1]}, repeats="keep")
+    assert ej.simulate(process, {}, surveys).flows["late"][0, -1] == pytest.approx(2e10, rel=1e-3)

@@ -1,5 +1,6 @@
 """When the course of some compartments starts, and where it jumps."""
 
+import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,13 @@ def clock_of(
     changes = [x.changes for x in parameters.varying.values() if isinstance(x, Piecewise)]
     events = Transfers(process.compartments, parameters).times.values()
     return ProcessClock(_start(process, parameters, t0), step, _fixed(changes), _fixed(events))
+
+
+def even_step(times: np.ndarray, dt: float) -> float:
+    """The length of the equal steps, of at most `dt`, that fill the usual gap between rows."""
+    gaps = np.diff(np.unique(times))
+    gap = float(np.median(gaps)) if gaps.size else dt
+    return gap / max(math.ceil(gap / dt - 1e-6), 1)
 
 
 def _start(process: "Process", parameters: Parameters, t0: Any) -> Any:

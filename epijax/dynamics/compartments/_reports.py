@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax.dynamics.compartments._clock import even_step
 from epijax.dynamics.compartments._equations import Solution
 from epijax.dynamics.compartments._equilibrium import Endemic
 from epijax.dynamics.compartments._flows import Flow
@@ -161,9 +162,8 @@ class Queues:
         if not remembered:
             return queues
         step = process._dt
-        if step is not None and parameters.data is not None and len(parameters.data) > 1:
-            gap = float(np.median(np.diff(parameters.data.times)))
-            step = gap / max(math.ceil(gap / step - 1e-6), 1)  # as steps end on every row
+        if step is not None and parameters.data is not None:
+            step = even_step(parameters.data.times, step)
         passed = past_of(process, parameters, t0, slots, drivers, remembered.values(), step)
         for name, flow in remembered.items():
             cells = self._cells[name]

@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.primitives import Messenger
 
 from epijax.data._observations import Observations
-from epijax.dynamics.compartments._clock import clock_of
+from epijax.dynamics.compartments._clock import clock_of, even_step
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.random._draws import random_draws
@@ -189,11 +189,8 @@ class _Filtered(Likelihood):
             return None
         if isinstance(course.dynamics, AdaptiveSteps):
             return clock_of(self.process, self.parameters, course.t0)
-        # The usual gap between rows is cut into equal steps.
         fitted = len(current_request().original or self.data)
-        gaps = np.diff(np.unique(self.data.times[:fitted]))
-        gap = float(np.median(gaps)) if gaps.size else step
-        step = gap / np.ceil(gap / step - 1e-6)
+        step = even_step(self.data.times[:fitted], step)
         if not isinstance(self.process, Process):
             return ProcessClock(course.t0, step)
         return clock_of(self.process, self.parameters, course.t0, step)
