@@ -37,6 +37,7 @@ from .dynamics.stochastic._state_space import StateSpaceModel as StateSpaceModel
 from .inference._fit import fit as fit
 from .inference._map import find_map as find_map
 from .inference._matching import check_model as check_model
+from .inference._nowcast import nowcast as nowcast
 from .inference._predict import predict as predict
 from .inference.batch._many import fit_many as fit_many
 from .inference.storage._storage import load as load

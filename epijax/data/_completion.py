@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from epijax.data._holidays import Calendar
 from epijax.data._observations import Observations
 from epijax.runtime._errors import DataError, DataWarning, listing, warn
 
@@ -18,6 +19,42 @@ _LEAST_ROWS = 5  # to tell a one-off revision from the usual ones
 _HALF_WEIGHT = 20  # the count at which a revision has half the weight of a large one's
 _POOLING = 4  # how many of its own reports the other strata are worth to a stratum
 _OUTLIER = 0.7  # a larger departure of the log counts as this
+
+
+# After a series' name, for a prediction's draws of its final counts.
+FINAL = "_final"
+
+
+class Shares(NamedTuple):
+    """How complete each value of a series is. The arrays are shaped like the series.
+
+    A value so far is a random sample of the final one, with the chance
+    `share * exp(common * z + by_stratum * z[stratum] + own * z[row, stratum])`,
+    in which each z is standard normal.
+    """
+
+    share: np.ndarray  # exactly 1 where final, over 1 where it will fall, 0 where nothing is due
+    common: np.ndarray
+    by_stratum: np.ndarray  # all 0 in a series without strata
+    own: np.ndarray
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.common**2 + self.by_stratum**2 + self.own**2)
+
+    @property
+    def unsettled(self) -> np.ndarray:
+        return (self.share != 1) | (self.sd > 0)
+
+
+def shares_of(data: Observations, series: str, calendar: Calendar = ()) -> Shares:
+    """Rows that lie past the last vintage's, as a forecast's do, are final."""
+    found = checked_completion(data, series)
+    share, sd = np.ones(data[series].shape), np.zeros(data[series].shape)
+    rows = np.isin(data.times, found.times)
+    share[rows], sd[rows] = np.exp(-found.mean), found.sd
+    strata = data[series].ndim > 1
+    return Shares(share, sd * (0.5 if strata else 0.5**0.5), sd * 0.5 * strata, sd * 0.5**0.5)
 
 
 class Completion(NamedTuple):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.data._holidays import Calendar
 from epijax.data._observations import Observations
 from epijax.data._times import is_date
 from epijax.dynamics.ode._jumps import declared
@@ -42,6 +43,11 @@ class TimeVarying(ABC):
     def by_row(self) -> bool:
         """Whether it describes each row of the data, and means nothing between them."""
         return False
+
+    @property
+    def calendar(self) -> Calendar:
+        """The holidays on which it differs, which late reports then allow for too."""
+        return ()
 
     @property
     def unchanged(self) -> Any:
