@@ -1,0 +1,1 @@
+"""The model of late reports. docs/methods-nowcasts.md describes it."""

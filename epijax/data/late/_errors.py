@@ -1,0 +1,121 @@
+"""The model's own past errors: which of its variants to believe, and how far it may be off."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.data.late._outlook import Outlook, outlook_of
+from epijax.data.late._pattern import PRIOR_REPORTS, changes_of, nearness
+from epijax.data.late._triangle import Triangle
+
+_MOST_REPLAYS = 21  # each costs a fit, and those of adjacent days say much the same
+_MEMORY_RELEASES = 14  # the half-life of an error: twice each weekday, or a season of weeks
+_TRUSTS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_NOISES = (0.0, 0.01, 0.03, 0.1)
+_PRIOR_VARIANCE = 0.3**2  # of what is to come, relative; it has the weight of one replay
+_LARGEST_MISS = 2.0  # in multiples of what was due, so that one backlog does not set the spread
+
+
+class Replay(NamedTuple):
+    """A nowcast at an earlier step, and the additions and removals that have come since."""
+
+    outlook: Outlook
+    came: np.ndarray
+    known: np.ndarray
+    weight: float
+
+
+class Spread(NamedTuple):
+    """Relative variances of the additions and removals to come, by age and stratum."""
+
+    common: np.ndarray  # to all rows and strata
+    by_stratum: np.ndarray  # common to a stratum's rows
+    own: np.ndarray
+
+
+def replays_of(triangle: Triangle, ages: int) -> list[Replay]:
+    """Nowcasts at recent releases, each from what was known then."""
+    moved = np.array(changes_of(triangle, ages)[1:])
+    compared = triangle.compared[:, :ages]
+    # The first releases are left for the earliest replay to learn from.
+    learnt = np.cumsum(compared.any(axis=(1, 2)))
+    enough = learnt >= max(min(7 if triangle.daily else 2, learnt[-1] // 2), 1)
+    back = triangle.clock[-1] - triangle.clock
+    half_life = min(_MEMORY_RELEASES * triangle.stride, triangle.half_life)
+    recent = back <= 3 * half_life
+    steps = np.flatnonzero(triangle.released & enough & recent)[-2::-1]
+    replays = []
+    for step in steps[:: -(-len(steps) // _MOST_REPLAYS) or 1]:
+        came, known = np.zeros_like(moved[:, 0]), np.ones(compared.shape[1:], bool)
+        # A replay is followed up to today, or to a long gap in the vintages.
+        since = min(np.argmin(np.r_[np.diff(learnt[step:]), 0]), ages - 1)
+        for ahead in range(1, since + 1):
+            came[:, :-ahead] += moved[:, step + ahead, ahead:]
+            known[:-ahead] &= compared[step + ahead, ahead:]
+        if since:
+            outlook = outlook_of(triangle.until(step), ages, int(since))
+            weight = 0.5 ** (back[step] / half_life)
+            replays.append(Replay(outlook, came * known, known, weight))
+    return replays
+
+
+def best_variant(replays: list[Replay]) -> tuple[float, float]:
+    """The trust in the recent pace, and the noise of a share, that would have missed least."""
+    if not replays:
+        return 0.5, 0.0
+
+    def missed(variant: tuple[float, float]) -> float:
+        total = 0.0
+        for outlook, came, known, weight in replays:
+            due = outlook.expected(*variant).soon[0] * known
+            total += weight * np.sum((np.sqrt(came[0] + 0.25) - np.sqrt(due + 0.25)) ** 2)
+        return total
+
+    return min(product(_TRUSTS, _NOISES), key=missed)
+
+
+def spread_of(
+    replays: list[Replay], variant: tuple[float, float], shape: tuple[int, ...]
+) -> Spread:
+    """By the method of moments: errors that rows or strata share show in their products."""
+    ages, strata = shape
+    found = [each.outlook.expected(*variant) for each in replays]
+    # By replay, additions or removals, age and stratum.
+    layout = (len(replays), 2, ages, strata)
+    known = np.reshape([each.known for each in replays], (-1, 1, ages, strata))
+    due = np.reshape([each.soon for each in found], layout) * known
+    whole = np.reshape([each.to_come for each in found], layout)
+    chance = due + np.reshape([each.size_variance for each in found], known.shape) * due**2
+    miss = np.reshape([each.came for each in replays], layout) - due
+    miss = np.minimum(miss, _LARGEST_MISS * (due + np.sqrt(due) + 1))
+    recency = np.reshape([each.weight for each in replays], (-1, 1, 1, 1))
+    near = nearness(ages)
+    smooth = near / near.sum(axis=1, keepdims=True)
+
+    def variance(products: np.ndarray, due: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Products of errors over those of what was due, with each stratum drawn to the others."""
+        weight = recency / (size + PRIOR_REPORTS) ** 2
+        top, bottom = (smooth @ np.sum(weight * x, axis=0) for x in (products, due))
+        all_top, all_bottom = (x.sum(axis=-1, keepdims=True) for x in (top, bottom))
+        pooled = (all_top + _PRIOR_VARIANCE) / (all_bottom + 1)
+        if top.shape[-1] == 1:
+            return np.maximum(pooled, 0)
+        # The others together weigh as much as an average stratum, and one replay more.
+        others = all_bottom / top.shape[-1] + 1
+        return np.maximum((top + others * pooled) / (bottom + others), 0)
+
+    def between_rows(x: np.ndarray) -> np.ndarray:
+        return (near @ x) ** 2 - near**2 @ x**2
+
+    def between_strata(x: np.ndarray) -> np.ndarray:
+        sums = near @ x
+        return sums.sum(axis=-1, keepdims=True) ** 2 - (sums**2).sum(axis=-1, keepdims=True)
+
+    shared = variance(between_rows(miss), between_rows(due), near @ whole)
+    common = shared
+    if strata > 1:
+        total = (near @ whole).sum(axis=-1, keepdims=True)
+        common = np.minimum(variance(between_strata(miss), between_strata(due), total), shared)
+    each = variance(miss**2 - chance, due**2, whole)
+    return Spread(common, shared - common, np.maximum(each - shared, 0))
