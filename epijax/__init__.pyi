@@ -9,7 +9,6 @@ from .analysis._outcomes import outcomes as outcomes
 from .analysis._profile import profile_likelihood as profile_likelihood
 from .analysis._ranking import compare_models as compare_models
 from .data import datasets as datasets
-from .data._completion import learn_revisions as learn_revisions
 from .data._observations import Observations as Observations
 from .data._reader._read import read_data as read_data
 from .dynamics.compartments._compartments import Compartments as Compartments
@@ -22,12 +21,12 @@ from .dynamics.ode._solver import Solver as Solver
 from .dynamics.parameters._calendar import periodic_spline as periodic_spline
 from .dynamics.parameters._calendar import seasonal as seasonal
 from .dynamics.parameters._calendar import weekdays as weekdays
+from .dynamics.parameters._completeness import completeness as completeness
 from .dynamics.parameters._contacts import contact_matrix as contact_matrix
 from .dynamics.parameters._covariate import covariate as covariate
 from .dynamics.parameters._delay import Delay as Delay
 from .dynamics.parameters._random_walk import random_walk as random_walk
 from .dynamics.parameters._reporting import Delayed as Delayed
-from .dynamics.parameters._reporting import completeness as completeness
 from .dynamics.parameters._scenario import Scenario as Scenario
 from .dynamics.parameters._steps import steps as steps
 from .dynamics.renewal._renewal import Renewal as Renewal
@@ -39,6 +38,7 @@ from .inference._map import find_map as find_map
 from .inference._matching import check_model as check_model
 from .inference._nowcast import nowcast as nowcast
 from .inference._predict import predict as predict
+from .inference._revisions import learn_revisions as learn_revisions
 from .inference.batch._many import fit_many as fit_many
 from .inference.storage._storage import load as load
 from .inference.storage._storage import save as save

@@ -10,7 +10,6 @@ import xarray as xr
 from epijax.analysis._course import FLOWS, Epidemic, Span, at
 from epijax.analysis._draws import (
     cells,
-    curve,
     interval,
     labelled,
     of_all,
@@ -98,7 +97,8 @@ def _summable(one: Epidemic, other: Epidemic) -> list[str]:
     for name, values in one.rows.items():
         kind = (one.course if name in one.course else one.rows)[name].attrs.get("kind")
         reached = name in one.course or values.ndim > 1 and first < values.shape[1]
-        if kind in ("count", *FLOWS) and reached and "same_as" not in values.attrs:
+        is_own = not values.attrs.keys() & {"same_as", "final_of"}
+        if kind in ("count", *FLOWS) and reached and is_own:
             names.append(str(name))
     return names
 
@@ -123,7 +123,7 @@ def compared(
 def _of_rows(
     one: Epidemic, other: Epidemic, name: str, start: Any, end: Any
 ) -> tuple[xr.DataArray, ...]:
-    pair, span = [curve(each.rows, name) for each in (one, other)], one.span(name, start, end)
+    pair, span = [each.on_rows(name) for each in (one, other)], one.span(name, start, end)
     times, dated = as_times(times_of(pair[0]))
     if start is None:
         first = _earliest(one, other, "scenario_row")

@@ -10,12 +10,12 @@ import pandas as pd
 
 from epijax.analysis._draws import cells, curve, labelled, predicted
 from epijax.analysis._scores import naive_forecast, scores
-from epijax.data._completion import completion
+from epijax.data._completion import shares_of
 from epijax.data._observations import Observations
 from epijax.data._ranges import Ranged, censored_alike
 from epijax.data._spans import usual_size
 from epijax.data._wrong_type import not_observations
-from epijax.dynamics.parameters._reporting import Replay
+from epijax.dynamics.parameters._completeness import Replay
 from epijax.dynamics.parameters._steps import as_list
 from epijax.inference._fit import fit, uninterrupted
 from epijax.inference._predict import predict
@@ -116,15 +116,16 @@ def backtest(
 
     A naive baseline is scored beside the model: the last value, with the spread of past changes.
     If an origin raises an error, or after Ctrl-C, the others are returned with a warning. Rows that
-    the model's `completeness` calls incomplete are not scored. A survey is scored as shares, and
-    against a range, forecasts are censored as the data were.
+    the vintages or the model's `completeness` call incomplete are not scored. A survey is scored as
+    shares, and against a range, forecasts are censored as the data were.
 
     Parameters
     ----------
     origins
         The last time or date that each fit sees. A whole number takes that many, one `horizon`
         apart, the last of them one `horizon` before the data end. Where the data have
-        vintages, each fit sees them as they stood on that day, and is scored against the last.
+        vintages, each fit sees them as they stood on that day, and is scored against the last. The
+        baseline is corrected for late reports too.
     horizon
         How far to forecast, from the last row that a fit sees, in units of time: days, for dated
         data.
@@ -146,7 +147,8 @@ def backtest(
         return Backtest(pd.DataFrame(columns=["origin", "converged"]), data)
     options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "ess": ess}
     options |= {"draws": draws, "thin": thin, "device": device, "seed": seed, "progress": False}
-    generator, unsettled = Seeds(seed).generator("baseline"), _unsettled(data)
+    generator = Seeds(seed).generator("baseline")
+    unsettled = {name: _unsettled(data, name) for name in data.names}
     windows = {
         origin: then._rows(slice(int(np.searchsorted(then.times, then.times[-1] - reach)), None))
         for origin, then in known.items()
@@ -264,15 +266,26 @@ def _offset(part: Observations, whole: Observations) -> int:
     return 0 if whole._first_day is None else int(part._first_day - whole._first_day)
 
 
-def _unsettled(data: Observations) -> dict[str, Any]:
-    """By series, the times whose reports are expected to change yet, going by the vintages."""
-    times: dict[str, Any] = dict.fromkeys(data.names, ())
-    for name in data.names if data._vintages is not None else ():
-        if not np.isnan(data[name]).all():
-            found = completion(data, name)
-            change = np.abs(found.mean.reshape(len(found.times), -1).mean(axis=1))
-            times[name] = found.times[change > _UNSETTLED]
-    return times
+def _shares_so_far(data: Observations, name: str) -> np.ndarray:
+    """How complete each value is, going by the vintages."""
+    if data._vintages is None or np.isnan(data[name]).all():
+        return np.ones(data[name].shape)
+    try:
+        return shares_of(data, name).share
+    except DataError:  # each fit meets this refusal too, unless its model makes its own correction
+        return np.ones(data[name].shape)
+
+
+def _unsettled(data: Observations, name: str) -> np.ndarray:
+    """The times whose reports are expected to change yet."""
+    shares = _shares_so_far(data, name).reshape(len(data), -1).mean(axis=1)
+    return data.times[np.abs(shares - 1) > _UNSETTLED]
+
+
+def _scaled_up(seen: Observations, name: str) -> np.ndarray:
+    """A baseline that took late reports for a fall would be too easy to beat."""
+    shares = _shares_so_far(seen, name)
+    return seen[name] / np.where(shares > 0, shares, np.nan)
 
 
 def _scored(
@@ -295,7 +308,8 @@ def _scored(
         step = data.period(name)
         rows = np.abs(data.times - times[-1] - ahead[:, None]).argmin(axis=1)
         reported = final[name][rows] & (np.abs(data.times[rows] - times[-1] - ahead) <= 0.02 * step)
-        series = (each[name].reshape(len(each), -1).T for each in (seen, data))
+        so_far = seen[name] if name in shares else _scaled_up(seen, name)
+        series = (each.reshape(len(each), -1).T for each in (so_far, data[name]))
         columns = zip(cells(forecast, 2), np.ndindex(data[name].shape[1:]), *series, strict=True)
         for (labels, values), stratum, past, actual in columns:
             if name in shares:  # since surveys differ in size

@@ -8,6 +8,7 @@ import xarray as xr
 
 from epijax.analysis._draws import by_sample, curve, moment, predicted, times_of
 from epijax.data._times import as_dates, as_times, day_number, is_date
+from epijax.program._late import IN_FULL
 from epijax.program._likelihood import running
 from epijax.runtime._errors import EpijaxError
 
@@ -69,10 +70,17 @@ class Epidemic:
         """Draws shaped (sample, time, *strata). A flow is the number for each unit of time."""
         if name in self.course:
             return curve(self.course, name)
-        values = curve(self.rows, name)
+        values = self.on_rows(name)
         if values.attrs.get("kind") in FLOWS and values.shape[1] > 1:
             gaps = np.diff(as_times(times_of(values))[0])
             return values.copy(data=values.values / _along_time(np.r_[gaps[0], gaps], values))
+        return values
+
+    def on_rows(self, name: str) -> xr.DataArray:
+        """A series is at full size, so that reports which are late today show no fall."""
+        values = curve(self.rows, name)
+        if name + IN_FULL in self.rows:
+            return values.copy(data=curve(self.rows, name + IN_FULL).values)
         return values
 
     def require_course(self, caller: str) -> None:

@@ -36,7 +36,7 @@ class Replicates:
         series, self._stored = sites.trace.series, naming(sites)
         self._series = [n for n, each in series.items() if each.data is data and each.name == n]
         self._others = [name for name in sites.observed if name not in self._series]
-        self._exact = not sites.trace.traits.random and not sites.trace.prepared
+        self._exact = not sites.trace.traits.random and not sites.trace.is_simulated_first
         with silenced():
             self._prior = predict(_Simulated(model), data, times=[], draws=runs, seed=seed)
         samples = (site for site in sites.trace.sites.values() if site["type"] == "sample")
@@ -103,8 +103,9 @@ class Replicates:
             return float(self._total(*given))
 
     def _total(self, params: dict[str, Any], data: Any) -> Any:
+        request = Request(data, wrap(NO_KEY), self._sites.trace.prepared, forward_mode=True)
         with silenced(), _trace.setting(params):
-            trace = _trace.run(self.model, Request(data, wrap(NO_KEY), forward_mode=True)).sites
+            trace = _trace.run(self.model, request).sites
         return sum(jnp.sum(log_terms(trace[name])) for name in self._sites.observed)
 
     def _elements(self, draws: xr.DataTree) -> dict[str, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epijax.inference._as_fitted import as_fitted
 from epijax.inference._names import naming
 from epijax.inference.storage._stored_data import fitted_data
 from epijax.program._density import Density
@@ -21,6 +22,7 @@ def check_model(result: xr.DataTree, model: Callable[..., Any], data: Any = None
     It serves before predicting from a stored fit. `data` default to those that the result keeps.
     """
     data = fitted_data(result) if data is None else data
+    model = as_fitted(model, data, result)
     with silenced():
         sites = discover(model, data)
     posterior, observed, statistics = (
@@ -38,7 +40,7 @@ def check_model(result: xr.DataTree, model: Callable[..., Any], data: Any = None
         if not np.array_equal(observed.get(stored(name), ()), values, equal_nan=True):
             raise ModelError(f"The fit was made to other values of `{name}`.")
     # These likelihoods rest on random numbers that the result does not keep.
-    if sites.trace.traits.random or sites.trace.prepared or "lp" not in statistics:
+    if sites.trace.traits.random or sites.trace.is_simulated_first or "lp" not in statistics:
         return
     with silenced():
         density = Density(model, data)

@@ -14,6 +14,7 @@ from epijax.data._wrong_type import not_observations
 from epijax.dynamics.compartments._initial import why_no_equilibrium
 from epijax.dynamics.compartments._spread import warn_if_undefined
 from epijax.dynamics.parameters._scenario import Changes, Scenario
+from epijax.inference._as_fitted import as_fitted, took_as_final
 from epijax.inference._frame import frame_of
 from epijax.inference._modes import PooledModesWarning, in_mode, modes_of, pooling
 from epijax.inference._names import naming
@@ -22,6 +23,7 @@ from epijax.inference._pointwise import at_observations
 from epijax.inference._prediction_groups import groups_of
 from epijax.inference._predictor import Found, Predictor
 from epijax.inference._result import SAMPLE_DIMS, tree
+from epijax.program._late import REVISIONS, Learnt
 from epijax.program._request import Request
 from epijax.program._sites import (
     Sites,
@@ -107,6 +109,10 @@ def predict(
     one that shares an earlier solve's gets `_2`. Under a `scope` it is also there by its scoped
     name. The group `prior` or `posterior` holds the parameters of each draw, and with a `result`,
     `sample_stats["mode"]` holds its mode.
+
+    A series with late reports is drawn as it stands today, and at full size in the forecast.
+    `NAME_final` is the data with a draw of what is still to come, and `NAME_in_full` is drawn
+    afresh as if no report were late.
     """
     check_count("draws", 1 if draws is None else draws)
     if isinstance(horizon, str | None) or not 0 <= horizon < np.inf:
@@ -121,6 +127,7 @@ def predict(
         if result is None:
             raise EpijaxError("`mode` needs the `result` of a fit. Give one, or leave out `mode`.")
         result = in_mode(result, mode)
+    model = as_fitted(model, data, result)
     fitted = discover(model, data)
     frame = frame_of(data, fitted, horizon, times)
 
@@ -213,6 +220,8 @@ def _draw_size(sites: Sites, extended: Any) -> int:
     )
     numbers = sum(site.size for kind in recorded for site in kind.values())
     numbers += sum(_curve_size(call) for call in sites.trace.calls)
+    late = [x for x in sites.trace.prepared.values() if isinstance(x, Learnt)]
+    numbers += sum(2 * learnt.shares.share.size for learnt in late)
     if data is not None and isinstance(extended, Observations):
         numbers = numbers * len(extended) // len(data)
     return numbers
@@ -251,10 +260,13 @@ def _stored_draws(
         for name, kept in outcome.kept.items()
         if kept.kind == "optional"
     ]
+    # Such fits had an error for each share of `completeness(data)`. Today's come from their prior.
+    is_earlier = took_as_final(result, sites.trace.data)
+    fresh = [name for name in sites.latent if is_earlier and name.endswith(REVISIONS)]
     for kind, group in (("latent", "posterior"), ("kept", "states")):
         held = result[group].data_vars if group in result.children else {}
-        names = [name for name in getattr(sites, kind) if named(name) in held]
-        if missing := getattr(sites, kind).keys() - {*names, *walks, *optional}:
+        names = [name for name in getattr(sites, kind) if named(name) in held and name not in fresh]
+        if missing := getattr(sites, kind).keys() - {*names, *walks, *optional, *fresh}:
             raise ModelError(
                 f"The result has no {listing(sorted(missing))}, which the model needs. Give the "
                 "model that was fitted."

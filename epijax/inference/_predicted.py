@@ -1,12 +1,15 @@
 """One predicted draw, read from its trace: parameters, series and curves, under their names."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.data._completion import FINAL
 from epijax.dynamics.compartments._next_generation import checked_infections
+from epijax.program._late import IN_FULL
 from epijax.program._likelihood import (
     TURNOVER,
     Labelled,
@@ -24,7 +27,7 @@ from epijax.program._sites import (
     time_dim,
 )
 from epijax.program._trace import Call, ModelTrace
-from epijax.runtime._errors import ModelError, ModelWarning, unknown_name, warn
+from epijax.runtime._errors import ModelError, ModelWarning, listing, unknown_name, warn
 from epijax.runtime._jaxprs import is_traced
 
 
@@ -34,6 +37,7 @@ class Entry(NamedTuple):
     kind: str = ""
     scoped: str = ""  # its name under a `scope`
     peaks: str = ""  # "smooth" or "random", where a finer grid would place its peak better
+    attrs: Mapping[str, str] = {}  # each with the name of another entry
 
 
 class Drawn(NamedTuple):
@@ -59,12 +63,34 @@ def collect(trace: ModelTrace, fitted: Sites, infections: Any) -> Drawn:
     source = None if infections is None else _source(trace, infections)
     _add(drawn, trace, _curves(trace, source, infections), "_latent")
     _add(drawn, trace, _varying(trace), "_parameter")
+    _add_completed(drawn.predictions, trace)
     if source is not None and source.outcome.spread is not None:
         curves = _spread(source, trace, source.outcome.spread(infections))
         for group in (drawn.predictions, drawn.course):  # the model's own make way
             group |= {f"{name}_parameter": group[name] for name in curves if name in group}
         _add(drawn, trace, curves, "")
     return drawn
+
+
+def _add_completed(predictions: dict[str, Entry], trace: ModelTrace) -> None:
+    """Beside each series with late reports, its final values, and its draws at full size."""
+    for given, outcome, _ in trace.calls:
+        for own, completed in outcome.completed.items():
+            name = given.scope + own if own in outcome.series else own + given.suffix
+            if completed.final is None or name not in predictions:
+                continue
+            if taken := predictions.keys() & {name + FINAL, name + IN_FULL}:
+                raise ModelError(
+                    f"A prediction needs the name {listing(taken)} for `{name}`, which has late "
+                    "reports. Give the model's own another."
+                )
+            like = predictions[name]._replace(scoped="")
+            predictions[name + FINAL] = like._replace(
+                values=completed.final, attrs={"final_of": name}
+            )
+            predictions[name + IN_FULL] = like._replace(
+                values=completed.in_full, kind="", attrs={"same_as": name}
+            )
 
 
 class _Curve(NamedTuple):

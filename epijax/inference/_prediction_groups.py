@@ -47,4 +47,5 @@ def _group(
     group = dataset({name: values[name] for name in entries}, sites, coords, named)
     for name, entry in entries.items():
         group[named(name)].attrs |= {"kind": entry.kind} if entry.kind else {}
+        group[named(name)].attrs |= {key: named(other) for key, other in entry.attrs.items()}
     return with_scopes(group, {name: x.scoped for name, x in entries.items() if x.scoped}, named)

@@ -10,6 +10,7 @@ import numpy as np
 
 import epijax
 from epijax.data._ranges import are_counts, bounds
+from epijax.inference._as_fitted import VINTAGES_USED
 from epijax.inference._names import Naming, naming
 from epijax.inference.storage._stored_data import data_attrs
 from epijax.program._density import Density
@@ -133,6 +134,8 @@ def build_result(
     }
     groups["observed_data"].attrs |= data_attrs(density.data)
     skipped = [series.data._skipped(series.name) for series in sites.trace.series.values()]
+    if getattr(density.data, "_vintages", None) is not None:
+        attrs = {**attrs, VINTAGES_USED: 1}
     return tree(groups, {**attrs, **density.findings.attrs, "missing_values": sum(skipped)})
 
 

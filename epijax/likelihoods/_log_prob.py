@@ -50,7 +50,7 @@ def _stirling_tail(x: Any) -> Any:
     return r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188))))
 
 
-def _negligible() -> Any:
+def negligible() -> Any:
     """A mean under this is zero. It is far above the stand-in of `safe_zeros`."""
     return jnp.finfo(jnp.result_type(float)).tiny ** (1 / 4)
 
@@ -60,7 +60,7 @@ def _only(possible: Array) -> Array:
 
 
 def _poisson(mean: Array, count: Array) -> Array:
-    zero = jnp.abs(mean) < _negligible()
+    zero = jnp.abs(mean) < negligible()
     safe = jnp.where(zero, 1.0, mean)
     regular = count * jnp.log(safe) - safe - log_rising(1.0, count)
     return jnp.where(zero, _only(count == 0), regular)
@@ -68,7 +68,7 @@ def _poisson(mean: Array, count: Array) -> Array:
 
 def _negative_binomial(size: Any, rate: Any, count: Array) -> Array:
     # A size of zero, as when it is proportional to the mean, leaves the rate undefined.
-    zero = (jnp.abs(rate) * _negligible() > size) & (size >= 0) | (size == 0)
+    zero = (jnp.abs(rate) * negligible() > size) & (size >= 0) | (size == 0)
     size, rate = jnp.where(zero, 1.0, size), jnp.where(zero, 1.0, rate)
     ways = log_rising(size, count) - log_rising(1.0, count)
     regular = ways - size * jnp.log1p(1 / rate) - count * jnp.log1p(rate)
@@ -76,7 +76,7 @@ def _negative_binomial(size: Any, rate: Any, count: Array) -> Array:
 
 
 def _binomial(trials: Any, p: Any, count: Array) -> Array:
-    never, always = jnp.abs(p) < _negligible(), p == 1
+    never, always = jnp.abs(p) < negligible(), p == 1
     possible = count <= trials
     safe, failures = jnp.where(never | always, 0.5, p), jnp.where(possible, trials - count, 0.0)
     ways = log_rising(failures + 1, count) - log_rising(1.0, count)

@@ -6,26 +6,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from numpyro.distributions import Distribution, Independent
+from jax import Array
+from numpyro.distributions import Distribution
 
 from epijax.data._observations import Observations
-from epijax.data._ranges import is_range
-from epijax.dynamics.random._counts import large_counts, with_poisson_limit
+from epijax.dynamics.random._counts import with_poisson_limit
 from epijax.likelihoods._checks import check_data, check_shape, check_values
 from epijax.likelihoods._independence import warn_if_totals
-from epijax.likelihoods._log_prob import log_prob
-from epijax.likelihoods._range_prob import range_log_prob
+from epijax.likelihoods._late import late_reports
+from epijax.likelihoods._so_far import log_prob_so_far
+from epijax.likelihoods._still_to_come import completed, known_values
 from epijax.likelihoods._surveys import (
     number_tested,
     total_of,
     warn_if_not_averaged,
-    without_unknown_totals,
 )
+from epijax.likelihoods._values import draw, frozen_where, observed_log_prob, ranges_among
 from epijax.program._censored import censored, flags_of
-from epijax.program._likelihood import Given, Likelihood, Outcome, Pointwise
+from epijax.program._late import Late
+from epijax.program._likelihood import Completed, Given, Likelihood, Outcome, Pointwise
 from epijax.program._observing import observe_with
-from epijax.program._series import layers
 from epijax.runtime._errors import ModelError
 
 
@@ -36,7 +36,8 @@ def observe(
 
     Missing values add nothing to the likelihood, and a range such as `<5` adds its probability.
     Values that the distribution cannot produce are refused before anything is compiled. Under
-    `predict` the series is drawn afresh.
+    `predict` the series is drawn afresh. If the data have vintages, the distribution is that of the
+    final values, and the latest ones are corrected for late reports.
 
     A series that looks like a running total gets a warning, since totals share their errors: see
     `observe_cumulative`. `independent=True` says that its errors are independent all the same.
@@ -72,22 +73,37 @@ class _Independent(Likelihood):
         distribution, shape = self.distribution, self.data[self.series].shape
         batch = shape[: len(shape) - distribution.event_dim]
 
+        late = self._late_reports()
         whole = [x for x in _leaves_in_order(distribution) if jnp.shape(x) == shape]
 
         def log_probs(values: Array) -> Array:
             frozen = {id(x): frozen_where(jnp.isnan(values), x) for x in whole}
             guarded = jax.tree.map(lambda x: frozen.get(id(x), x), distribution)
-            return observed_log_prob(guarded, values, *ranges_among(values, self.data, self.series))
+            ranges = ranges_among(values, self.data, self.series)
+            if late is not None:
+                return log_prob_so_far(guarded, late, values, *ranges)
+            return observed_log_prob(guarded, values, *ranges)
 
         def sample(key: Array) -> Array:
             fresh = draw(distribution.expand(batch), key)
             return censored(fresh, flags_of(distribution, shape), self.data[self.series])
 
+        def complete(key: Array) -> Completed:
+            assert late is not None
+            known, (first, second) = known_values(self.data, self.series), jax.random.split(key)
+            return completed(distribution, late, known, sample(first), second)
+
         undefined: Any = False
         for leaf in whole:
             undefined |= jnp.isnan(leaf).reshape(*batch, -1).any(axis=-1)
         found = Pointwise(log_probs, sample, distribution.event_dim, undefined)
-        return Outcome({self.series: found})
+        return Outcome({self.series: found._replace(complete=complete) if late else found})
+
+    def _late_reports(self) -> Late | None:
+        # A total that JAX has worked out is not known yet, and may still be a column of the data.
+        tested = self.tested[self.series]
+        total = total_of(self.distribution) if tested is None else tested
+        return late_reports(self.data, self.series, tested=total)
 
 
 def _leaves_in_order(distribution: Distribution) -> list[Any]:
@@ -109,54 +125,3 @@ def counts_among(flows: Mapping[str, Any], data: Observations) -> dict[str, str]
         return bool(np.all(data._window_starts(name)[due][1:] >= data.times[due][:-1]))
 
     return {name: "count" for name in flows if flows[name] and name in data and apart(name)}
-
-
-def frozen_where(mask: Array, values: Array) -> Array:
-    """`values`, with no derivative where `mask` holds, so that a NaN there cannot spread."""
-    return jnp.where(mask, lax.stop_gradient(values), values)
-
-
-def ranges_among(values: Array, data: Observations, name: str) -> tuple[Any, int | None]:
-    """The ends of a series' ranges, and their number of terms. A handler may give other values."""
-    if name not in data._ranges:
-        return None, None
-    own = (values == data[name])[..., None]
-    return jnp.where(own, data._ranges[name], jnp.nan), data._terms[name]
-
-
-def observed_log_prob(
-    distribution: Distribution, values: Array, ends: Any = None, most_terms: int | None = None
-) -> Array:
-    """Each value's or range's log probability: 0 where missing, and minus infinity for NaN."""
-    if isinstance(distribution, Independent):  # one missing entry does not cost the whole row
-        axes = tuple(range(-distribution.reinterpreted_batch_ndims, 0))
-        return observed_log_prob(distribution.base_dist, values, ends, most_terms).sum(axes)
-    distribution = without_unknown_totals(distribution)
-    if ends is not None and not distribution.event_dim:
-        ranged = is_range(ends)
-        exact = observed_log_prob(distribution, jnp.where(ranged, jnp.nan, values))
-        terms = range_log_prob(distribution, ends, most_terms)
-        return jnp.where(ranged, jnp.where(jnp.isnan(terms), -jnp.inf, terms), exact)
-    missing = jnp.isnan(values)
-    stand_in = jnp.asarray(distribution.support.feasible_like(values), values.dtype)
-    terms = log_prob(distribution, jnp.where(missing, lax.stop_gradient(stand_in), values))
-    missing = missing.any(axis=tuple(range(-distribution.event_dim, 0)))
-    return jnp.where(missing, 0.0, jnp.where(jnp.isnan(terms), -jnp.inf, terms))
-
-
-def draw(distribution: Distribution, key: Array) -> Array:
-    """A draw as floats, and NaN where the distribution's parameters are."""
-    fast = jnp.result_type(float) == jnp.float64
-    if (counts := large_counts(distribution, key, distribution.shape(), fast=fast)) is not None:
-        return counts
-    value = jnp.asarray(distribution.sample(key))
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        return value
-    value = value.astype(float)
-    # Integers have no NaN, so a failed solve would pass for a count.
-    base = getattr(distribution, "base_dist", distribution)
-    judge = distribution if base.event_dim else base
-    if flags_of(distribution, distribution.shape()) is not None:
-        judge = layers(distribution)[-1]
-    valid = jnp.isfinite(log_prob(judge, value))
-    return jnp.where(valid.reshape(valid.shape + (1,) * judge.event_dim), value, jnp.nan)

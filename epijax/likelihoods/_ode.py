@@ -125,7 +125,9 @@ class _Solved(Likelihood):
                 x |= span_means(compartments._view(solution.slots), grid, t0, data)
             if name in averaged:
                 x |= averaged[name].of_rows(partial(between, names=flows[name]))
-            series[name] = observed_series(observe, data, name, x, ok, due, empty, self.caller)
+            series[name] = observed_series(
+                observe, data, parameters, name, x, ok, due, empty, self.caller
+            )
         parameters.check_all_read()
 
         path = or_nan({name: view[name] for name in compartments.names}, ok)

@@ -49,7 +49,7 @@ def _between(given: Any, low: Array, high: Array, terms: int | None) -> Array:
     if type(given) is dist.Normal:
         return _normal(given.loc, given.scale, low, high)
     if type(given) is dist.LogNormal:
-        return _normal(given.loc, given.scale, _log(low), _log(high))
+        return _normal(given.loc, given.scale, safe_log(low), safe_log(high))
     if type(given) is RoundedNormal:
         return _rounded_normal(given, low, high)
     if given.support.is_discrete:
@@ -81,7 +81,7 @@ def _smooth_log_prob(given: Any) -> Callable[[Array], Array] | None:
         return partial(log_prob, dist.GammaPoisson(given.concentration, given.rate))
     if kind in (dist.GeometricProbs, dist.GeometricLogits):
         return lambda count: jnp.log(given.probs) + count * jnp.log1p(-given.probs)
-    if kind not in (dist.BinomialLogits, dist.BetaBinomial):
+    if kind is not dist.BinomialLogits and not isinstance(given, dist.BetaBinomial):
         return None
     trials = jnp.asarray(given.total_count, float)
 
@@ -149,12 +149,15 @@ def _from_cdf(given: Any, low: Array, high: Array) -> Array:
     lowest, _ = _support_bounds(given)
     has_low, has_high = jnp.isfinite(low) & (low >= lowest), jnp.isfinite(high)
     below = jnp.where(has_low, given.cdf(jnp.where(has_low, low, inside)), 0.0)
-    return _log(jnp.where(has_high, given.cdf(jnp.where(has_high, high, inside)), 1.0) - below)
+    return safe_log(jnp.where(has_high, given.cdf(jnp.where(has_high, high, inside)), 1.0) - below)
 
 
 def _with_zeros(given: Any, low: Array, high: Array, terms: int | None) -> Array:
     """Zeros that are added to a distribution, or that take the place of its own."""
-    base, zeros = given.base_dist, jnp.where((low <= 0) & (high >= 0), _log(given.gate), -jnp.inf)
+    base, zeros = (
+        given.base_dist,
+        jnp.where((low <= 0) & (high >= 0), safe_log(given.gate), -jnp.inf),
+    )
     if isinstance(given, HurdleProbs) and base.support.is_discrete:
         positive = jnp.log(
             -jnp.expm1(_between(base, jnp.zeros(low.shape), jnp.zeros(low.shape), 1))
@@ -162,7 +165,7 @@ def _with_zeros(given: Any, low: Array, high: Array, terms: int | None) -> Array
         others = _between(base, jnp.maximum(low, 1.0), high, terms) - positive
     else:
         others = _between(base, low, high, terms)
-    return log_total(jnp.stack(jnp.broadcast_arrays(zeros, _log(1 - given.gate) + others)))
+    return log_total(jnp.stack(jnp.broadcast_arrays(zeros, safe_log(1 - given.gate) + others)))
 
 
 def _mixed(given: Any, low: Array, high: Array, terms: int | None) -> Array:
@@ -208,6 +211,6 @@ def _within_support(given: Any, low: Array, high: Array) -> tuple[Array, Array]:
     return jnp.maximum(low, lowest), jnp.minimum(high, highest)
 
 
-def _log(x: Any) -> Array:
+def safe_log(x: Any) -> Array:
     """Minus infinity, with no derivative, at 0 and below."""
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))

@@ -83,7 +83,15 @@ class _Renewed(Likelihood):
                 x |= averaged[name].of_rows(partial(course.on_days, flows[name]))
             empty = (times <= steps.t0) & bool(read and read <= set(steps.flows))
             series[name] = observed_series(
-                self._observe, data, name, x, ok, starts < times, empty, self.caller
+                self._observe,
+                data,
+                self.parameters,
+                name,
+                x,
+                ok,
+                starts < times,
+                empty,
+                self.caller,
             )
         self.parameters.check_all_read()
         before = data._row_starts()

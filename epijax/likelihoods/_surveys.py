@@ -20,13 +20,13 @@ from epijax.program._value_checks import value_check
 from epijax.runtime._errors import ModelError, ModelWarning, warn
 from epijax.runtime._jaxprs import Traced, is_traced
 
-_BINOMIALS = (dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial)
+BINOMIALS = (dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial)
 
 
 def total_of(distribution: dist.Distribution) -> Any:
     """The `total_count` of a binomial or beta-binomial distribution, or None."""
     inner = layers(distribution)[-1]
-    return inner.total_count if type(inner) in _BINOMIALS else None
+    return inner.total_count if type(inner) in BINOMIALS else None
 
 
 def number_tested(name: str, total: Any, data: Observations) -> np.ndarray | None:

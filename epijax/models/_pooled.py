@@ -15,7 +15,7 @@ from jax.scipy.special import gammaln
 
 import epijax as ej
 from epijax.models._growth import BLOCK, MEMORY, State, predictors
-from epijax.models._pooled_data import Known, learnt, reported, revisions, weekly
+from epijax.models._pooled_data import Known, learnt, reported, weekly, with_revisions
 from epijax.models._priors import sample_all, with_priors
 
 # Errors are symmetric in this power of a count. In its log, erratic data give absurd upper limits.
@@ -69,8 +69,7 @@ def pooled(
 
     def model(data: ej.Observations) -> None:
         grid = weekly(data, "The data")
-        series = reported(grid)
-        share, doubt = revisions(data, series)
+        series, share, doubt = with_revisions(data, reported(grid))
         key = (series.dates[0], *series.labels, np.stack([series.values, share, doubt]).tobytes())
         if (known := last.get(key)) is None:
             known = learnt(series, share, doubt, earlier)

@@ -92,14 +92,22 @@ def reported(series: Weekly) -> Weekly:
     return series.up_to(weeks[-1] + 1)
 
 
-def revisions(data: ej.Observations, series: Weekly) -> tuple[np.ndarray, np.ndarray]:
-    """How complete each count is, and the standard deviation of that share's log."""
-    share, doubt = np.ones_like(series.values), np.zeros_like(series.values)
+def with_revisions(data: ej.Observations, series: Weekly) -> tuple[Weekly, np.ndarray, np.ndarray]:
+    """The counts that tell anything, how complete each is, and the sd of its final value's log."""
+    share, sd = np.ones_like(series.values), np.zeros_like(series.values)
     if data.vintages is not None:
         learnt = ej.learn_revisions(data)
         weeks = series.dates.get_indexer(learnt["date"].values)
-        share[weeks], doubt[weeks] = (learnt[x].values.reshape(len(weeks), -1) for x in learnt)
-    return share, doubt
+        share[weeks], sd[weeks] = (
+            learnt[x].values.reshape(len(weeks), -1) for x in ("share", "sd")
+        )
+    # Even with a known share, a count so far is only a sample of the final one.
+    doubt = np.sqrt(sd**2 + np.abs(1 - share) / (np.nan_to_num(series.values) + 1))
+    # A count of which nothing is due is forecast, as a missing one is.
+    is_due = share > 0
+    series = reported(series._replace(values=np.where(is_due, series.values, np.nan)))
+    kept = slice(len(series.dates))
+    return series, np.where(is_due, share, 1.0)[kept], np.where(is_due, doubt, 0.0)[kept]
 
 
 def learnt(series: Weekly, share: np.ndarray, doubt: np.ndarray, history: Weekly | None) -> Known:

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from epijax.analysis._draws import cells, curve, fitted_rows, pass_on_problems, predicted
+from epijax.data._completion import FINAL
 from epijax.data._display import spreadsheet_text
 from epijax.data._times import day_number, is_date
 from epijax.output._hub_outputs import Outputs
@@ -75,7 +76,8 @@ def to_hub(
         The hub's code, as text. Each dimension of strata becomes a column, so strata named
         `location` need none.
     series
-        What to export. The default is the only observed series.
+        What to export. The default is the only observed series. If it has late reports, its final
+        counts are exported, on past dates too.
     reference_date
         The date of horizon 0. The default is that of the first report after the data.
     horizons
@@ -100,8 +102,9 @@ def to_hub(
         Export the `"size"` of the highest report of the season, or the probability of each
         `"date"` for it. `season` has the first and last date, by default those of the hub.
     nowcast
-        For changes and peaks, past reports count as they stand. True takes the prediction's draws
-        for them, which suits a model that draws their final values, as `models.pooled` does.
+        For changes and peaks, in a prediction without final counts, past reports count as they
+        stand. True takes the prediction's draws for them, which suits a model that draws their
+        final values itself, as `models.pooled` does.
     """
     draws = predicted(prediction, "to_hub")
     check_count("samples", samples, least=0)
@@ -113,7 +116,8 @@ def to_hub(
         check_changes(changes)
         horizons = list(changes) if horizons is None else horizons
     series = _only_series(prediction) if series is None else series
-    whole = curve(draws, series)
+    has_final = series + FINAL in draws and "final_of" in draws[series + FINAL].attrs
+    whole = curve(draws, series + FINAL * has_final)
     forecast = whole.dropna("date", how="all").dropna("sample")
     if not forecast.size or samples > len(forecast):
         raise EpijaxError(f"The prediction has only {len(forecast)} whole draws. Make more.")
@@ -125,7 +129,7 @@ def to_hub(
     calendar = _calendar(dates, reference, first)
     if hub:
         hub.check_period(calendar.period)
-    if (peak or changes) and not nowcast:
+    if (peak or changes) and not (nowcast or has_final):
         forecast = _as_reported(forecast, prediction, series)
     in_season = season_rows(dates, calendar.days, season, hub) if peak else None
     populations = _populations(prediction, forecast) if changes else None

@@ -15,6 +15,7 @@ from numpyro.distributions import biject_to
 from numpyro.primitives import Messenger
 
 from epijax.program._evaluators import Evaluator, Function, evaluator_for
+from epijax.program._late import Learnt
 from epijax.program._likelihood import Findings
 from epijax.program._request import Request
 from epijax.program._sites import Site, Sites, discover, log_terms, site_shape
@@ -112,7 +113,7 @@ class Density:
     def with_prepared(self, prepared: Mapping[str, Any], findings: Any = None) -> "Density":
         """The same trace and compiled code, with other values of the same shapes in `prepared`."""
         other, (rows, before) = copy.copy(self), self._structure.unflatten(self._leaves)
-        other._leaves = self._structure.flatten_up_to((rows, {**before, **prepared}))
+        other._leaves = self._structure.flatten_up_to((rows, before | self._padded(prepared)))
         if findings:
             pairs = zip(self.findings, findings, strict=True)
             joined: Any = ({**a, **b} if isinstance(a, Mapping) else [*a, *b] for a, b in pairs)
@@ -129,8 +130,16 @@ class Density:
         """The same trace for other data. Compiled code gets `rows`: those data, perhaps padded."""
         other = copy.copy(self)
         other.data, other.sites = sites.trace.request.data, sites
-        other._leaves = self._structure.flatten_up_to((rows, sites.trace.prepared))
+        other._leaves = self._structure.flatten_up_to((rows, self._padded(sites.trace.prepared)))
         return other
+
+    def _padded(self, prepared: Mapping[str, Any]) -> dict[str, Any]:
+        """With shares of late reports for every row that compiled code gets."""
+        own = self.prepared
+        return {
+            name: x.lengthened(len(own[name].shares.share)) if isinstance(x, Learnt) else x
+            for name, x in prepared.items()
+        }
 
     @property
     def padded(self) -> bool:

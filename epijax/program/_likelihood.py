@@ -66,6 +66,14 @@ def running(flow: str) -> str:
     return f"{flow}_so_far"
 
 
+class Completed(NamedTuple):
+    """One prediction of a series with late reports. In a forecast all three are the same."""
+
+    so_far: Any  # drawn afresh, as complete as the data are today
+    final: Any = None  # the data, and a draw of what is still to come
+    in_full: Any = None  # drawn afresh, as if no report were late
+
+
 class Pointwise(NamedTuple):
     """The distribution of a whole series, in which NaN is a missing value."""
 
@@ -74,6 +82,7 @@ class Pointwise(NamedTuple):
     event_dim: int = 0
     undefined: Any = False  # where its parameters are NaN, as after a failed solve
     tested: Any = None  # of a survey, the number for each value
+    complete: Callable[[Any], Completed] | None = None  # serves for `sample` if reports are late
 
 
 class Outcome(NamedTuple):
@@ -92,6 +101,7 @@ class Outcome(NamedTuple):
         None  # if it runs a process, which then has a `course` in a prediction
     )
     course: OwnCourse | None = None
+    completed: Mapping[str, Completed] = {}  # in a prediction, by series or curve
 
 
 class Given(NamedTuple):

@@ -32,9 +32,20 @@ def observe_with(likelihood: Likelihood) -> Outcome:
     if given.prepared is None:
         given = given._replace(prepared=likelihood.arrays())
     outcome = likelihood.predict(given) if request.predicting else likelihood.score(given)
+    outcome = _with_completed(outcome) if request.predicting else outcome
     values = {name: _site(likelihood, name, x) for name, x in outcome.series.items()}
     tell(given, outcome, likelihood)
     return outcome._replace(series=values)
+
+
+def _with_completed(outcome: Outcome) -> Outcome:
+    """A series with late reports is drawn here, since its site holds only the values so far."""
+    series, completed = dict(outcome.series), dict(outcome.completed)
+    for name, found in series.items():
+        if isinstance(found, Pointwise) and found.complete is not None:
+            completed[name] = drawn = found.complete(numpyro.prng_key())
+            series[name] = found._replace(sample=lambda _, values=drawn.so_far: values)
+    return outcome._replace(series=series, completed=completed)
 
 
 def _site(likelihood: Likelihood, name: str, found: Any) -> Any:

@@ -14,6 +14,8 @@ from numpyro.distributions import Distribution, MaskedDistribution, Unit, biject
 
 from epijax.data._observations import Observations
 from epijax.data._wrong_type import not_observations
+from epijax.program._corrections import was_corrected
+from epijax.program._late import AS_FINAL, learnt_of
 from epijax.program._likelihood import Labelled
 from epijax.program._request import Request
 from epijax.program._series import layers
@@ -228,12 +230,28 @@ def _refuse_ranges(site: str, value: Any, data: Observations | None) -> None:
             )
 
 
+def _refuse_late_reports(site: str, value: Any, trace: ModelTrace) -> None:
+    """NumPyro would take the values so far as final."""
+    data = trace.data
+    if data is None or data._vintages is None or is_traced((value, data)):
+        return
+    for name in data.names:
+        is_series = np.array_equal(value, data[name], equal_nan=True)
+        if is_series and not was_corrected(name, trace.sites) and learnt_of(data, name):
+            raise ModelError(
+                f"The site `{site}` observes `{name}`, whose latest values will be revised, "
+                "and `numpyro.sample` cannot allow for that. Observe it with `ej.observe`. "
+                + AS_FINAL
+            )
+
+
 def _describe_observed(site: Mapping[str, Any], sites: Sites) -> None:
     name, distribution, value = site["name"], site["fn"], site["value"]
     if not is_traced(value):
         sites.values[name] = np.asarray(value)
     if (series := sites.trace.series.get(name)) is None:
         _refuse_ranges(name, value, sites.trace.data)
+        _refuse_late_reports(name, value, sites.trace)
     elif series.joint:
         return
     shape = jnp.shape(value)[: jnp.ndim(value) - distribution.event_dim]
@@ -244,7 +262,8 @@ def _describe_observed(site: Mapping[str, Any], sites: Sites) -> None:
         if series.tested is not None:  # a survey of nobody is no observation
             missing |= (series.tested == 0).reshape(*shape, -1)
         sites.real[name] = ~missing.all(axis=-1)
-        if missing[sites.real[name]].any():
+        # A late report of which nothing is due has the term 0 as well.
+        if missing[sites.real[name]].any() or series.of.complete is not None:
             sites.masked.add(name)
     # A mask is often computed by JAX, and so is not known yet.
     if any(isinstance(layer, MaskedDistribution) for layer in layers(distribution)):

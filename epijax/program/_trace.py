@@ -23,7 +23,7 @@ ASKING, _TELLING = "epijax question", "epijax outcome"
 class Call(NamedTuple):
     given: Given
     outcome: Outcome
-    likelihood: Any  # None for a solve, a walk or an assumption
+    likelihood: Any  # None for a solve, a walk, late reports or an assumption
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,11 @@ class ModelTrace:
     @property
     def prepared(self) -> dict[str, Any]:
         return {g.name: g.prepared for g, *_ in self.calls if g.prepared is not None}
+
+    @property
+    def is_simulated_first(self) -> bool:
+        """Whether a likelihood has arrays of its own, which it fills before sampling."""
+        return any(call.given.prepared is not None for call in self.calls_of())
 
     @property
     def kept(self) -> dict[str, Labelled]:
@@ -206,5 +211,4 @@ class _Recorder(handlers.trace):
             elif request.predicting:
                 key = jax.random.fold_in(request.key, 2**31 + len(earlier))
         kept = {n.removesuffix(suffix): x for n, x in request.kept.items() if n.endswith(suffix)}
-        prepared = None if likelihood is None else request.prepared.get(name)
-        return Given(name, suffix, "", key, prepared, kept, earlier)
+        return Given(name, suffix, "", key, request.prepared.get(name), kept, earlier)

@@ -1,20 +1,11 @@
-"""From a flow to its reports: delays, and counts that are not yet complete."""
+"""From a flow to its reports, by a delay."""
 
-import functools
-from collections.abc import Callable
-from contextvars import ContextVar
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from jax import Array
 
-from epijax.data._completion import checked_completion, revised_series
-from epijax.data._observations import Observations
 from epijax.dynamics.parameters._cells import Cells, estimated_cells, fixed_cells, rounded
 from epijax.dynamics.parameters._delay import (
     MOST_BINS,
@@ -22,10 +13,8 @@ from epijax.dynamics.parameters._delay import (
     Delay,
     checked_probabilities,
 )
-from epijax.dynamics.parameters._parameters import ByLabel, Parameters, TimeVarying
-from epijax.dynamics.parameters._steps import stacked
-from epijax.program._request import current_request
-from epijax.runtime._errors import DataError, ModelError, ModelWarning, unknown_name, warn
+from epijax.dynamics.parameters._parameters import Parameters
+from epijax.runtime._errors import ModelError, ModelWarning, unknown_name, warn
 from epijax.runtime._jaxprs import is_traced
 
 _MOST_CUT_OFF = 0.05
@@ -144,109 +133,3 @@ def cut_off(shares: Any, longest: int) -> Any:
     if len(shares) <= longest:
         return shares
     return xp.append(shares[:longest], xp.maximum(1 - shares[:longest].sum(), 0.0))
-
-
-@dataclass
-class Replay:
-    """Tells `completeness` that a model's data are earlier rows of `whole`."""
-
-    whole: Observations
-    offset: float | None  # the time in `whole` of the model's time 0; None for an earlier vintage
-    incomplete: set[float] = field(default_factory=set)  # times in `whole`, as the model has it
-
-    def of(self, model: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(model)
-        def replayed(data: Observations) -> Any:
-            token = _replay.set(self)
-            try:
-                return model(data)
-            finally:
-                _replay.reset(token)
-
-        return replayed
-
-
-_replay: ContextVar[Replay | None] = ContextVar("epijax_replay", default=None)
-
-
-def completeness(shares: Any, *, series: str | None = None) -> TimeVarying:
-    """The share of each count that has been reported so far, to put in `params`.
-
-    It is 1 except on the last rows of the fitted data, so a forecast is not scaled down. Multiply
-    the mean by it in `observe`.
-
-    Parameters
-    ----------
-    shares
-        The completeness of the last rows, oldest first, such as `[0.8, 0.5, 0.2]`. Or the model's
-        `data`, if they have vintages: the shares are then those of `learn_revisions`, and their
-        errors are the parameter `{series}_revisions`. Called with `data.times`, it gives them all.
-    series
-        Count only the rows on which this series is due, where the series differ in frequency.
-    """
-    if isinstance(shares, Observations):
-        return _learnt(shares, revised_series(shares, series))
-    with jax.ensure_compile_time_eval():
-        levels, axes = stacked(shares, "The shares of `completeness`")
-    if not is_traced(levels) and not np.all((np.asarray(levels) > 0) & (np.asarray(levels) <= 1)):
-        raise ModelError(
-            f"The shares of `completeness` must be over 0 and at most 1; got {shares}. To leave "
-            "counts out altogether, make them missing (NaN)."
-        )
-    varying = Completeness(levels, series, None)
-    return ByLabel(varying, axes) if axes else varying
-
-
-def _learnt(data: Observations, series: str) -> "Completeness":
-    found = checked_completion(data, series)
-    errors = dist.Normal().expand(found.sd.shape).to_event(found.sd.ndim)
-    shares = jnp.exp(-found.mean - found.sd * numpyro.sample(f"{series}_revisions", errors))
-    return Completeness(shares, series, tuple(found.times.tolist()))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Completeness(TimeVarying):
-    levels: Array
-    series: str | None = field(metadata={"static": True})
-    times: tuple[float, ...] | None = field(metadata={"static": True})
-
-    @property
-    def by_row(self) -> bool:
-        return True
-
-    def __call__(self, t: Any) -> Any:
-        if self.times is None:
-            raise ModelError("Put `completeness` in `params` and read it through `p`.")
-        t = jnp.asarray(t)[..., None]
-        here = jnp.abs(t - np.array(self.times)) < 1e-10 * (1 + jnp.abs(t))
-        incomplete = jnp.expand_dims(here.any(axis=-1), range(1 - self.levels.ndim, 0))
-        return jnp.where(incomplete, jnp.asarray(self.levels)[jnp.argmax(here, axis=-1)], 1.0)
-
-    def on(self, data: Observations | None, end: float) -> "Completeness":
-        if self.times is not None:
-            return self
-        data = current_request().original or data
-        if data is None:
-            raise DataError("`completeness` needs data, to know which rows are the last.")
-        if replay := _replay.get():
-            latest = self._last_times(replay.whole)
-            replay.incomplete.update(latest.tolist())
-        if replay and replay.offset is not None:
-            # The rows before an origin have long been complete, unless they are among the last.
-            times = latest - replay.offset
-            times[times > data.times[-1]] = np.inf
-        else:
-            times = self._last_times(data)
-        return Completeness(self.levels, self.series, tuple(times.tolist()))
-
-    def _last_times(self, data: Observations) -> np.ndarray:
-        if self.series is not None and self.series in data:
-            times = data.times[data._due(self.series)]
-        elif self.series is not None and any(name.strip() for name in data.names):
-            raise unknown_name("`completeness` names", self.series, "series", data.names)
-        else:
-            times = data.times
-        if len(times) < len(self.levels):
-            raise DataError(f"`completeness` has {len(self.levels)} shares for {len(times)} rows.")
-        return times[-len(self.levels) :]

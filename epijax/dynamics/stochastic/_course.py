@@ -1,7 +1,7 @@
 """One particle's course through time: its steps, and its counts for each window."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -64,6 +64,8 @@ class Course:
     """
 
     tested: Mapping[str, Any] = {}  # by series, a survey's numbers, once the data are checked
+    # By series, what a prediction makes of each row's draw where reports are late.
+    completing: Mapping[str, Callable[..., Any]] = {}
 
     def __init__(
         self,

@@ -201,6 +201,8 @@ def observations(
                 name
             ]
         fresh = jnp.where(due, drawn(distribution, draws.fork(OBSERVING).fork(row), shape), jnp.nan)
+        if name in course.completing:
+            return course.completing[name](row, distribution, fresh), None
         return fresh, None if values is None else flags_of(distribution, shape)
 
     rows = jnp.arange(len(course.times))

@@ -6,6 +6,9 @@ the ratio of a future rise to a recent one hardly depends on an outbreak's size,
 serves in place of conditioning on every report.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +24,21 @@ _CANDIDATES = 16
 _RECENT_DAYS, _RECENT_CASES = 7, 50
 
 
-def fresh(total: RunningTotal, prepared: Prepared, draws: FastDraws) -> tuple[Array, State]:
+class Drawn(NamedTuple):
+    totals: Array  # without any reports that are late today
+    to_come: Array  # the running total of those
+    paths: State  # the compartments and flows
+
+
+# From a simulation's totals and its number, to those totals as they would stand today.
+SoFar = Callable[[Array, Any], Array]
+
+
+def fresh(total: RunningTotal, prepared: Prepared, draws: FastDraws, so_far: SoFar) -> Drawn:
     """A simulation that takes nothing from the data but the total that it is counted from."""
     totals, paths = total.run(draws, paths=True)
-    return _as_totals(rises_from(totals, prepared.base), prepared), paths
+    seen = so_far(totals, 0)
+    return Drawn(_as_totals(rises_from(seen, prepared.base), prepared), totals - seen, paths)
 
 
 def continued(
@@ -32,8 +46,9 @@ def continued(
     scenario: RunningTotal | None,
     prepared: Prepared,
     draws: FastDraws,
-) -> tuple[Array, State]:
-    """A simulation through the last report, and its compartments and flows.
+    so_far: SoFar,
+) -> Drawn:
+    """A simulation through the last report.
 
     A scenario takes the draws and the scale of the run without it, so that its effect stays.
     """
@@ -49,23 +64,27 @@ def continued(
     def sizes(rises: Array) -> Array:
         return jnp.stack([rises[last], rises_from(rises, recent)[last]])
 
-    def candidate(number: Array) -> tuple[Array, Array, State]:
+    def candidate(number: Array) -> tuple[Array, Array, Array, State]:
         totals, paths = total.run(draws.of(number), paths=scenario is None)
-        rises = rises_from(totals, prepared.base)
-        return jnp.sum(jnp.log((sizes(rises) + 0.5) / (sizes(data) + 0.5)) ** 2), rises, paths
+        seen = so_far(totals, number)
+        rises = rises_from(seen, prepared.base)
+        distance = jnp.sum(jnp.log((sizes(rises) + 0.5) / (sizes(data) + 0.5)) ** 2)
+        return distance, rises, totals - seen, paths
 
     distances, *candidates = jax.vmap(candidate)(jnp.arange(_CANDIDATES))
     number = jnp.argmin(distances)
-    rises, paths = jax.tree.map(lambda values: values[number], candidates)
+    rises, late, paths = jax.tree.map(lambda values: values[number], candidates)
     past, future = sizes(data) / jnp.maximum(sizes(rises), 1)
     # A run that died out has no shape of its own to scale.
     gap = jnp.where(used.any() & (rises[last] == 0) & (rows >= last), data[last], 0.0)
     if scenario is not None:
         totals, paths = scenario.run(draws.of(number), paths=True)
-        rises = rises_from(totals, prepared.base)
+        seen = so_far(totals, number)
+        rises, late = rises_from(seen, prepared.base), totals - seen
     before = jnp.where(rows <= last, rises, rises[last])
     scaled = jnp.round(past * before) + jnp.round(future * (rises - before)) + gap
-    return _as_totals(jnp.where(used.any(), scaled, rises), prepared), paths
+    totals = _as_totals(jnp.where(used.any(), scaled, rises), prepared)
+    return Drawn(totals, jnp.round(future * late), paths)
 
 
 def _as_totals(rises: Array, prepared: Prepared) -> Array:

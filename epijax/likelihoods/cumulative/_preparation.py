@@ -12,6 +12,7 @@ from jax import Array
 from epijax.dynamics.random._draws import random_draws
 from epijax.likelihoods.cumulative import _calibrated, _calibration, _misfit
 from epijax.likelihoods.cumulative._calibration import Covariance, Statistics
+from epijax.likelihoods.cumulative._late_rises import drawn_so_far
 from epijax.likelihoods.cumulative._refit import refitted
 from epijax.likelihoods.cumulative._series import (
     FINAL,
@@ -249,6 +250,8 @@ def _simulate(
 ) -> tuple[Array, Array]:
     given, _, one = _call_at(density, name, position, arguments)
     totals = one.total(given.prepared).simulated(random_draws(wrap(key)), _BATCH)
+    if one.late is not None:
+        totals = jax.vmap(partial(drawn_so_far, one.late, wrap(key)))(totals, np.arange(_BATCH))
     return one.rises, jax.vmap(rises_from, (0, None))(totals, given.prepared.base)
 
 

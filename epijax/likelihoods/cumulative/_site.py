@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -18,10 +19,18 @@ from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.random._draws import random_draws
 from epijax.dynamics.stochastic._path_course import with_path
 from epijax.likelihoods._checks import check_data
+from epijax.likelihoods._late import calendar_among, corrected_by
 from epijax.likelihoods.cumulative import _calibrated, _chi_square, _forecast, _preparation
 from epijax.likelihoods.cumulative._backlog import Backlog
+from epijax.likelihoods.cumulative._late_rises import (
+    completed_totals,
+    drawn_so_far,
+    expected_so_far,
+    learnt_of_rises,
+)
 from epijax.likelihoods.cumulative._series import Prepared, Series, prepare, rises_from
 from epijax.likelihoods.cumulative._totals import RunningTotal, check_source, lay_out
+from epijax.program._late import Late
 from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome, Traits
 from epijax.program._observing import observe_with
 from epijax.program._request import current_request
@@ -57,7 +66,8 @@ def observe_cumulative(
     """Compare a series of running totals with the total of a flow, allowing for shared errors.
 
     `fit` finds a reference fit, simulates the process there to learn how totals vary together,
-    checks that the data vary no more, and then samples. Other samplers cannot run this site.
+    checks that the data vary no more, and then samples. Other samplers cannot run this site. If the
+    data have vintages, the latest rises are corrected for late reports.
 
     Parameters
     ----------
@@ -123,6 +133,7 @@ class Totals(Likelihood):
     dof: float | None
     runs: int | None
     series: Series | None = None
+    late: Late | None = None
 
     traits = Traits(pointwise=False)
     caveat = "Running totals are tied to the last report, so judge them by the goodness of fit."
@@ -145,9 +156,15 @@ class Totals(Likelihood):
         placed = parameters or self.parameters
         return RunningTotal(self.process, placed, prepared.grid, *self.source, prepared.week)
 
+    def late_rises(self) -> Late | None:
+        data, name, parameters = self.data, self.name, self.parameters
+        learn = partial(learnt_of_rises, data, name, calendar_among(parameters))
+        return corrected_by(learn, data, name, parameters, "rises")
+
     def score(self, given: Given) -> Outcome:
-        prepared, total = given.prepared, self.total(given.prepared)
-        expected = rises_from(total.expected(), prepared.base)
+        prepared, total, self.late = given.prepared, self.total(given.prepared), self.late_rises()
+        totals = total.expected()
+        expected = rises_from(totals, prepared.base)
         if self.series is not None:
             total.refuse_sampled_noise()
             for other in self._same_outbreak(given):
@@ -159,23 +176,31 @@ class Totals(Likelihood):
                 )
         self.parameters.check_all_read()
         self.rises = expected
-        terms = _log_likelihood(expected, prepared, self.reading[-1])
+        if self.late is not None:
+            self.rises = rises_from(expected_so_far(totals, self.late), prepared.base)
+        terms = _log_likelihood(self.rises, prepared, self.reading[-1])
         clock = clock_of(self.process, self.parameters, total.t0, total.grid.step)
         return Outcome({self.name: terms}, value=expected + prepared.offset, clock=clock)
 
     def predict(self, given: Given) -> Outcome:
         request, prepared, total = current_request(), given.prepared, self.total(given.prepared)
         expected = rises_from(total.expected(), prepared.base) + prepared.offset
-        draws, scenario = random_draws(numpyro.prng_key()), None
+        late, key, scenario = self.late_rises(), numpyro.prng_key(), None
+        draws, so_far = random_draws(key), partial(drawn_so_far, late, key)
         if request.fitted is None:
-            totals, paths = _forecast.fresh(total, prepared, draws)
+            totals, to_come, paths = _forecast.fresh(total, prepared, draws, so_far)
         else:
             if request.scenario:
                 factual = Parameters(self.params, self.data, self.data.times[-1], factual=True)
                 total, scenario = self.total(prepared, factual), total
-            totals, paths = _forecast.continued(total, scenario, prepared, draws)
-        curves = {f"{self.name}_new": Labelled(_new_counts(totals, total, prepared), {}, "count")}
+            totals, to_come, paths = _forecast.continued(total, scenario, prepared, draws, so_far)
+        new, completed = _new_counts(totals, total, prepared), {}
+        if late is not None:
+            completed = completed_totals(self.data, self.name, totals, to_come, new)
+            totals = completed[self.name].so_far
+        curves = {f"{self.name}_new": Labelled(new, {}, "count")}
         outcome = Outcome({self.name: totals}, {}, curves, {self.name: "total"}, value=expected)
+        outcome = outcome._replace(completed=completed)
         if self._same_outbreak(given):
             return outcome
         compartments, path = self.process.compartments, total.path(paths)

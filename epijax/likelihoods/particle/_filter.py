@@ -55,7 +55,8 @@ def particle_filter(
     params
         The values that `p` offers, by name.
     data
-        The series that `observe` names. Missing values add nothing.
+        The series that `observe` names. Missing values add nothing. With vintages, the latest
+        values are corrected for late reports.
     particles
         Their number.
     seed

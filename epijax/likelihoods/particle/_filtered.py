@@ -1,5 +1,6 @@
 """The likelihood of a stochastic process inside a NumPyro model, and its predictions."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -25,15 +26,20 @@ from epijax.dynamics.stochastic._simulate import trajectory, windows
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.dynamics.stochastic._step_size import fastest_exit
 from epijax.likelihoods._headcount import warn_if_too_many
+from epijax.likelihoods._late import late_reports
 from epijax.likelihoods._observe import counts_among
+from epijax.likelihoods._still_to_come import completed, known_values
 from epijax.likelihoods.particle import _health, _particle_count
 from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._continued import HIDDEN, continued, path_of_rows, stored_window
 from epijax.likelihoods.particle._replay import for_replay
 from epijax.likelihoods.particle._rows import observed, planned
+from epijax.program._corrections import correction_of
+from epijax.program._late import REVISIONS
 from epijax.program._likelihood import (
     EFFECTIVE_SIZE,
+    Completed,
     Given,
     Labelled,
     Likelihood,
@@ -82,8 +88,8 @@ def filter_arguments(model: Callable[..., Any], data: Any = None) -> dict[str, A
     """
     with silenced():
         sites = discover(model, data)
-    if sites.latent:
-        raise ModelError(f"A filter needs a value for {listing(sites.latent)}. Fix or fit them.")
+    if unknown := [name for name in sites.latent if not name.endswith(REVISIONS)]:
+        raise ModelError(f"A filter needs a value for {listing(unknown)}. Fix or fit them.")
     if (count := len(sites.trace.calls_of(_Filtered))) != 1:
         raise ModelError(f"The model must call `ej.observe_filtered` once, not {count} times.")
     return _first_filter(model, data).arguments
@@ -127,6 +133,10 @@ class _Filtered(Likelihood):
         self.arguments |= {"blocks": blocks} if blocks else {}
         self.course = planned(process, params, data, "observe_filtered", all_flows=True).course
         self.tested = self.course.tested
+        if data._vintages is not None and all(map(correction_of, self.course.reads)):
+            # A filter that runs alone would not know that the model makes its own correction.
+            self.arguments["data"] = copy.copy(data)
+            self.arguments["data"]._vintages = None
         units = blocks_of(self.course, data, blocks)
         self.settings = Settings(particles, variates=variates, paths=1, blocks=units)
         self.process, self.parameters, self.data = process, self.course.parameters, data
@@ -151,7 +161,8 @@ class _Filtered(Likelihood):
 
     def score(self, given: Given) -> Outcome:
         course = self.course
-        record = run_filter(course, observed(course, self.data), given.key, self.settings)
+        reports = observed(course, self.data, late_reports)
+        record = run_filter(course, reports, given.key, self.settings)
         terms, ess = (x.reshape(len(self.data), -1) for x in (record.terms, record.ess))
         path = jax.tree.map(lambda values: values[:, 0], record.paths)
         counts = jax.vmap(lambda *at: windows(course, *at))(path, course.on_rows(course.legs))
@@ -203,12 +214,30 @@ class _Filtered(Likelihood):
             return continued(given.kept, course, data, draws, self.settings)
         return trajectory(course, draws, data, record=self.clock is not None)
 
+    def _completing(self, key: Any) -> dict[str, Callable[..., Completed]]:
+        """For each series with late reports, what completes a draw of one of its rows."""
+
+        def of_row(arrays: Any, key: Any, row: Any, distribution: Any, fresh: Any) -> Completed:
+            late, known = jax.tree.map(lambda values: jnp.asarray(values)[row], arrays)
+            return completed(distribution, late, known, fresh, jax.random.fold_in(key, row))
+
+        completing: dict[str, Callable[..., Completed]] = {}
+        for number, name in enumerate(self.course.reads):
+            if late := late_reports(self.data, name, self.parameters, self.tested.get(name)):
+                arrays = late, known_values(self.data, name)
+                completing[name] = partial(of_row, arrays, jax.random.fold_in(key, number))
+        return completing
+
     def predict(self, given: Given) -> Outcome:
         course, data, dynamics = self.course, self.data, self.course.dynamics
+        course.completing = self._completing(given.key)
         shown, flows, series, path = self.drawn(given)
+        ended: Any = {name: series[name] for name in course.completing}
+        series |= {name: drawn.so_far for name, drawn in ended.items()}
         counted = {name: x for name, x in course.flows.items() if name not in course.averaged}
         curves, kinds = _labelled(course, shown | flows), counts_among(counted, data)
         outcome, earlier = Outcome(series, curves=curves, kinds=kinds, clock=self.clock), None
+        outcome = outcome._replace(completed=ended)
         if outcome.clock is None:
             return outcome
         if path is None:

@@ -1,6 +1,6 @@
 """The data as a filter meets them: checked, laid on its legs, and scored row by row."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +16,13 @@ from epijax.dynamics.parameters._row_values import on_row
 from epijax.dynamics.stochastic._course import Course, Leg, Particle
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.likelihoods._checks import check_data, check_empty_windows, check_shape, check_values
+from epijax.likelihoods._late import outside_a_model
 from epijax.likelihoods._range_prob import range_log_prob
+from epijax.likelihoods._so_far import log_prob_so_far
 from epijax.likelihoods._surveys import tested_by_row, total_of
 from epijax.likelihoods.particle._blocks import Blocks
 from epijax.likelihoods.particle._weights import weight_of
+from epijax.program._late import Late
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import is_traced
 
@@ -66,12 +69,21 @@ class WithRanges(NamedTuple):
     ends: Any
 
 
-def observed(course: Course, data: Observations) -> dict[str, Any]:
-    """The series that the process observes, each with the ends of its ranges if it has any."""
-    return {
-        name: WithRanges(data[name], data._ranges[name]) if name in data._ranges else data[name]
-        for name in course.reads
-    }
+class WithLate(NamedTuple):
+    given: Any  # the values, with any ranges
+    late: Late
+
+
+def observed(
+    course: Course, data: Observations, late_of: Callable[..., Late | None] = outside_a_model
+) -> dict[str, Any]:
+    """The series that the process observes, each with any ranges and shares of late reports."""
+    series = {}
+    for name in course.reads:
+        given = WithRanges(data[name], data._ranges[name]) if name in data._ranges else data[name]
+        late = late_of(data, name, course.parameters, course.tested.get(name))
+        series[name] = given if late is None else WithLate(given, late)
+    return series
 
 
 def with_values(course: Course, series: State) -> tuple[Leg, State]:
@@ -88,6 +100,7 @@ def log_weight(
     """The log probability of one row given one particle, and NaN if the particle holds NaN."""
     total = jnp.where(jnp.isnan(sum(x.sum() for x in particle.state.values())), jnp.nan, 0.0)
     for name, given in values.items():
+        given, late = given if isinstance(given, WithLate) else (given, None)
         value, ends = given if isinstance(given, WithRanges) else (given, None)
         with on_row(_row_of(course, leg)):
             distribution, missing = course.distribution(name, particle, leg), jnp.isnan(value)
@@ -96,9 +109,11 @@ def log_weight(
         stand_in = jnp.asarray(distribution.support.feasible_like(value), value.dtype)
         terms = weight_of(distribution, jnp.where(missing, stand_in, value))
         missing = missing.any(axis=tuple(range(-distribution.event_dim, 0)))
+        data: Any = course.parameters.data
         if ends is not None and not distribution.event_dim:
-            data: Any = course.parameters.data
             terms = _with_ranges(terms, distribution, ends, data._terms[name])
+        if late is not None:
+            terms = _with_late(terms, distribution, late, value, ends, data._terms.get(name))
         total += blocks.summed(name, jnp.where(missing, 0.0, terms))
     return total
 
@@ -118,3 +133,11 @@ def _with_ranges(terms: Array, distribution: Distribution, ends: Array, most: in
         return jnp.where(ranged, range_log_prob(distribution, ends, most), terms)
 
     return lax.cond(ranged.any(), scored, lambda: terms)
+
+
+def _with_late(terms: Array, distribution: Distribution, late: Late, *observed: Any) -> Array:
+    """Only the last rows are unsettled, so the others skip this work too."""
+    is_unsettled = jnp.any(late.unsettled > 0)
+    return lax.cond(
+        is_unsettled, lambda: log_prob_so_far(distribution, late, *observed), lambda: terms
+    )

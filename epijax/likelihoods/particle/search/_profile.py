@@ -45,7 +45,7 @@ def scans(
         with setting(values):
             return filter_of().course
 
-    passes = Passes(course_of, first.course, first.data, space)
+    passes = Passes(course_of, first.course, first.arguments["data"], space)
     crew = Crew(lambda: passes, None, None, progress=True)
     points, box = space.starts(TUNED_STARTS // 2, wrap(seeds.keys("starts", 1)[0]))
     passes.refuse_shared_elements(points[0])
