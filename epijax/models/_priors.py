@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 
 import epijax as ej
 
-_SHARES = ("reported",)
+_SHARES = ("reported", "odd_days")
 
 
 def with_priors(defaults: Mapping[str, Any], priors: Mapping[str, Any] | None) -> dict[str, Any]:

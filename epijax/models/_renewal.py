@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 import epijax as ej
+from epijax.models._odd_days import ODD_DAYS, counts_with_odd_days
 from epijax.models._priors import only_series, sample_all, with_priors
 
 
@@ -25,8 +26,9 @@ def renewal(
     """Rt from one series of counts, by the renewal equation with a smooth R.
 
     The counts may be daily or weekly, and may begin in mid-epidemic. They are negative binomial
-    around the delayed infections, with the variance m + dispersion × m². Log R is a spline on a
-    random walk that reverts to R = 1. Times are in days.
+    around the delayed infections, with the variance m + dispersion × m². One daily count in 100 is
+    taken to be far off, so that a missed report or a backlog does not move Rt. Log R is a spline on
+    a random walk that reverts to R = 1. Times are in days.
 
     Parameters
     ----------
@@ -48,8 +50,9 @@ def renewal(
         A distribution or a fixed number for any of `initial_R`, `initial_cases` (a day, by date of
         infection), `volatility` (the standard deviation of log R's change over a week),
         `dispersion` and `weekday` (seven shares, Monday first). Counts cannot tell `reported` (the
-        share of infections, 1), and barely `half_life` (of R's return to 1, 56 days), so these
-        are fixed.
+        share of infections, 1), and barely `half_life` (of R's return to 1, 56 days) or `odd_days`
+        (the share of counts that are far off: 0.01 if they are daily, and else 0), so these are
+        fixed.
     """
 
     for name, given in (("generation", generation), ("delay", delay)):
@@ -73,6 +76,8 @@ def renewal(
             "dispersion": dist.LogNormal(math.log(0.03), 1.5),
             "reported": 1.0,
             "half_life": 56.0,
+            # A week's count evens out an odd day, and a jump in it is as likely to be real.
+            "odd_days": ODD_DAYS if period == 1 else 0.0,
         }
         if (period == 1 and _is_dated(data)) if weekdays is None else weekdays:
             if period != 1:
@@ -83,6 +88,7 @@ def renewal(
             "infections. Rt and infections are by date of infection."
         )
         params = sample_all(with_priors(defaults, priors))
+        odd_days = params.pop("odd_days")
         params["R"] = ej.random_walk(
             "R",
             data,
@@ -100,7 +106,7 @@ def renewal(
 
         def observe(t: Any, x: Any, p: Any) -> dict[str, Any]:
             mean = p.reported * p.weekday * p.complete * x.due
-            return {series: dist.NegativeBinomial2(mean, 1 / p.dispersion)}
+            return {series: counts_with_odd_days(mean, p.dispersion, odd_days)}
 
         lag = delay() if callable(delay) else delay
         process = ej.Renewal(

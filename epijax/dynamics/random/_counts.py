@@ -67,6 +67,8 @@ def large_counts(
         size = spread(given.concentration)
         mean = jnp.where(size == 0, 0.0, gamma(first, size) / given.rate)
         return poisson(second, jnp.where(size >= 0, mean, jnp.nan))
+    if kind is dist.MixtureGeneral:
+        return _mixed_counts(given, key, shape, fast)
     if kind is dist.BetaBinomial:
         share = jax.random.beta(first, given.concentration1, given.concentration0, shape)
         return binomial(second, spread(given.total_count), share)
@@ -76,6 +78,23 @@ def large_counts(
         valid = (given.gate >= 0) & (given.gate <= 1)
         return jnp.where(valid, counts * ~jax.random.bernoulli(first, given.gate, shape), jnp.nan)
     return None
+
+
+def _mixed_counts(mixture: Any, key: Array, shape: tuple[int, ...], fast: bool) -> Array | None:
+    """Counts from a mixture of negative binomials, or None for other parts."""
+    parts = mixture.component_distributions
+    if not all(type(part) in NEGATIVE_BINOMIALS for part in parts):
+        return None
+    first, second = jax.random.split(key)
+    shares = mixture.mixing_distribution.probs
+    chosen = (jax.random.uniform(first, shape)[..., None] >= shares.cumsum(-1)[..., :-1]).sum(-1)
+    # Choosing the part first leaves one count to draw, and one generator to compile.
+    is_chosen = [chosen == number for number in range(len(parts))]
+    size = jnp.select(is_chosen, [part.concentration for part in parts])
+    rate = jnp.select(is_chosen, [part.rate for part in parts])
+    return large_counts(
+        dist.GammaPoisson(size, rate, validate_args=False), second, shape, fast=fast
+    )
 
 
 def _keyed(variate: Callable[..., Array], key: Array, *arrays: Array) -> Array:
