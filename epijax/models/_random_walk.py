@@ -24,6 +24,7 @@ def random_walk_seir(
     *,
     population: float | None = None,
     every: float = 7.0,
+    holidays: Any = None,
     priors: Mapping[str, Any] | None = None,
 ) -> Callable[[ej.Observations], None]:
     """An SEIR epidemic whose log transmission rate is a random walk, fitted as an ODE.
@@ -38,6 +39,9 @@ def random_walk_seir(
         It defaults to the data's constant `population`.
     every
         The days between changes in transmission.
+    holidays
+        A country such as `"DE"`, a region such as `"DE-BY"`, or a list of dates. The counts on
+        these days and around them get an uncertain factor: see `ej.holidays`.
     priors
         A distribution or a fixed number for any of `initial_R` (beta / gamma at the start),
         `initial_cases` (reported cases a day then), `volatility` (the standard deviation of log
@@ -71,6 +75,7 @@ def random_walk_seir(
             scale=params.pop("volatility") * math.sqrt(every / 7),
             every=every,
         )
+        params["holiday"] = 1.0 if holidays is None else ej.holidays(holidays, data)
 
         def initial(p: Any) -> dict[str, Any]:
             # E and I stand in the ratio that steady growth or decline gives them.
@@ -81,13 +86,11 @@ def random_walk_seir(
             exposed, infectious = onsets / p.sigma, onsets / (growth + p.gamma)
             return {"S": size - exposed - infectious, "E": exposed, "I": infectious}
 
-        process = _SEIR.process(
-            initial,
-            lambda t, x, p: {
-                series: dist.NegativeBinomial2(p.reported * x.onset, jnp.divide(1, p.dispersion))
-            },
-            t0=data.times[0] - period,
-        )
+        def observe(t: Any, x: Any, p: Any) -> dict[str, Any]:
+            mean = p.reported * p.holiday * x.onset
+            return {series: dist.NegativeBinomial2(mean, jnp.divide(1, p.dispersion))}
+
+        process = _SEIR.process(initial, observe, t0=data.times[0] - period)
         ej.observe_ode(process, params, data)
 
     return model

@@ -18,6 +18,7 @@ def renewal(
     *,
     every: float = 7.0,
     weekdays: bool | None = None,
+    holidays: Any = None,
     completeness: Sequence[float] | None = None,
     population: float | None = None,
     longest: int | None = None,
@@ -40,6 +41,9 @@ def renewal(
         The days between the spline's knots.
     weekdays
         Whether to estimate a weekly pattern of reporting. By default, for daily, dated data.
+    holidays
+        A country such as `"DE"`, a region such as `"DE-BY"`, or a list of dates. The counts on
+        these days and around them get an uncertain factor: see `ej.holidays`.
     completeness
         The share of each of the last counts that has been reported so far, oldest first.
     population
@@ -102,10 +106,11 @@ def renewal(
         params["weekday"] = (
             ej.weekdays(7 * jnp.asarray(params["weekday"])) if "weekday" in params else 1.0
         )
+        params["holiday"] = 1.0 if holidays is None else ej.holidays(holidays, data)
         params["complete"] = 1.0 if completeness is None else ej.completeness(completeness)
 
         def observe(t: Any, x: Any, p: Any) -> dict[str, Any]:
-            mean = p.reported * p.weekday * p.complete * x.due
+            mean = p.reported * p.weekday * p.holiday * p.complete * x.due
             return {series: counts_with_odd_days(mean, p.dispersion, odd_days)}
 
         lag = delay() if callable(delay) else delay

@@ -1,0 +1,134 @@
+"""Whether the last days break the pattern that the model found in the rest of the data."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtrc, ndtr, ndtri
+
+from epijax.analysis._draws import moment
+
+_LAST = 7  # days, or rows where there are no dates. Earlier ones hardly move the verdict.
+_LEAST_EARLIER = 7  # rows, without which there is no usual pattern
+_LEVEL = 0.005  # of each of the two tests, so that about one usual week in 100 is flagged
+_NAMED = 2.0  # standard deviations, past which a day of a flagged week is named
+# The spread of the draws is read at this quantile, as a model's outer tails may be long on purpose.
+_SHOULDER = 0.9
+_MOST_DRAWS = 1000
+
+
+class Break(NamedTuple):
+    """The times at which a series lay far below, and far above, what the model expected."""
+
+    series: str
+    low: np.ndarray
+    high: np.ndarray
+
+
+def broken_pattern(prediction: xr.DataTree) -> str:
+    """What to tell a reader if the last days are unusual, or "" if they are not."""
+    found = breaks(prediction)
+    if not found:
+        return ""
+    return (
+        f"The last days break the usual pattern: {'; '.join(map(_described, found))}. A holiday or "
+        "a change in reporting can do that, so the trend and the forecast are in doubt."
+    )
+
+
+def breaks(prediction: xr.DataTree) -> list[Break]:
+    """Of each series whose last days are unusual. A series with strata is judged by its total."""
+    if not {"posterior_predictive", "observed_data"} <= prediction.children.keys():
+        return []
+    drawn = prediction["posterior_predictive"].data_vars
+    names = [
+        str(name)
+        for name, observed in prediction["observed_data"].data_vars.items()
+        if name in drawn and _is_comparable(observed, drawn[name])
+    ]
+    found = []
+    for name in names:
+        observed = prediction["observed_data"][name]
+        times = observed[observed.dims[0]].values
+        scores = _scores(*_totals(prediction, name))
+        times, scores = times[np.isfinite(scores)], scores[np.isfinite(scores)]
+        unusual = unusual_rows(scores, _recent(times), _LEVEL / len(names))
+        if unusual.any():
+            found.append(Break(name, times[unusual & (scores < 0)], times[unusual & (scores > 0)]))
+    return found
+
+
+def unusual_rows(scores: np.ndarray, recent: np.ndarray, level: float) -> np.ndarray:
+    """Those of the recent rows to name, if one is far off or they are far off together."""
+    earlier = scores[~recent]
+    if len(earlier) < _LEAST_EARLIER:
+        return np.zeros(len(scores), bool)
+    # Where the model misses on most days, such a miss is usual.
+    usual = max(np.median(np.abs(earlier)) / ndtri(0.75), 1.0)
+    sizes, count = np.where(recent, np.abs(scores) / usual, 0.0), recent.sum()
+    one_is_far = 2 * count * ndtr(-sizes.max()) < level
+    all_are_far = chdtrc(count, sizes @ sizes) < level
+    return (one_is_far or all_are_far) & (sizes >= min(_NAMED, sizes.max()))
+
+
+def _is_comparable(observed: xr.DataArray, drawn: xr.DataArray) -> bool:
+    """Running totals are tied to their reports, and final counts are meant to exceed them."""
+    over_time = observed.dims[:1] in (("date",), ("time",))
+    by_age = observed.attrs.get("along", "time") != "time"
+    other = drawn.attrs.get("kind") == "total" or drawn.attrs.get("final")
+    return over_time and not by_age and not other
+
+
+def _recent(times: np.ndarray) -> np.ndarray:
+    if times.dtype.kind == "M" and len(times):
+        return times > times[-1] - np.timedelta64(_LAST, "D")
+    return np.arange(len(times)) >= len(times) - _LAST
+
+
+def _totals(prediction: Any, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The least and the most that each row's total can be, and its draws, shaped (draw, row)."""
+    observed = prediction["observed_data"][name].values
+    observed = observed.reshape(len(observed), -1)
+    least = most = observed
+    if "ranges" in prediction.children and name in prediction["ranges"].data_vars:
+        ends = prediction["ranges"][name].values.reshape(*observed.shape, 2)
+        least, most = (np.where(np.isnan(end), observed, end) for end in np.moveaxis(ends, -1, 0))
+    draws = prediction["posterior_predictive"][name].values[:, :, : len(observed)]
+    draws = draws.reshape(-1, *observed.shape)
+    draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
+
+    known = ~np.isnan(observed)
+    least, most, draws = (np.where(known, x, 0.0).sum(axis=-1) for x in (least, most, draws))
+    # A draw whose solve failed is NaN.
+    return least, most, draws[np.isfinite(draws).all(axis=1)]
+
+
+def _scores(least: np.ndarray, most: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """How many standard deviations each row lies from its draws. NaN where they do not vary."""
+    if not len(draws):
+        return np.full(len(least), np.nan)
+    varies = np.ptp(draws, axis=0) > 0
+    if np.all(draws == np.round(draws)):
+        # A count stands for all up to the next, or a run of zeros would have no spread.
+        draws, most = draws + np.linspace(0, 1, len(draws))[:, None], most + 1
+    if np.all(draws >= 0):
+        # The cube root of a skewed amount is nearly normal (Wilson and Hilferty, 1931).
+        least, most, draws = map(np.cbrt, (least, most, draws))
+    low, middle, high = np.quantile(draws, [1 - _SHOULDER, 0.5, _SHOULDER], axis=0)
+    distance = np.clip(middle, least, most) - middle
+    spread = np.where(distance < 0, middle - low, high - middle) / ndtri(_SHOULDER)
+    return distance / np.where(varies & (spread > 0), spread, np.nan)
+
+
+def _described(found: Break) -> str:
+    sides = [
+        f"{side} than expected on {_listed(times)}"
+        for side, times in (("lower", found.low), ("higher", found.high))
+        if len(times)
+    ]
+    return f"`{found.series}` was {', and '.join(sides)}"
+
+
+def _listed(times: np.ndarray) -> str:
+    *first, last = map(moment, times)
+    return f"{', '.join(first)} and {last}" if first else last
