@@ -1,0 +1,44 @@
+"""Data with vintages, and shares that a test sets in place of those learnt from them."""
+
+import numpy as np
+import pandas as pd
+
+import epijax as ej
+from epijax.data._completion import Shares
+
+
+def triangle(final, shares, generator=None, **more):
+    """Daily counts, of which `shares[k]` are in after k days: exactly, or each by chance."""
+    final, days = np.asarray(final), len(final)
+    known = np.r_[shares, np.ones(days)][:days]
+    if generator is None:
+        seen = np.round(final[:, None] * known)
+    else:
+        seen = generator.multinomial(final, np.diff(known, prepend=0.0)).cumsum(axis=1)
+    issue, day = np.tril_indices(days)
+    dates = pd.date_range("2025-01-01", periods=days)
+    table = {"date": dates[day], "as_of": dates[issue], "cases": seen[day, issue - day]}
+    return pd.DataFrame(table | more)
+
+
+def revised(series, **options):
+    """These values, from time 1 on, with an earlier vintage in which all were 0."""
+    rows = len(next(iter(series.values())))
+    times, both = np.tile(np.arange(1.0, rows + 1), 2), {}
+    for name, values in series.items():
+        both[name] = [*np.zeros(np.shape(values)), *values]
+    return ej.Observations(times, both, as_of=np.repeat([rows, rows + 1], rows), **options)
+
+
+def set_shares(monkeypatch, share, common=0.0, by_stratum=0.0, own=0.0):
+    """For the last rows that have a value. The errors are those of the shares other than 1."""
+    share = np.asarray(share, float)
+
+    def shares_of(data, series, calendar=()):
+        whole = np.ones(data[series].shape)
+        end = np.flatnonzero(~np.isnan(data[series]).reshape(len(data), -1).all(axis=1))[-1] + 1
+        whole[end - len(share) : end] = share
+        return Shares(whole, *((whole != 1) * sd for sd in (common, by_stratum, own)))
+
+    monkeypatch.setattr("epijax.program._late.shares_of", shares_of)
+    monkeypatch.setattr("epijax.analysis._backtest.shares_of", shares_of)
