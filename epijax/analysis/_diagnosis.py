@@ -14,6 +14,7 @@ DETERMINED, WEAK, UNIDENTIFIED = "determined", "weak", "unidentified"
 ONE_SIDED = "the data say only that it is"
 SPOKEN = "spoken"  # in the table's `attrs`: what the text calls a quantity, where that differs
 WALKS = "walks"  # there too: the elements of random walks, and the sizes of their steps
+EFFECTS = "effects"  # and the site of each random effect, or scale of them, that is not determined
 _MOST_LINES = 12
 
 
@@ -86,22 +87,25 @@ class Identifiability:
     def _sections(self) -> list[tuple[str, list[str]]]:
         """Paragraphs, each with the items of its list."""
         determined, bounds = self.determined, self._one_sided()
+        effects = self.table.attrs.get(EFFECTS, {})
         sections: list[tuple[str, list[str]]] = []
-        if not self.fixes:
+        if not self.fixes and not effects:
             sections.append((f"The data determine every parameter: {listing(determined)}.", bounds))
         elif determined:
             sections.append((f"The data determine {listing(determined)}.", bounds))
         else:
             sections.append(("The data determine no parameter by itself.", []))
-        if names := self.weak:
+        if names := [name for name in self.weak if name not in effects]:
             opening = f"They say little about {listing(names)}, so the priors decide."
             sections.append((opening, self._notes(names)))
-        if names := self.unidentified:
+        if names := [name for name in self.unidentified if name not in effects]:
             opening = (
                 f"They do not determine {listing(names)}: very different values fit equally well, "
                 "so these estimates come from the priors."
             )
             sections.append((opening, self._notes(names)))
+        if effects:
+            sections.append(self._random_effects(effects))
         if self.combinations:
             lines = [
                 f"`{c}` = {c.estimate:.4g} ± {c.standard_error:.2g}" for c in self.combinations
@@ -123,6 +127,19 @@ class Identifiability:
             (self._spoken(opening), [*map(self._spoken, _shortened(lines))])
             for opening, lines in sections
         ]
+
+    def _random_effects(self, sites: dict[str, str]) -> tuple[str, list[str]]:
+        opening = (
+            f"{listing(dict.fromkeys(sites.values()))}: the values of a random walk or a hierarchy "
+            "lean on one another through their prior, by design. They and their scale need no "
+            "fixing, and the data alone give them no bounds."
+        )
+        lines = []
+        for site, shares in self.table["posterior_to_prior"].groupby(sites, sort=False):
+            if len(shares) > 1:
+                ends = dict.fromkeys(f"{share:.0%}" for share in (shares.min(), shares.max()))
+                lines.append(f"`{site}`: the sds are about {' to '.join(ends)} of their prior's.")
+        return opening, lines
 
     def _spoken(self, text: str) -> str:
         if not (names := self.table.attrs.get(SPOKEN)):

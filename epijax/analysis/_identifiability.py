@@ -10,6 +10,7 @@ import pandas as pd
 from epijax.analysis._combinations import find_combinations
 from epijax.analysis._diagnosis import (
     DETERMINED,
+    EFFECTS,
     ONE_SIDED,
     SPOKEN,
     UNIDENTIFIED,
@@ -17,12 +18,12 @@ from epijax.analysis._diagnosis import (
     WEAK,
     Identifiability,
 )
-from epijax.analysis._draws import is_walk
 from epijax.analysis._good_fits import GoodFit, good_fits, with_summit
 from epijax.analysis._information import Information
 from epijax.analysis._prior_draws import COMPARED, weekday_names
 from epijax.analysis._profile import cutoff
-from epijax.analysis._surface import Point, Surface
+from epijax.analysis._random_effects import of_walks, random_effects, with_their_prior
+from epijax.analysis._surface import Surface
 from epijax.analysis._walk import LEVEL, Walk
 from epijax.runtime._devices import on_cpu
 
@@ -70,8 +71,15 @@ def diagnose(surface: Surface, fits: list[GoodFit]) -> Identifiability:
     # Such as a fixed parameter, or the zeros of a Cholesky factor.
     varying = [i for i, row in enumerate(priors) if len(np.unique(row[np.isfinite(row)])) > 1]
     varying = [i for i in varying if i < count or best.prior_sd[i] > 0]
-    starts = with_summit(surface, fits)
-    verdicts = {i: _verdict(surface, i, starts, informations, priors[i]) for i in varying}
+    starts, walks = with_summit(surface, fits), of_walks(surface, best.point)
+    effects = random_effects(surface, best.point)
+    tied = {*walks, *effects.quantities}
+    verdicts = {
+        i: _by_information(surface, i, informations)
+        if i in tied
+        else _verdict(surface, i, starts, informations, priors[i], bool(tied))
+        for i in varying
+    }
     narrowing = np.median([each.posterior_sd / each.prior_sd for each in informations], axis=0)
 
     for index in [i for i, v in verdicts.items() if v.status == UNIDENTIFIED and i < count]:
@@ -79,6 +87,11 @@ def diagnose(surface: Surface, fits: list[GoodFit]) -> Identifiability:
         for other in (other for other in varying if follows[other] > _PARTNER):
             if other < count and not verdicts[other].peaked:
                 verdicts[other] = verdicts[other]._replace(status=UNIDENTIFIED)
+    if effects.standardised.any():
+        pooled = [Information(surface, with_their_prior(surface, fit, effects)) for fit in fits]
+        for index in (i for i in varying if i not in tied and verdicts[i].status != DETERMINED):
+            if _by_information(surface, index, pooled).status == DETERMINED:
+                verdicts[index] = Verdict(DETERMINED, "given the prior of the random effects")
     for index, share in _hyperparameters(surface, fits, informations).items():
         narrowing[index] = share
         note = "informed only through the parameters whose prior it sets"
@@ -88,6 +101,11 @@ def diagnose(surface: Surface, fits: list[GoodFit]) -> Identifiability:
             verdicts[index] = Verdict(WEAK, note)
 
     loose = np.array([i in verdicts and verdicts[i].status != DETERMINED for i in range(count)])
+    # Nobody would fix a random effect, or sample a sum of them.
+    loose_effects = [index for index in sorted(tied) if loose[index]]
+    loose[loose_effects] = False
+    for index in loose_effects:
+        verdicts[index] = Verdict(verdicts[index].status)
     table = pd.DataFrame(
         [
             (verdict.status, best.point.values[i], min(narrowing[i], 1.0), i >= count, verdict.note)
@@ -96,15 +114,28 @@ def diagnose(surface: Surface, fits: list[GoodFit]) -> Identifiability:
         index=pd.Index([names[i] for i in verdicts], name="quantity"),
         columns=["status", "estimate", "posterior_to_prior", "derived", "note"],
     )
-    table.attrs[WALKS] = [names[i] for i in _of_walks(surface, fits[0])]
+    table.attrs[WALKS] = [names[i] for i in walks]
+    table.attrs[EFFECTS] = {names[i]: surface.sites[i] for i in loose_effects}
+    combinations = find_combinations(informations, names, loose)
     suspects = np.flatnonzero(loose).tolist()
     fixes = {i: _freed([i], suspects, informations) for i in suspects}
     return Identifiability(
         table,
-        find_combinations(informations, names, loose),
+        [each for each in combinations if not each.terms.keys() & {names[i] for i in tied}],
         {names[i]: [names[other] for other in freed] for i, freed in fixes.items()},
         [names[i] for i in _enough_to_fix(suspects, informations)],
     )
+
+
+def _by_information(surface: Surface, index: int, informations: list[Information]) -> Verdict:
+    """A verdict from the Fisher information alone, which gives no bounds."""
+    errors = np.array([each.errors()[index] for each in informations])
+    shares = errors / [each.prior_sd[index] for each in informations]
+    if shares.max() < _CLEAR:
+        return Verdict(DETERMINED, peaked=True)
+    if np.median(errors / [each.long_move[index] for each in informations]) > 10:
+        return Verdict(UNIDENTIFIED)
+    return Verdict(DETERMINED if np.median(shares) < 1 or surface.improper[index] else WEAK)
 
 
 def _verdict(
@@ -113,21 +144,18 @@ def _verdict(
     fits: list[GoodFit],
     informations: list[Information],
     prior: np.ndarray,
+    has_effects: bool,
 ) -> Verdict:
-    errors = np.array([each.errors()[index] for each in informations])
-    shares = errors / [each.prior_sd[index] for each in informations]
-    dimension = len(surface.scales)
-    if dimension > _ALL_PROFILED and shares.max() < _CLEAR:
-        return Verdict(DETERMINED, peaked=True)
-    if dimension > _MOST_PROFILED:
-        if np.median(errors / [each.long_move[index] for each in informations]) > 10:
-            return Verdict(UNIDENTIFIED)
-        return Verdict(DETERMINED if np.median(shares) < 1 or surface.improper[index] else WEAK)
+    dimension, rough = len(surface.scales), _by_information(surface, index, informations)
+    if dimension > _MOST_PROFILED or dimension > _ALL_PROFILED and rough.peaked:
+        return rough
 
     drop = cutoff(0.95)
     walk = Walk(surface, index, fits, drop, stride=0.8)
     low, high = walk.interval(walk.highest, drop)
-    note = _bounds(low, high)
+    # A profile frees the random effects too, and what they gain by fitting noise bounds nothing.
+    overfitted = has_effects and not low <= informations[0].point.values[index] <= high
+    note = "" if overfitted else _bounds(low, high)
     if walk.is_level():
         # One parameter alone can level off, as a dispersion does near 0, and still be bounded.
         follows = np.median([each.follows(index) for each in informations], axis=0)
@@ -201,28 +229,6 @@ def _hyperparameters(
     shares /= np.linalg.norm(slopes, axis=1)
     own = slopes[:, hyper].any(axis=1) & ~slopes[:, ~hyper].any(axis=1)
     return {int(index): float(shares[index]) for index in np.flatnonzero(own)}
-
-
-def _of_walks(surface: Surface, fit: GoodFit) -> list[int]:
-    """The elements of random walks, and the parameters that set only the size of their steps."""
-    free = surface.density.split(np.arange(surface.density.dimension))
-    walk = np.concatenate([np.full(x.size, is_walk(name)) for name, x in free.items()])
-    if not walk.any():
-        return []
-    scales = surface.scales
-
-    def linked(point: Point) -> np.ndarray:
-        links = surface.curvature(point, "prior_gradient") * np.outer(scales, scales)
-        return np.abs(links[:, walk]).max(axis=1)
-
-    # On the prior's own centre, a scale pulls the walk nowhere. Its start still does.
-    centre = fit.point.position.copy()
-    bend = surface.curvature(fit.point, "prior_gradient")[np.ix_(walk, walk)]
-    centre[walk] += np.linalg.lstsq(bend, fit.point.prior_gradient[walk], rcond=None)[0]
-    pull = linked(fit.point)
-    own = walk | ((pull > 1e-3) & (linked(surface.at(centre)) < 1e-2 * pull))
-    slopes = fit.point.slopes[: surface.parameters]
-    return np.flatnonzero(slopes[:, own].any(axis=1) & ~slopes[:, ~own].any(axis=1)).tolist()
 
 
 def _freed(fixed: list[int], suspects: list[int], informations: Sequence[Information]) -> list[int]:
