@@ -48,6 +48,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "start": _one("DATE", "the first date or time to keep"),
     "end": _one("DATE", "the last date or time to keep"),
     "as_of": _one("COLUMN", "the column that dates each revision; the latest is used"),
+    "report_delay": _one(
+        "COLUMN", "in place of --as-of, the column with the time until each report"
+    ),
+    "triangle": {"choices": ["new", "totals"], "help": "what the column of each delay holds"},
+    "delay_unit": {"choices": ["days", "weeks"], "help": "of the delays in the file"},
     "since": _one("COLUMN", "the column with the start of each survey's fieldwork"),
     "split": _one("COLUMN", "make a data set for each value of this column"),
     "strata": _many("COLUMN", "make this column an axis of each series (*)"),

@@ -87,8 +87,6 @@ def test_the_cases_of_a_line_list_add_up_and_no_day_to_come_is_zero():
     data = ej.read_data(table, as_of="report", line_list=True, end=DAYS[5])
     assert data.as_of(DAYS[2])["cases"].tolist() == [2, 1, 0]
     assert data["cases"].tolist() == [3, 1, 0, 1, 0]
-    with pytest.warns(ej.DataWarning, match="counted twice"):
-        ej.read_data(snapshots(), as_of="known", line_list=True, columns="y")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """From the records of a file, or of a part of it, to `Observations`."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,7 @@ from epijax.data._reader._grid import (
 )
 from epijax.data._reader._layout import Layout
 from epijax.data._reader._messages import Notes
+from epijax.data._reader._new_reports import release_dates, running_sums
 from epijax.data._reader._options import Options
 from epijax.data._reader._records import Records
 from epijax.data._reader._sums import check_no_rates
@@ -35,14 +38,13 @@ class Builder:
         self._axes: dict[bytes | float, np.ndarray] = {}
         self.values = 0
         self._surveys = records.since is not None or options.repeats == "keep"
+        needs = {"as_of": records.as_of is not None}
         for name in ("as_of", "line_list", "weekly", "to_counts", "to_totals"):
-            if self._surveys and getattr(options, name):
+            if self._surveys and needs.get(name, getattr(options, name)):
                 raise DataError(
                     f"`{name}` needs one row for each time, but rows with spans, bands of ages "
                     "and kept `repeats` are each a survey of their own. Leave one or the other out."
                 )
-        if options.line_list and records.as_of is not None:
-            _history.check_no_snapshots(records, notes)
 
     def build(self, records: Records) -> Observations:
         revised = records.as_of is not None
@@ -74,9 +76,11 @@ class Builder:
 
     def _revised_grid(self, records: Records) -> Grid:
         if self._options.line_list:
-            vintages = _history.known_cases(records, np.unique(np.asarray(self._all.as_of)))
+            dates = self._releases
+            records = running_sums(records, self._all.times.min(), dates[0])
         else:
-            vintages = _history.known_rows(records)
+            dates = np.unique(np.asarray(records.as_of))
+        vintages = _history.known_rows(records, dates)
         # The warnings are those of the last vintage.
         return _history.revised_grid(vintages, lambda rows, date: self._grid(rows, date, Notes()))
 
@@ -96,11 +100,27 @@ class Builder:
             return self._axes[key]
         # The parts of a line list share their times: a day without a case is a zero in each.
         if date not in self._axes:
-            cases = self._all
-            if cases.as_of is not None:
-                cases = cases.take(cases.as_of <= date)
-                # Days that are still to come are no zeros.
-                end = min(cases.end, max(date, cases.times.max()))
-                cases = cases._replace(end=end if np.isfinite(cases.end) else np.inf)
-            self._axes[date] = case_axis(cases, self._options)
+            self._axes[date] = self._case_axis(date)
         return self._axes[date]
+
+    def _case_axis(self, date: float) -> np.ndarray:
+        """A line list with dates of report runs to the day of its vintage, and no further."""
+        cases = self._all
+        if cases.as_of is None:
+            return case_axis(cases, self._options)
+        times, first_reports = self._first_reports
+        date = min(date, self._releases[-1])
+        # The running week can have cases before it ends.
+        end = min(cases.end, times[first_reports <= date].max(initial=date))
+        axis = case_axis(cases._replace(times=times, end=end), self._options)
+        return axis[axis <= end]
+
+    @cached_property
+    def _first_reports(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each time in a line list, and the date of its first report."""
+        first = pd.Series(self._all.as_of).groupby(self._all.times).min()
+        return first.index.to_numpy(), first.to_numpy()
+
+    @cached_property
+    def _releases(self) -> np.ndarray:
+        return release_dates(self._all, self._options)

@@ -43,7 +43,7 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
         unnamed = (*BLANKS, Kind.RANGE) if alike else BLANKS
         names = sum(mine is not its and mine not in unnamed for mine, its in pairs)
         # Columns can be named by numbers, as in `date,01,02`.
-        names_time = names > 0 and _names_time(rows[index])
+        names_time = names > 0 and (_names_time(rows[index]) or _counts_delays(rows[index]))
         if names > alike or names_time or (not candidates and are_successive_times(rows[index])):
             candidates.append(index)
         elif alike >= enough:
@@ -110,6 +110,14 @@ def _width(row: Sequence[Any]) -> int:
 
 def _names_time(row: Sequence[Any]) -> bool:
     return any(time_unit(text(cell)) for cell in row)
+
+
+def _counts_delays(row: Sequence[Any]) -> bool:
+    """Whether a row has no date, and its numbers run 0, 1, 2, as a triangle's header does."""
+    numbers = [readings(cell)[0] for cell in row if kind(cell) is Kind.NUMBER]
+    steps = set(np.diff(numbers))
+    dated = any(kind(cell) is Kind.DATE for cell in row)
+    return len(numbers) > 2 and abs(numbers[0]) <= 1 and steps in ({1}, {7}) and not dated
 
 
 def _merit(row: Sequence[Any]) -> int:

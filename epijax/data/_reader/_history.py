@@ -8,7 +8,6 @@ import numpy as np
 from epijax.data._ranges import with_exact
 from epijax.data._reader._convert import NoWholeWeekError
 from epijax.data._reader._grid import Grid, check_values
-from epijax.data._reader._messages import Notes
 from epijax.data._reader._records import Records
 from epijax.data._reader._repeats import row_keys
 from epijax.data._vintages import rows_differ
@@ -26,37 +25,17 @@ def latest_rows(records: Records) -> Records:
     return records.take(np.sort(order[~replaced]))
 
 
-def known_rows(records: Records) -> Iterator[tuple[float, Records]]:
-    """Each date of revision, and the latest rows then."""
+def known_rows(records: Records, dates: np.ndarray) -> Iterator[tuple[float, Records]]:
+    """Each of these dates, and the latest rows then."""
     assert records.as_of is not None
     keys = row_keys(records)
     key = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     order = np.argsort(records.as_of, kind="stable")
+    ends = np.searchsorted(records.as_of[order], dates, side="right")
     latest = np.full(key.max() + 1, -1)
-    for rows in np.split(order, np.flatnonzero(np.diff(records.as_of[order])) + 1):
+    for date, rows in zip(dates, np.split(order, ends[:-1]), strict=True):
         latest[key[rows]] = rows
-        yield records.as_of[rows[0]], records.take(latest[latest >= 0])
-
-
-def known_cases(records: Records, dates: np.ndarray) -> Iterator[tuple[float, Records]]:
-    """Each of the dates, and the rows of a line list by then: they add up, and replace none."""
-    return ((date, records.take(records.as_of <= date)) for date in dates)
-
-
-def check_no_snapshots(records: Records, notes: Notes) -> None:
-    """Warn of a line list that is written out again in each vintage."""
-    assert records.as_of is not None
-    dates = np.unique(records.as_of)
-    if len(dates) < 2:
-        return
-    earlier, later = (set(records.times[records.as_of == date]) for date in dates[-2:])
-    if len(earlier) > 2 and records.times.min() in earlier and earlier <= later:
-        notes.add(
-            "snapshots",
-            "The last vintage has rows for every date of the one before. The rows of a line list "
-            "add up, so if each vintage lists all cases again, they were counted twice or more. "
-            "Keep the first row of each case.",
-        )
+        yield date, records.take(latest[latest >= 0])
 
 
 def revised_grid(

@@ -4,8 +4,9 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from epijax.data._reader._cells import is_suppressed, text, without_footnote, words
+from epijax.data._reader._cells import is_suppressed, loose, text, without_footnote, words
 from epijax.data._reader._dates import formatted, formatted_week, is_date, stamp
+from epijax.data._reader._delay_names import DelayColumns, names_a_delay, numbered_columns
 from epijax.data._reader._header import are_successive_times, is_unnamed
 from epijax.data._reader._kinds import (
     Kind,
@@ -26,12 +27,16 @@ from epijax.data._reader._time_columns import numbered_date
 from epijax.data._spans import names_age
 from epijax.runtime._errors import DataError, listing
 
+# A column of delays is read as a constant of this name, which no user's can have.
+DELAY = "\0delay"
+
 
 class Layout(NamedTuple):
     """Columns by their names in the source.
 
     A wide table has `dated_columns` in place of `time`. A series without a column is the cells of
-    a wide table, or the number of rows in a line list.
+    a wide table, or the number of rows in a line list. `numbered` has the sets of columns that
+    could be the delays of a reporting triangle.
     """
 
     time: list[str]
@@ -45,6 +50,7 @@ class Layout(NamedTuple):
     as_of: list[str]
     since: list[str]
     limits: dict[str, str]
+    numbered: list[DelayColumns]
 
     @property
     def groups(self) -> list[str]:
@@ -61,7 +67,12 @@ def find_layout(source: Source, options: Options) -> Layout:
     time = [source.find(name, "to take the times from") for name in options.time]
     as_of = [source.find(options.as_of, "to date the revisions by")] if options.as_of else []
     since = [source.find(options.since, "to start the spans at")] if options.since else []
-    free = [name for name in source.names if name not in as_of + since]
+    delay = (
+        {DELAY: source.find(options.report_delay, "to take the delays from")}
+        if options.report_delay
+        else {}
+    )
+    free = [name for name in source.names if name not in [*as_of, *since, *delay.values()]]
     dated_columns = [] if time else _dated_columns(source, free, options)
     layout = Layout(
         time=time or ([] if dated_columns else _time_columns(source, free, options)),
@@ -71,7 +82,8 @@ def find_layout(source: Source, options: Options) -> Layout:
         split=[source.find(options.split, "to split by")] if options.split else [],
         strata=[source.find(name, "to take strata from") for name in options.strata],
         sum_over=[source.find(name, "to sum over") for name in options.sum_over],
-        constants={
+        constants=delay
+        | {
             name: source.find(text(column), f"for the constant `{name}`")
             for name, column in options.constants.items()
             if isinstance(column, str)
@@ -83,13 +95,45 @@ def find_layout(source: Source, options: Options) -> Layout:
             for name, column in options.limits.items()
             if isinstance(column, str)
         },
+        numbered=[],
     )
     for name, uses in Counter(layout.groups + layout.time + as_of).items():
         if uses > 1:
             raise DataError(
                 f"`{name}` can be only one of the time, the split, a stratum, a sum or `as_of`."
             )
+    if numbered := _numbered(source, layout, options):
+        layout = layout._replace(numbered=numbered)
+        # A triangle's own columns are known only by their names, and other columns may be text.
+        if options.triangle or options.columns or any(each.say_delay for each in numbered):
+            return layout._replace(series={n: n for each in numbered for n in each.names})
     return layout._replace(series=_series(source, layout, options))
+
+
+def _numbered(source: Source, layout: Layout, options: Options) -> list[DelayColumns]:
+    if layout.as_of or options.report_delay or layout.dated_columns:
+        return []
+    names = [name for name in source.names if name not in layout.needed]
+    if options.triangle and len(options.columns) > 1:
+        names = [source.find(str(name), "for a delay") for name in options.columns.values()]
+    elif options.columns and not triangle_name(source, options):
+        names = []
+    found = numbered_columns(names)
+    if options.triangle and not found:
+        raise DataError(
+            "A triangle has two or more columns that are named by their delays, such as `0`, `d0`, "
+            f"`delay_0` or `value_0d`, and `columns` can only list those or give the series a new "
+            f"name. The columns are {listing(source.names)}."
+        )
+    return found
+
+
+def triangle_name(source: Source, options: Options) -> str | None:
+    """A name in `columns` that is no column's, and so can be that of a triangle's series."""
+    if len(options.columns) != 1:
+        return None
+    ((name, column),) = options.columns.items()
+    return name if column == name and loose(name) not in map(loose, source.names) else None
 
 
 def _dated_columns(source: Source, free: list[str], options: Options) -> list[str]:
@@ -201,9 +245,16 @@ def _series(source: Source, layout: Layout, options: Options) -> dict[str, str |
         }
     if options.line_list:
         return {"cases": None}
+    return {name: name for name in count_columns(source, layout, options)}
+
+
+def count_columns(source: Source, layout: Layout, options: Options) -> list[str]:
+    """The columns that have no other use, and may hold a series."""
     taken = {*layout.needed, *(each.column for each in layout.filters)}
     marks = [*options.zeros, *options.missing, *options.markers]
-    return {n: n for n in source.names if n not in taken and _may_count(source, n, marks)}
+    if layout.as_of or options.report_delay:  # the same dates of report, in another form
+        taken |= {name for name in source.names if names_a_delay(name)}
+    return [n for n in source.names if n not in taken and _may_count(source, n, marks)]
 
 
 def _may_count(source: Source, name: str, marks: list[str]) -> bool:

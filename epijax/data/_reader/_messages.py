@@ -46,6 +46,9 @@ class Notes:
         self._first.setdefault(kind, self.prefix + message)
         self._counts[kind] += count
 
+    def discard(self, *kinds: str) -> None:
+        self._first = {kind: text for kind, text in self._first.items() if kind not in kinds}
+
     def get(self, kind: str) -> str:
         return self._first.get(kind, "")
 

@@ -20,6 +20,8 @@ _CHOICES = {
     "weeks": ("iso", "mmwr"),
     "dated_by": ("start", "end"),
     "decimal": (".", ","),
+    "triangle": ("new", "totals"),
+    "delay_unit": ("days", "weeks"),
 }
 _DATE_FORMATS = (*ORDERS, "serial", "number")
 
@@ -30,6 +32,9 @@ class Options:
     columns: dict[str, str | None]
     where: dict[str, list[str]]
     as_of: str | None
+    report_delay: str | None
+    triangle: str | None
+    delay_unit: str | None
     since: str | None
     start: Any
     end: Any
@@ -89,8 +94,13 @@ def checked_options(given: dict[str, Any]) -> Options:
     where = {text(name): _labels(v, [""]) for name, v in (given["where"] or {}).items()}
     for name in (name for name, values in where.items() if not values):
         raise DataError(f"`where` has no value for `{name}`, so it would keep no row.")
+    dating = [name for name in ("as_of", "report_delay", "triangle") if given[name] is not None]
+    if len(dating) > 1:
+        raise DataError(f"`{dating[0]}` and `{dating[1]}` both date the reports. Give only one.")
     if given["line_list"] and given["to_counts"]:
         raise DataError("A line list has no running totals to turn into counts.")
+    for name in ("as_of", "report_delay", "since"):
+        tidy[name] = None if given[name] is None else text(given[name])
     tidy |= {name: _series(given[name]) for name in ("to_counts", "to_totals")}
     tidy |= {name: dict(given[name] or {}) for name in ("constants", "periods", "limits")}
     ranges = {key: as_interval(value) for key, value in tidy["limits"].items()}
@@ -103,8 +113,6 @@ def checked_options(given: dict[str, Any]) -> Options:
         "columns": _columns(given["columns"]),
         "where": where,
         "split": split[0] if split else None,
-        "as_of": None if given["as_of"] is None else text(given["as_of"]),
-        "since": None if given["since"] is None else text(given["since"]),
         "sheet": None if given["sheet"] is None else str(given["sheet"]),
         "encoding": _encoding(given["encoding"]),
     }

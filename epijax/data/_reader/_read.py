@@ -8,14 +8,18 @@ from epijax.data._observations import Observations
 from epijax.data._reader._build import Builder
 from epijax.data._reader._grid import check_values, parts
 from epijax.data._reader._labels import check_not_dates
-from epijax.data._reader._layout import find_layout
+from epijax.data._reader._layout import Layout, find_layout, triangle_name
 from epijax.data._reader._messages import Notes, quoted
+from epijax.data._reader._new_reports import checked_reports, with_count_column
 from epijax.data._reader._open import open_source
 from epijax.data._reader._options import Options, checked_options
-from epijax.data._reader._records import read_records
+from epijax.data._reader._records import Records, read_records
+from epijax.data._reader._releases import with_release_dates
 from epijax.data._reader._repeats import without_repeats
 from epijax.data._reader._sums import check_is_line_list, without_negative_parts
+from epijax.data._reader._table import Source
 from epijax.data._reader._totals import check_no_total_rows
+from epijax.data._reader._triangle import as_vintages, find_triangle
 from epijax.runtime._errors import DataError, DataWarning, warn
 
 
@@ -28,6 +32,9 @@ def read_data(
     start: Any = None,
     end: Any = None,
     as_of: str | None = None,
+    report_delay: str | None = None,
+    triangle: str | None = None,
+    delay_unit: str | None = None,
     since: str | None = None,
     split: str | None = None,
     strata: str | Sequence[str] | None = None,
@@ -70,14 +77,24 @@ def read_data(
         by age, the column of ages, or of bands such as `5-9`.
     columns
         The columns to read, or a dict from each series' name to its column. The default is every
-        column of numbers. For a table with a column for each date, the name of its one series.
+        column of numbers. For a table with a column for each date or for each delay, the name of
+        its one series.
     where
         By column, the value or list of values of the rows to keep, as written in the file.
     start, end
         The first and last date or time to keep. `end` also closes a band of ages such as `65+`.
     as_of
         For data that were revised, the column with the date from which each row was known. The
-        result holds the latest row of each time, and `Observations.as_of` goes back.
+        result holds the latest row of each time, and `Observations.as_of` goes back. With
+        `line_list`, the rows are cases or numbers of new reports, and add up.
+    report_delay
+        In place of `as_of`, the column with the time from each row's date until it was known.
+    triangle
+        For a table with a column for each delay, `"new"` if a cell holds the reports that came with
+        that delay, or `"totals"` if it holds all until then. It is needed only where the names and
+        the numbers leave a doubt.
+    delay_unit
+        `"days"` or `"weeks"`, for delays whose unit neither their names nor the table's shape show.
     since
         For surveys, the column with the start of each one's fieldwork. `time` has its end.
     split
@@ -160,15 +177,18 @@ def read_data(
 def _read(given: Any, options: Options, notes: Notes) -> Observations | dict[str, Observations]:
     source = open_source(given, options.sheet, options.encoding, notes)
     layout = find_layout(source, options)
-    records = read_records(source, layout, options, notes)
+    if options.line_list and (options.as_of or options.report_delay) and not options.columns:
+        layout = with_count_column(source, layout, options)
+    records = with_release_dates(read_records(source, layout, options, notes), layout, options)
     check_not_dates(None, [name for name in records.values if name in source.names], notes)
-    records = without_negative_parts(records, options, notes)
-    if options.repeats == "sum" or options.line_list and any(layout.series.values()):
-        check_no_total_rows(records, notes)
-    if options.line_list:
-        check_is_line_list(records, source, layout, notes)
+    if delays := find_triangle(records, layout, options):
+        if not options.line_list:
+            records = without_repeats(records, source, layout, options.repeats)
+        name = triangle_name(source, options) or delays.series
+        records = as_vintages(records, delays, name, options, notes)
+        records = without_negative_parts(records, options, notes)
     else:
-        records = without_repeats(records, source, layout, options.repeats)
+        records = _checked_rows(records, source, layout, options, notes)
     builder = Builder(records, layout, options, notes)
     if not layout.split:
         return builder.build(records)
@@ -184,3 +204,22 @@ def _read(given: Any, options: Options, notes: Notes) -> Observations | dict[str
                     raise
                 data[name] = error
     return data
+
+
+def _checked_rows(
+    records: Records, source: Source, layout: Layout, options: Options, notes: Notes
+) -> Records:
+    """The records of a table that is no triangle."""
+    if layout.numbered and (name := triangle_name(source, options)):
+        source.find(name, f"for the series `{name}`")  # raises, as there is no such column
+    if options.delay_unit and not options.report_delay:
+        raise DataError(
+            '`delay_unit` is for a triangle, or for the delays in report_delay="COLUMN".'
+        )
+    records = without_negative_parts(records, options, notes)
+    if options.repeats == "sum" or options.line_list and any(layout.series.values()):
+        check_no_total_rows(records, notes)
+    if not options.line_list:
+        return without_repeats(records, source, layout, options.repeats)
+    check_is_line_list(records, source, layout, notes)
+    return records if records.as_of is None else checked_reports(records, notes)

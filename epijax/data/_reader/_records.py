@@ -45,7 +45,7 @@ from epijax.data._reader._table import (
     between_first_and_last,
     label_key,
 )
-from epijax.data._reader._time_columns import combine_times, read_times
+from epijax.data._reader._time_columns import combine_times, read_times, with_clock
 from epijax.data._reader._untimed import check_untimed_rows
 from epijax.data._spans import age_bands, has_bands, names_age
 from epijax.data._times import FIRST_DAY, LAST_DAY, day_number, describe_time
@@ -253,7 +253,9 @@ class _RecordReader:
         return times, unit
 
     def _as_of(self, name: str, unit: str | None) -> np.ndarray:
-        return self._like_times(name, unit, "that from which the row was known")
+        known = self._like_times(name, unit, "that from which the row was known")
+        column = self.table.columns[name]
+        return known if unit is None else with_clock(known, column.cells, column.codes)
 
     def _like_times(self, name: str, unit: str | None, meaning: str) -> np.ndarray:
         column, place = self.table.columns[name], partial(self._place, name)

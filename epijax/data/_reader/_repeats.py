@@ -5,6 +5,7 @@ import pandas as pd
 
 from epijax.data._ranges import added
 from epijax.data._reader._cells import text
+from epijax.data._reader._delay_names import names_a_delay
 from epijax.data._reader._kinds import Kind, kind, names_a_vintage, usual_kind
 from epijax.data._reader._layout import Layout
 from epijax.data._reader._messages import argument
@@ -16,6 +17,7 @@ from epijax.runtime._errors import DataError, listing
 _POLICIES = 'repeats="first", repeats="last" or repeats="sum"'
 _SURVEYS = ' If they are separate surveys, give repeats="keep".'
 _LINE_LIST = " If each row is a case, give line_list=True."
+_NEW_REPORTS = ", and set `line_list` too if the rows are cases or new reports, which add up"
 
 
 def without_repeats(
@@ -37,6 +39,7 @@ def without_repeats(
         first, second = np.flatnonzero(group == group[np.argmax(again)])[:2]
         # A survey has a number tested beside its count, and no versions.
         revised = records.as_of is not None or any(map(names_a_vintage, source.names))
+        revised |= any(each.say_delay for each in layout.numbered)
         surveys = _SURVEYS * (len(records.values) > 1 and not revised)
         raise DataError(_explanation(records, source, layout, first, second) + surveys)
     sums = {name: np.bincount(group, values) for name, values in records.values.items()}
@@ -56,7 +59,8 @@ def _explanation(records: Records, source: Source, layout: Layout, first: int, s
     if numbers[0] == numbers[1]:
         return f"Two columns are for {when}. Say which counts, with {_POLICIES}."
     problem = f"Rows {numbers[0]} and {numbers[1]} are both for {when}"
-    used = {*layout.time, *layout.dated_columns}
+    used = {*layout.time, *layout.dated_columns, *layout.as_of}
+    used |= {name for each in layout.numbered if each.say_delay for name in each.names}
     differences = {
         name: (text(one), text(other))
         for name, one, other in zip(source.names, *source.rows(set(numbers)), strict=True)
@@ -69,12 +73,18 @@ def _explanation(records: Records, source: Source, layout: Layout, first: int, s
     ]
     versions = [name for name in differences if names_a_vintage(name)]
     labels = [name for name in differences if _rank(source, name)[0] == 0]
-    if not layout.as_of and (versions or (len(dated) == 1 and labels == dated)):
+    delays = [name for name in differences if names_a_delay(name)]
+    if records.as_of is None and delays and not dated:
+        return (
+            f"{problem}, and differ in `{delays[0]}`. If that is the time until each report, give "
+            f"{argument('report_delay', delays[0])}{_NEW_REPORTS}."
+        )
+    if records.as_of is None and (versions or (len(dated) == 1 and labels == dated)):
         # To add up the versions of a count would be wrong.
         name = (versions or dated)[0]
         advice = (
-            f"If that is when each value was published, give {argument('as_of', name)}: the latest "
-            "is then used. Otherwise see `where`, `sum_over` and `line_list`."
+            f"If that is when each value was published, give {argument('as_of', name)}"
+            f"{_NEW_REPORTS}. Otherwise see `where` and `sum_over`."
             if name in dated
             else "Keep one version, with `where` or `repeats`."
         )
@@ -83,6 +93,7 @@ def _explanation(records: Records, source: Source, layout: Layout, first: int, s
     if likely and _rank(source, likely[0])[0] < 2:
         name = likely[0]
         holds_counts = has_even_rows(records) or count_column(source, source.names)
+        holds_counts = holds_counts or "value" in records.values
         return (
             f"{problem}, and differ in {listing(likely, 5)}. Keep one, as in "
             f"{argument('where', {name: differences[name][0]})}; or add them up with "

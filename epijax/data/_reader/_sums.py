@@ -42,7 +42,8 @@ def without_negative_parts(records: Records, options: Options, notes: Notes) -> 
             )
             if running and not summed and options.revisions != "drop_low":
                 raise DataError(f'{problem}, which is no running total. Give negatives="missing".')
-            if summed:
+            # Among new reports they are corrections.
+            if summed and not (options.line_list and records.as_of is not None):
                 notes.add(
                     "negative parts",
                     f"{problem}, and they were added into the sums. If they are codes for hidden "

@@ -80,6 +80,13 @@ def read_times(
     return Times(_on_the_clock(stamps, str(order), options.line_list), "day")
 
 
+def with_clock(days: np.ndarray, cells: Sequence[Any], codes: np.ndarray) -> np.ndarray:
+    """Day numbers with any time of day put back, which orders two releases on one day."""
+    stamps = [_dates.stamp(text(cell)) for cell in cells]
+    clock = np.array([stamp.clock if stamp else 0.0 for stamp in stamps])[codes]
+    return np.where(days % 1, days, days + clock)
+
+
 def combine_times(
     names: list[str], cells: Sequence[Sequence[Any]], place: Place, options: Options
 ) -> Times:

@@ -52,6 +52,9 @@ def check_no_totals(records: Records, layout: Layout, notes: Notes) -> None:
 def check_no_total_rows(records: Records, notes: Notes) -> None:
     """For rows that are added up with no column to tell them apart but their order."""
     cell = _joint(records, list(records.labels), pd.factorize(records.times)[0])
+    if records.as_of is not None:
+        releases = pd.factorize(records.as_of)[0]
+        cell = pd.factorize(cell * (releases.max() + 1) + releases)[0]
     values = next(iter(records.values.values()))
     rows = pd.Series(values).groupby(cell)
     if rows.size().nunique() == 1:

@@ -1,0 +1,99 @@
+"""When each row was published: from a date with or without its time of day, or from a delay."""
+
+import numpy as np
+
+from epijax.data._reader._delay_names import unit_in
+from epijax.data._reader._layout import DELAY, Layout
+from epijax.data._reader._messages import quoted
+from epijax.data._reader._options import Options
+from epijax.data._reader._records import Records
+from epijax.data._reader._repeats import row_keys
+from epijax.data._schedule import infer_schedule
+from epijax.runtime._errors import DataError
+
+_DAYS_IN = {"days": 1, "weeks": 7}
+
+
+def with_release_dates(records: Records, layout: Layout, options: Options) -> Records:
+    """The records, with `as_of` as whole days wherever that tells the releases apart."""
+    if DELAY in records.constants:
+        return _from_delays(records, layout.constants[DELAY], options)
+    if records.as_of is None or records.unit is None or np.any(records.times % 1):
+        return records
+    days = np.floor(records.as_of)
+    if options.line_list or np.array_equal(days, records.as_of):
+        return records._replace(as_of=days)
+    twice = row_keys(records).assign(day=days).duplicated().to_numpy()
+    return records._replace(as_of=np.where(np.isin(days, days[twice]), records.as_of, days))
+
+
+def _from_delays(records: Records, column: str, options: Options) -> Records:
+    constants = dict(records.constants)
+    delays = constants.pop(DELAY)
+    for row in np.flatnonzero(np.isnan(delays)):
+        raise DataError(
+            f"Row {records.numbers[row]} has no delay in {quoted(column)}, so its date of report "
+            "is unknown. Fill it in, or drop the row."
+        )
+    filled = np.any([np.nan_to_num(values) != 0 for values in records.values.values()], axis=0)
+    as_of = report_dates(records, records.times, delays, filled, unit_in(column), options)
+    return records._replace(as_of=as_of, constants=constants)
+
+
+def report_dates(
+    records: Records,
+    times: np.ndarray,
+    delays: np.ndarray,
+    filled: np.ndarray,
+    unit: str | None,
+    options: Options,
+) -> np.ndarray:
+    """Each time plus its delay. `filled` marks the counts that are neither blank nor zero.
+
+    Where no unit is stated, a delay counts rows, unless the table's shape shows that it is in days.
+    """
+    dated, due = records.unit is not None, np.unique(records.times)
+    schedule = infer_schedule(due, np.ones(len(due), bool), 0 if dated else None)
+    monthly = records.unit == "month" or schedule.monthly
+    # The days of a line list can be far apart, and still be days.
+    step = float(np.gcd.reduce(np.diff(due).astype(int))) if not np.any(due % 1) else schedule.step
+    step = 7.0 if records.unit == "week" else step or 1.0
+    in_rows = _months_later(times, delays) if monthly else times + delays * step
+    if options.delay_unit and not dated:
+        raise DataError("The times are numbers, so they have no days or weeks for `delay_unit`.")
+    unit = options.delay_unit or (unit if dated else None)
+    if unit is None and (step == 1 or not _are_days(times, delays, filled, in_rows, step)):
+        return in_rows
+    # Days count from the date in the file, which `dated_by` has moved to the period's end.
+    if options.dated_by == "start" and unit != "weeks":
+        times = _months_later(times, np.array(-1)) + 1 if monthly else times - (step - 1)
+    return times + delays * _DAYS_IN[unit or "days"]
+
+
+def _are_days(
+    times: np.ndarray, delays: np.ndarray, filled: np.ndarray, in_rows: np.ndarray, step: float
+) -> bool:
+    """Whether the delays of rows that are several days apart count days, and not rows."""
+    steps = np.diff(np.unique(delays))
+    if steps.size and step > 1 and not np.any(steps % step):  # as 0, 7, 14 in weekly data
+        return True
+    if not filled.any():
+        return False
+
+    def in_last_release(as_of: np.ndarray) -> int:
+        return len(np.unique(times[filled & (as_of == as_of[filled].max())]))
+
+    # In the right unit, the latest reports of all recent rows fall on one date.
+    by_days, by_rows = in_last_release(times + delays), in_last_release(in_rows)
+    if by_days == by_rows and delays.max() >= 14:  # fewer days would be too few to be of use
+        raise DataError(
+            f"The delays run to {delays.max():g}, and could be in days or in longer periods. "
+            'Give delay_unit="days" or delay_unit="weeks".'
+        )
+    return by_days > by_rows
+
+
+def _months_later(times: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    """The last day of the month that lies so many months after each date."""
+    months = times.astype("datetime64[D]").astype("datetime64[M]") + delays.astype(int)
+    return (months + 1).astype("datetime64[D]").astype(float) - 1
