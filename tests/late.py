@@ -7,7 +7,7 @@ import epijax as ej
 from epijax.data._completion import Shares
 
 
-def triangle(final, shares, generator=None, **more):
+def triangle(final, shares, generator=None):
     """Daily counts, of which `shares[k]` are in after k days: exactly, or each by chance."""
     final, days = np.asarray(final), len(final)
     known = np.r_[shares, np.ones(days)][:days]
@@ -18,7 +18,7 @@ def triangle(final, shares, generator=None, **more):
     issue, day = np.tril_indices(days)
     dates = pd.date_range("2025-01-01", periods=days)
     table = {"date": dates[day], "as_of": dates[issue], "cases": seen[day, issue - day]}
-    return pd.DataFrame(table | more)
+    return pd.DataFrame(table)
 
 
 def revised(series, **options):
@@ -31,14 +31,12 @@ def revised(series, **options):
 
 
 def set_shares(monkeypatch, share, common=0.0, by_stratum=0.0, own=0.0):
-    """For the last rows that have a value. The errors are those of the shares other than 1."""
+    """For the last rows. The errors are those of the shares other than 1."""
     share = np.asarray(share, float)
 
     def shares_of(data, series, calendar=()):
         whole = np.ones(data[series].shape)
-        end = np.flatnonzero(~np.isnan(data[series]).reshape(len(data), -1).all(axis=1))[-1] + 1
-        whole[end - len(share) : end] = share
+        whole[-len(share) :] = share
         return Shares(whole, *((whole != 1) * sd for sd in (common, by_stratum, own)))
 
     monkeypatch.setattr("epijax.program._late.shares_of", shares_of)
-    monkeypatch.setattr("epijax.analysis._backtest.shares_of", shares_of)

@@ -10,7 +10,6 @@ import pandas as pd
 
 from epijax.analysis._draws import cells, curve, labelled, predicted
 from epijax.analysis._scores import naive_forecast, scores
-from epijax.data._completion import shares_of
 from epijax.data._observations import Observations
 from epijax.data._ranges import Ranged, censored_alike
 from epijax.data._spans import usual_size
@@ -21,6 +20,7 @@ from epijax.inference._fit import fit, uninterrupted
 from epijax.inference._predict import predict
 from epijax.inference._reported import is_source
 from epijax.inference.batch._origins import Origins
+from epijax.program._late import learnt_of
 from epijax.program._method import Options
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import (
@@ -149,10 +149,7 @@ def backtest(
     options |= {"draws": draws, "thin": thin, "device": device, "seed": seed, "progress": False}
     generator = Seeds(seed).generator("baseline")
     unsettled = {name: _unsettled(data, name) for name in data.names}
-    windows = {
-        origin: then._rows(slice(int(np.searchsorted(then.times, then.times[-1] - reach)), None))
-        for origin, then in known.items()
-    }
+    windows = {origin: _window(then, reach) for origin, then in known.items()}
     together = Origins(model, windows, horizon, Options(**options, start=None, checkpoint=None))
 
     shares: dict[str, np.ndarray] = {}
@@ -215,6 +212,13 @@ def backtest(
     return Backtest(table.reset_index(drop=True), data, failed, shares)
 
 
+def _window(known: Observations, reach: float) -> Observations:
+    """The last rows. Late reports are still learnt from all that was known."""
+    window = known._rows(slice(int(np.searchsorted(known.times, known.times[-1] - reach)), None))
+    window._vintages = known._vintages
+    return window
+
+
 def _described(error: BaseException) -> str:
     return str(error) if isinstance(error, EpijaxError) else f"{type(error).__name__}: {error}"
 
@@ -268,12 +272,11 @@ def _offset(part: Observations, whole: Observations) -> int:
 
 def _shares_so_far(data: Observations, name: str) -> np.ndarray:
     """How complete each value is, going by the vintages."""
-    if data._vintages is None or np.isnan(data[name]).all():
-        return np.ones(data[name].shape)
     try:
-        return shares_of(data, name).share
+        learnt = learnt_of(data, name)
     except DataError:  # each fit meets this refusal too, unless its model makes its own correction
-        return np.ones(data[name].shape)
+        learnt = None
+    return np.ones(data[name].shape) if learnt is None else learnt.shares.share
 
 
 def _unsettled(data: Observations, name: str) -> np.ndarray:

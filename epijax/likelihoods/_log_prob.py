@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from epijax.dynamics.random._counts import NEGATIVE_BINOMIALS
+from epijax.likelihoods._range_sums import log_total
 
 
 def log_prob(distribution: dist.Distribution, value: Array) -> Array:
@@ -22,6 +23,8 @@ def log_prob(distribution: dist.Distribution, value: Array) -> Array:
         return _negative_binomial(distribution.concentration, distribution.rate, value)
     if kind is dist.BinomialProbs:
         return _binomial(distribution.total_count, distribution.probs, value)
+    if kind is dist.MixtureGeneral and distribution.support.is_discrete:
+        return _mixture(distribution, value)
     if kind is dist.IntervalCensoredDistribution:  # whose support is that of each end
         return distribution.log_prob(value)
     if distribution.support.is_discrete:
@@ -73,6 +76,15 @@ def _negative_binomial(size: Any, rate: Any, count: Array) -> Array:
     ways = log_rising(size, count) - log_rising(1.0, count)
     regular = ways - size * jnp.log1p(1 / rate) - count * jnp.log1p(rate)
     return jnp.where(zero, _only(count == 0), jnp.where((size > 0) & (rate > 0), regular, jnp.nan))
+
+
+def _mixture(mixture: Any, count: Array) -> Array:
+    shares = mixture.mixing_distribution.probs
+    terms = [
+        jnp.log(shares[..., number]) + log_prob(part, count)
+        for number, part in enumerate(mixture.component_distributions)
+    ]
+    return log_total(jnp.stack(jnp.broadcast_arrays(*terms)))
 
 
 def _binomial(trials: Any, p: Any, count: Array) -> Array:

@@ -4,6 +4,7 @@ Vintages do not pass into compiled code. So the shares are learnt while the mode
 its real data, and come back as prepared arrays.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -78,25 +79,38 @@ class Late:
 
 
 def learnt_of(data: Observations, series: str, calendar: Calendar = ()) -> Learnt | None:
-    """None if every value is final. A missing value has nothing to correct."""
+    """None if every value is final."""
     if data._vintages is WITHHELD:
         raise DataError(
             f"`{series}` has vintages, from which late reports are learnt, but they do not pass "
             f"into compiled code. Do not make the data an argument of `jax.jit`. {AS_FINAL}"
         )
-    if data._vintages is None or (missing := np.isnan(data[series])).all():
+    if data._vintages is None or np.isnan(data[series]).all():
         return None
     try:
-        share, *errors = shares_of(data, series, calendar)
+        shares = _shares_on_rows(data, series, calendar)
     except DataError as error:
         raise DataError(f"{error} {AS_FINAL}") from None
-    shares = Shares(np.where(missing, 1.0, share), *(np.where(missing, 0.0, x) for x in errors))
     if not shares.unsettled.any():
         return None
     values, times = data._vintages.series[series], data._vintages.times
     is_count = not np.any(np.nan_to_num(values) % 1)
     has_fallen = np.any(np.diff(values, axis=0)[np.diff(times) == 0] < 0)
     return Learnt(shares, np.bool_(is_count), has_fallen)
+
+
+def _shares_on_rows(data: Observations, series: str, calendar: Calendar) -> Shares:
+    """From the vintages alone, whether the rows are a window, a forecast or simulated values."""
+    assert data._vintages is not None
+    whole = copy.copy(data)
+    whole._set_vintages(data._vintages, data._first_day is not None)
+    share, *errors = shares_of(whole, series, calendar)
+    rows = whole._index().get_indexer(data._index())
+    # A missing value, as in a forecast, has nothing to correct.
+    missing = np.isnan(data[series])
+    missing[rows < 0] = True
+    errors = [np.where(missing, 0.0, error[rows]) for error in errors]
+    return Shares(np.where(missing, 1.0, share[rows]), *errors)
 
 
 def prepared_shares(

@@ -11,6 +11,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import epijax as ej
+from epijax.analysis._backtest import _scaled_up, _window
 from epijax.inference.batch._sharing import Traces
 from epijax.program._density import Density
 from epijax.program._sites import discover
@@ -199,3 +200,10 @@ def test_it_is_the_rises_of_running_totals_that_are_late():
         return density.run_at(position, density.arguments).likelihoods[0].rises
 
     np.testing.assert_allclose(jax.jit(expected)(np.r_[np.log(100), 0.0]), data["cases"])
+
+
+def test_a_backtests_baseline_and_window_keep_the_shares():
+    data = ej.read_data(triangle(np.full(8, 100), SHARES[::-1]), as_of="as_of")
+    window = _window(data, 1.5)
+    assert len(window) == 2 and len(window.vintages) == len(data.vintages)
+    np.testing.assert_allclose(_scaled_up(window, "cases"), 100)
