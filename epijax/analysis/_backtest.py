@@ -282,7 +282,7 @@ def _shares_so_far(data: Observations, name: str) -> np.ndarray:
 def _unsettled(data: Observations, name: str) -> np.ndarray:
     """The times whose reports are expected to change yet."""
     shares = _shares_so_far(data, name).reshape(len(data), -1).mean(axis=1)
-    return data.times[np.abs(shares - 1) > _UNSETTLED]
+    return data.times[(shares < np.exp(-_UNSETTLED)) | (shares > np.exp(_UNSETTLED))]
 
 
 def _scaled_up(seen: Observations, name: str) -> np.ndarray:

@@ -98,4 +98,5 @@ def observed_series(
         )
         return jax.vmap(row_completed)(rows, times, x, late, known, sample(first), keys)
 
-    return Pointwise(log_probs, sample, event.ndim, tested=tested, complete=late and complete)
+    series = Pointwise(log_probs, sample, event.ndim, tested=tested)
+    return series._replace(complete=complete) if late else series

@@ -34,7 +34,7 @@ def known_values(data: Observations, name: str) -> np.ndarray:
 
 
 def completed(
-    final: dist.Distribution, late: Late, known: Array, in_full: Array, key: Array
+    final: dist.Distribution, late: Late, known: Any, in_full: Array, key: Array
 ) -> Completed:
     """`in_full` is a draw from `final`, and `known` has the values so far, or NaN."""
     thinning, completing = jax.random.split(key)

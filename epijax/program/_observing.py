@@ -1,5 +1,6 @@
 """From a likelihood to NumPyro's sites, with what each handler around it may do to them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -44,8 +45,12 @@ def _with_completed(outcome: Outcome) -> Outcome:
     for name, found in series.items():
         if isinstance(found, Pointwise) and found.complete is not None:
             completed[name] = drawn = found.complete(numpyro.prng_key())
-            series[name] = found._replace(sample=lambda _, values=drawn.so_far: values)
+            series[name] = found._replace(sample=_always(drawn.so_far))
     return outcome._replace(series=series, completed=completed)
+
+
+def _always(values: Any) -> Callable[[Any], Any]:
+    return lambda _: values
 
 
 def _site(likelihood: Likelihood, name: str, found: Any) -> Any:

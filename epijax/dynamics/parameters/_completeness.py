@@ -94,8 +94,8 @@ def _learnt(data: Observations, series: str | None) -> "Completeness":
 
 def has_completeness(parameters: Parameters | None, series: str) -> bool:
     """Whether one is among them for this series. It may have been made outside the model."""
-    values = parameters.given.values() if parameters else ()
-    values = [x.varying if isinstance(x, ByLabel) else x for x in values]
+    given = parameters.given.values() if parameters else ()
+    values = [x.varying if isinstance(x, ByLabel) else x for x in given]
     return any(isinstance(x, Completeness) and x.series in (None, series) for x in values)
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -251,7 +252,7 @@ def _simulate(
     given, _, one = _call_at(density, name, position, arguments)
     totals = one.total(given.prepared).simulated(random_draws(wrap(key)), _BATCH)
     if one.late is not None:
-        totals = jax.vmap(partial(drawn_so_far, one.late, wrap(key)))(totals, np.arange(_BATCH))
+        totals = jax.vmap(partial(drawn_so_far, one.late, wrap(key)))(totals, jnp.arange(_BATCH))
     return one.rises, jax.vmap(rises_from, (0, None))(totals, given.prepared.base)
 
 
