@@ -4,14 +4,15 @@ At a mean of zero, NumPyro's count distributions have NaN gradients, and its bin
 impossible count a finite log probability.
 """
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 
 from epijax.dynamics.random._counts import NEGATIVE_BINOMIALS
-from epijax.likelihoods._range_sums import log_total
 
 
 def log_prob(distribution: dist.Distribution, value: Array) -> Array:
@@ -84,7 +85,15 @@ def _mixture(mixture: Any, count: Array) -> Array:
         jnp.log(shares[..., number]) + log_prob(part, count)
         for number, part in enumerate(mixture.component_distributions)
     ]
-    return log_total(jnp.stack(jnp.broadcast_arrays(*terms)))
+    return log_added(terms)
+
+
+def log_added(terms: Sequence[Array]) -> Array:
+    """log Σ exp, without stacking the terms, which would keep XLA from vectorising them."""
+    top = lax.stop_gradient(reduce(jnp.maximum, terms))
+    impossible = top == -jnp.inf
+    total = sum(jnp.exp(term - jnp.where(impossible, 0.0, top)) for term in terms)
+    return top + jnp.log(jnp.where(impossible, 1.0, total))
 
 
 def _binomial(trials: Any, p: Any, count: Array) -> Array:

@@ -15,9 +15,8 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.discrete import ZeroInflatedProbs
 
 from epijax.dynamics.random._counts import NEGATIVE_BINOMIALS
-from epijax.likelihoods._log_prob import log_prob, log_rising, negligible
+from epijax.likelihoods._log_prob import log_added, log_prob, log_rising, negligible
 from epijax.likelihoods._range_prob import safe_log
-from epijax.likelihoods._range_sums import log_total
 from epijax.likelihoods._surveys import BINOMIALS
 from epijax.likelihoods._values import observed_log_prob
 from epijax.program._censored import CENSORED
@@ -39,9 +38,8 @@ def log_prob_so_far(
         part = unwrapped(part)
         if isinstance(part, dist.MaskedDistribution):
             return jnp.where(part._mask, of_part(part.base_dist, late, values, ends), 0.0)
-        if (mixed := by_component(part, of_part, late, values, ends)) is not None:
-            log_weights, terms = mixed
-            return log_total(jnp.moveaxis(log_weights + terms, -1, 0))
+        if mixed := by_component(part, of_part, late, values, ends):
+            return log_added([log_weight + terms for log_weight, terms in mixed])
         return observed_log_prob(_so_far(part, late), values, ends, most_terms)
 
     return jnp.where(due, of_part(final, late, jnp.where(due, values, jnp.nan), ends), 0.0)
@@ -55,26 +53,26 @@ def unwrapped(distribution: Any) -> Any:
 
 def by_component(
     mixture: Any, function: Callable[..., Array], late: Late, *arrays: Any
-) -> tuple[Array, Array] | None:
-    """A mixture's log weights and `function(component, late, *arrays)` on a last axis, or None."""
+) -> list[tuple[Array, Array]]:
+    """Each component's log weight and `function(component, late, *arrays)`. Empty if no mixture."""
     if isinstance(mixture, ZeroInflatedProbs):
-        gate = jnp.asarray(mixture.gate, float)
-        log_weights = jnp.stack([safe_log(gate), safe_log(1 - gate)], axis=-1)
-        parts = [dist.Poisson(0.0, validate_args=False), mixture.base_dist]
-    elif isinstance(mixture, dist.MixtureGeneral):
-        log_weights = jax.nn.log_softmax(mixture.mixing_distribution.logits)
-        parts = mixture.component_distributions
+        zeros = dist.Poisson(0.0, validate_args=False)
+        parts = (mixture.gate, zeros), (1 - mixture.gate, mixture.base_dist)
+        return [(safe_log(weight), function(part, late, *arrays)) for weight, part in parts]
+    if isinstance(mixture, dist.MixtureGeneral):
+        found = [function(part, late, *arrays) for part in mixture.component_distributions]
     elif isinstance(mixture, dist.MixtureSameFamily):
         axis = jnp.ndim(late.chance)
 
         def repeated(x: Array) -> Array:
             return jnp.repeat(jnp.expand_dims(x, axis), mixture.mixture_size, axis)
 
-        found = function(mixture.component_distribution, *jax.tree.map(repeated, (late, *arrays)))
-        return jax.nn.log_softmax(mixture.mixing_distribution.logits), found
+        every = function(mixture.component_distribution, *jax.tree.map(repeated, (late, *arrays)))
+        found = list(jnp.unstack(every, axis=-1))
     else:
-        return None
-    return log_weights, jnp.stack([function(part, late, *arrays) for part in parts], axis=-1)
+        return []
+    weights = mixture.mixing_distribution.probs
+    return [(safe_log(weights[..., number]), each) for number, each in enumerate(found)]
 
 
 def is_gamma_poisson(distribution: Distribution) -> bool:

@@ -1,6 +1,7 @@
 """Predictions of a series with late reports: as it stands today, and as it will end."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -86,21 +87,21 @@ def _given(final: Any, late: Late, so_far: Array, key: Array) -> Array:
     if is_gamma_poisson(final):
         return _counts_given(*_mean_and_dispersion(final), late, so_far, key)
     fits = by_component(final, log_prob_so_far, late, so_far)
-    if fits is None:
+    if not fits:
         return _regressed(final, late, so_far, key)
     choosing, drawing = jax.random.split(key)
-    chosen = jax.random.categorical(choosing, fits[0] + fits[1])[..., None]
+    chosen = jax.random.categorical(choosing, jnp.stack([sum(pair) for pair in fits]), axis=0)
 
     def of_chosen(function: Any) -> Array:
-        each: Any = by_component(final, function, late, so_far)
-        return jnp.take_along_axis(each[1], chosen, axis=-1)[..., 0]
+        each = [found for _, found in by_component(final, function, late, so_far)]
+        return jnp.select([chosen == number for number in range(len(each))], each)
 
     parts = getattr(final, "component_distributions", ())
     if not parts or not all(map(is_gamma_poisson, parts)):
-        return of_chosen(lambda *arguments: _given(*arguments, drawing))  # type: ignore[call-arg]
+        return of_chosen(partial(_given, key=drawing))
     # Choosing first leaves one set of generators to compile.
-    mean = of_chosen(lambda part, *_: _mean_and_dispersion(part)[0] + jnp.zeros(so_far.shape))
-    dispersion = of_chosen(lambda part, *_: _mean_and_dispersion(part)[1] + jnp.zeros(mean.shape))
+    mean = of_chosen(lambda part, *_: _mean_and_dispersion(part)[0])
+    dispersion = of_chosen(lambda part, *_: _mean_and_dispersion(part)[1])
     return _counts_given(mean, dispersion, late, so_far, drawing)
 
 
@@ -126,7 +127,7 @@ def _counts_given(mean: Any, dispersion: Any, late: Late, so_far: Array, key: Ar
     seen = 1 + dispersion * so_far
     information = seen * due * mode / (1 + a * mode) ** 2
     factor = mode * _around_one(spread / (mode + spread * information), keys[0])
-    rate = mean * seen / (1 + a * factor) * _around_one(dispersion / seen + 0 * mode, keys[1])
+    rate = mean * seen / (1 + a * factor) * _around_one(dispersion / seen, keys[1])
     chance = late.chance * factor
     return _scaled_counts(so_far, 1 / chance, rate * chance, keys[2])
 
