@@ -36,6 +36,7 @@ COMMANDS = {
     "report": "epijax.cli._report",
     "forecast": "epijax.cli._forecast",
     "rt": "epijax.cli._rt",
+    "nowcast": "epijax.cli._nowcast",
     "hub": "epijax.cli._submit",
     "batch": "epijax.cli._batch",
     "filter": "epijax.cli._filter",

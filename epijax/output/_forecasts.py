@@ -17,7 +17,7 @@ from epijax.data._ranges import are_counts, bounds
 from epijax.output._course import Course, adds_up, by_week
 from epijax.output._followed import followed
 from epijax.output._marks import draw_data
-from epijax.output._observed import as_reported, evened
+from epijax.output._observed import as_reported, evened, with_final
 from epijax.output._scale import check_for_log, value_axis
 from epijax.output._scenarios import draw_scenarios
 from epijax.output._style import (
@@ -160,6 +160,7 @@ def _on_rows(epidemic: Epidemic, name: str, observed: Any) -> Course:
         return course
     seen = observed[name].values
     course = course._replace(data=seen.reshape(len(seen), -1).sum(axis=1))
+    course = with_final(course, epidemic.rows, name, total)
     return as_reported(course, epidemic.prediction, name, None)
 
 

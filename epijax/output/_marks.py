@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from scipy.special import betaincinv
 
 from epijax.output._course import Course
-from epijax.output._style import BLACK, BLUE, GREY, bands, dots
+from epijax.output._observed import unsettled
+from epijax.output._style import BLACK, BLUE, GREY, VERMILION, bands, dots, quantiles
 
 _LEVEL = 0.95  # of a share's interval, as surveys report it
 
@@ -30,7 +31,10 @@ def draw_data(ax: Axes, course: Course) -> np.ndarray:
     if course.since is not None:
         ends = course.times[: len(at)]
         ax.hlines(course.data, course.since, ends, color=GREY, linewidth=0.8)
-    dots(ax, at, np.where(ranged, np.nan, course.data), len(course.due))
+    late = unsettled(course)
+    dots(ax, at, np.where(ranged | late, np.nan, course.data), len(course.due))
+    if late.any():
+        shown += _draw_final(ax, course, late)
     if (closed := ranged & np.isfinite(low + high)).any():
         bar: Any = {"color": GREY, "linewidth": 1.8, "alpha": 0.8, "capstyle": "projecting"}
         ax.vlines(at[closed], low[closed], high[closed], **bar, label="range")
@@ -43,6 +47,28 @@ def draw_data(ax: Axes, course: Course) -> np.ndarray:
         if rows.any():
             ax.plot(at[rows], limits[rows], marker=marker, **hollow, label=label)
     return np.concatenate(shown)
+
+
+def _draw_final(ax: Axes, course: Course, late: np.ndarray) -> list[np.ndarray]:
+    """The counts so far as hollow dots, and the final ones with their 90% intervals."""
+    assert course.data is not None and course.final is not None
+    at, rows = course.middles[: len(late)][late], len(course.due)
+    low, median, high = quantiles(course.final[:, late], [0.05, 0.5, 0.95])
+    hollow = {"color": GREY, "markerfacecolor": "white", "markeredgewidth": 0.8}
+    dots(ax, at, course.data[late], rows, **hollow, label="so far")
+    ax.vlines(at, low, high, color=VERMILION, linewidth=1)
+    dots(ax, at, median, rows, color=VERMILION, label="final, 90%")
+    return [low, high]
+
+
+def draw_so_far(ax: Axes, course: Course) -> np.ndarray:
+    """A nowcast's data, as bars under its bands."""
+    assert course.data is not None
+    style: Any = {"color": GREY, "alpha": 0.35, "linewidth": 0, "zorder": 0.9}
+    gaps = np.diff(course.times) if len(course.times) > 1 else None
+    width = 0.8 if gaps is None else 0.8 * gaps.min()
+    ax.bar(course.times, course.data, width, **style, label="reported so far")
+    return np.r_[0, course.data]
 
 
 def _intervals(course: Course) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """An observed series as a `Course`: with its ranges, or as shares if it is a survey."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,40 @@ import xarray as xr
 from epijax.data._ranges import UNCENSORED
 from epijax.data._spans import usual_size
 from epijax.output._course import Course, ranges_of
+from epijax.output._final_counts import final_of
+from epijax.output._style import quantiles
+from epijax.program._late import IN_FULL
+
+_VISIBLE = 0.02  # of a count: about the height of its dot
 
 
 def uncensored(draws: xr.Dataset, name: str) -> xr.DataArray:
     """A series' draws as they fell, which show where in a range the model puts a value."""
     return draws[name + UNCENSORED if name + UNCENSORED in draws else name]
+
+
+def with_final(
+    course: Course, draws: xr.Dataset, name: str, pick: Callable[[xr.DataArray], np.ndarray]
+) -> Course:
+    """A series with late reports at full size, with draws of what its data will be.
+
+    Drawn as it stands today, it would seem to fall. `pick` gives a curve's (draw, time) values.
+    """
+    final = final_of(draws, name)
+    if final is None or course.data is None:
+        return course
+    in_full = pick(draws.get(name + IN_FULL, final)).astype(float)
+    past = pick(final)[:, : len(course.data)]
+    return course._replace(draws=in_full, final=np.where(np.isnan(course.data), np.nan, past))
+
+
+def unsettled(course: Course) -> np.ndarray:
+    """Whether each row of the data may yet change by enough to be seen in a plot."""
+    assert course.data is not None
+    if course.final is None:
+        return np.zeros(len(course.data), bool)
+    (low, high), (least, most) = quantiles(course.final, [0.05, 0.95]), course.bounds.T
+    return np.fmax(high - most, least - low) > _VISIBLE * np.abs(high)
 
 
 def as_reported(course: Course, tree: Any, name: str, stratum: tuple[int, ...] | None) -> Course:
@@ -43,6 +73,7 @@ def evened(course: Course, tree: Any, name: str) -> Course | None:
         draws=None if course.draws is None else course.draws / lengths,
         data=None if course.data is None else course.data / past,
         ends=None if course.ends is None else course.ends / past[:, None],
+        final=None if course.final is None else course.final / past,
     )
 
 
@@ -63,4 +94,5 @@ def _as_shares(course: Course, tested: np.ndarray) -> Course:
         data=None if course.data is None else course.data / past,
         ends=None if course.ends is None else np.clip(course.ends / past[:, None], 0, 1),
         tested=sizes,
+        final=None if course.final is None else course.final / past,
     )

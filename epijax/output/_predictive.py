@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from epijax.analysis._course import Epidemic
 from epijax.data._times import as_times
 from epijax.output._course import Course, adds_up, by_week
+from epijax.output._final_counts import is_nowcast
 from epijax.output._followed import followed
-from epijax.output._marks import draw_bands, draw_data
-from epijax.output._observed import as_reported, evened, uncensored
+from epijax.output._marks import draw_bands, draw_data, draw_so_far
+from epijax.output._observed import as_reported, evened, uncensored, with_final
 from epijax.output._scale import check_for_log, value_axis
 from epijax.output._style import (
     BLUE,
@@ -32,6 +33,8 @@ from epijax.output._words import Titles
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, check_count, unknown_name, warn
 
 _MOST_PANELS, _MOST_LARGE = 120, 12
+_LEAST_ROWS = 21  # of a nowcast: three weeks of days, or a season of weeks
+_SLIGHT = 0.1  # of a final count
 
 
 def predictive(
@@ -47,13 +50,15 @@ def predictive(
     """Plot prior or posterior predictions against the data, with a panel for each stratum.
 
     A survey, whose distribution is binomial with a known total, is drawn as shares with their 95%
-    intervals. A range is a bar, or a triangle at its one end.
+    intervals. A range is a bar, or a triangle at its one end. Where reports are late, the bands
+    are at full size, and the final counts stand beside those so far. Of a nowcast, only the last
+    rows are drawn.
 
     Parameters
     ----------
     prediction
-        What `predict` returned. Choose strata with `prediction.sel(age=["0-19"])`, and dates with
-        `prediction.sel(date=slice("2024-10-01", None))`.
+        What `predict` or `nowcast` returned. Choose strata with `prediction.sel(age=["0-19"])`,
+        and dates with `prediction.sel(date=slice("2024-10-01", None))`.
     names
         Series, compartments or flows. The default is the observed series. Compartments and flows
         are drawn between the rows too, and a flow as its number for each unit of time.
@@ -82,12 +87,16 @@ def predictive(
     for name in {*names, *(truth or {})} - set(plottable):
         raise unknown_name("The prediction has no curve", name, "curves", plottable)
     cells = [(name, cell) for name in names for cell in _cells(draws[name])]
+    if nowcast := is_nowcast(prediction):  # two columns of labels need not form a full grid
+        cells = [(name, cell) for name, cell in cells if observed[name].isel(cell).notnull().any()]
     if not 0 < len(cells) <= _MOST_PANELS:
         raise EpijaxError(
             f"That makes {len(cells)} panels; 1 to {_MOST_PANELS} can be drawn. Choose `names`, "
             "or some strata with `prediction.sel(...)`."
         )
 
+    if nowcast and "value" in names:  # the name of a table's one series, if it has no other
+        titles = {"value": "count", **(titles or {})}
     title, courses, truths, units = Titles(titles), [], [], {}
     strata = [[draws[name][dim].values[at] for dim, at in cell.items()] for name, cell in cells]
     if text := title.unused([*names, *(label for labels in strata for label in labels)]):
@@ -114,17 +123,23 @@ def predictive(
 
     small, unit = len(cells) > _MOST_LARGE, unit_of(log, weekly)
     length = draws[cells[0][0]].shape[2]
+    if nowcast:
+        first = _first_shown(courses)
+        courses, length = [course.rows(first) for course in courses], len(courses[0].times) - first
+        truths = [[true.rows(first) for true in each] for each in truths]
+    colour = BLUE if kind == "posterior" else ORANGE
     figure, axes = small_panels(len(cells)) if small else panels(len(cells), length=length)
     for ax, (name, _), labels, course, true in zip(
         axes, cells, strata, courses, truths, strict=True
     ):
-        _draw(ax, course, true, paths, BLUE if kind == "posterior" else ORANGE, log, small)
+        _draw(ax, course, true, paths, colour, nowcast, log, small)
         if not small:
             ax.set_ylabel(plain(title(name)) + units[name] + unit)
         both = small and len(names) > 1
         ax.set_title(plain(title(*[name] * both, *labels)), fontsize="medium")
     ahead = courses[0].past < len(courses[0].times)
     heading = "Prior predictive" if kind == "prior" else "Fit and forecast" if ahead else "Fit"
+    heading = "Final counts, once the late reports are in" if nowcast else heading
     heading += f": {plain(title(*names))}{unit}" * small
     caption(
         figure, heading + ": the fit failed its checks" * bool(prediction.attrs.get("problems"))
@@ -137,14 +152,27 @@ def _course(prediction: xr.DataTree, draws: xr.Dataset, name: str, cell: dict[An
     observed: Any = prediction.children.get("observed_data", xr.Dataset())
     axis = draws[name].dims[2]
     times = draws[axis].values
-    values = uncensored(draws, name).isel(cell).values.reshape(-1, len(times)).astype(float)
+
+    def pick(curve: xr.DataArray) -> np.ndarray:
+        return curve.isel(cell).values.reshape(-1, len(times)).astype(float)
+
+    values = pick(uncensored(draws, name))
     along = next((x.attrs.get("along", "time") for x in observed.data_vars.values()), "time")
     course = Course(times, values, None, observed.sizes.get(axis, len(times)), along=along)
     if name not in observed or observed[name].ndim != draws[name].ndim - 2:
         return course
     stratum = tuple(cell.values())
     course = course._replace(data=observed[name].values[:, *stratum])
-    return as_reported(course, prediction, name, stratum)
+    return as_reported(with_final(course, draws, name, pick), prediction, name, stratum)
+
+
+def _first_shown(courses: list[Course]) -> int:
+    """A nowcast's rows that are far from final, and as many again before them."""
+    medians = np.nansum([quantiles(course.curves[0], [0.5])[0] for course in courses], axis=0)
+    so_far = np.nansum(np.array([course.data for course in courses]), axis=0)
+    far = np.abs(medians - so_far) > _SLIGHT * medians
+    rows = len(far) - far.argmax() if far.any() else 0
+    return int(max(len(far) - max(2 * rows, _LEAST_ROWS), 0))
 
 
 def _true_course(known: np.ndarray, on_rows: Course, flow: bool) -> Course:
@@ -165,7 +193,14 @@ def _cells(draws: xr.DataArray) -> Iterator[dict[Any, int]]:
 
 
 def _draw(
-    ax: Axes, course: Course, truths: list[Course], paths: int, colour: str, log: bool, small: bool
+    ax: Axes,
+    course: Course,
+    truths: list[Course],
+    paths: int,
+    colour: str,
+    nowcast: bool,
+    log: bool,
+    small: bool,
 ) -> None:
     times, (draws,), due = course.times, course.curves, course.due
     shown = [draws]
@@ -181,12 +216,13 @@ def _draw(
         shown = list(chosen[:, None])
     else:
         draw_bands(ax, course, colour)
-    data = None if course.data is None else draw_data(ax, course)
+    data = None if course.data is None else (draw_so_far if nowcast else draw_data)(ax, course)
     for true in truths:
         ax.plot(true.middles[true.due], true.curves[0][0, true.due], "--", color=VERMILION,
                 label="truth")  # fmt: skip
         shown += true.curves
     if 0 < course.past < len(times):
         mark_forecast(ax, times[course.past - 1], times[-1])
-    value_axis(ax, shown, data, past=course.past, log=log, small=small)
+    # The last band of a nowcast, like a forecast's fan, must not flatten the rest.
+    value_axis(ax, shown, data, past=0 if nowcast else course.past, log=log, small=small)
     time_axis(ax, times, small, along=course.along)

@@ -124,11 +124,11 @@ def quantiles(draws: np.ndarray, levels: list[float]) -> np.ndarray:
     return found
 
 
-def dots(ax: Axes, times: Any, values: np.ndarray, among: int | None = None) -> None:
+def dots(ax: Axes, times: Any, values: np.ndarray, among: int | None = None, **more: Any) -> None:
     """The data, in dots that shrink as `among` rows crowd the axis."""
     size = float(np.clip(0.8 * _room(ax, among or len(values)), 1.7, 4.5))
-    style: Any = {"markersize": size, "markeredgewidth": 0, "color": BLACK}
-    ax.plot(times[: len(values)], values, "o", **style, label="data")
+    style: Any = {"markersize": size, "markeredgewidth": 0, "color": BLACK, "label": "data"}
+    ax.plot(times[: len(values)], values, "o", **style | more)
 
 
 def line_width(ax: Axes, rows: int) -> float:

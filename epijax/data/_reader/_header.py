@@ -43,8 +43,10 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
         unnamed = (*BLANKS, Kind.RANGE) if alike else BLANKS
         names = sum(mine is not its and mine not in unnamed for mine, its in pairs)
         # Columns can be named by numbers, as in `date,01,02`.
-        names_time = names > 0 and (_names_time(rows[index]) or _counts_delays(rows[index]))
-        if names > alike or names_time or (not candidates and are_successive_times(rows[index])):
+        names_time = names > 0 and _names_time(rows[index])
+        of_delays = (names > 0 or not index) and Kind.DATE in usual and _counts_delays(rows[index])
+        of_times = not candidates and are_successive_times(rows[index])
+        if names > alike or names_time or of_delays or of_times:
             candidates.append(index)
         elif alike >= enough:
             data_above += _looks_like_data(row, usual)

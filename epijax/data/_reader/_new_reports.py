@@ -38,6 +38,7 @@ def with_count_column(source: Source, layout: Layout, options: Options) -> Layou
         for name in numeric
         if count_column(source, [name]) or _COUNT.fullmatch(" ".join(words(name)))
     ]
+    named = [name for name in named if "new" in words(name)] or named
     counts = named or (numeric if _has_one_row_for_each_report(source, layout, reported) else [])
     if len(counts) > 1:
         raise DataError(
@@ -56,7 +57,7 @@ def _has_one_row_for_each_report(source: Source, layout: Layout, reported: list[
     return len(set(rows)) == len(rows) and pairs >= _TELLING_PAIRS
 
 
-def checked_reports(records: Records, notes: Notes) -> Records:
+def checked_reports(records: Records, options: Options, notes: Notes) -> Records:
     """Without the rows that are still to come, and with no case known before its own day."""
     assert records.as_of is not None
     blank = np.all([np.isnan(values) for values in records.values.values()], axis=0)
@@ -67,7 +68,7 @@ def checked_reports(records: Records, notes: Notes) -> Records:
         last = max(records.as_of[filled].max(initial=-np.inf), first_reports.max())
         records = records.take(records.as_of <= last)
     assert records.as_of is not None
-    _check_no_running_sums(records, notes)
+    _check_no_running_sums(records, options, notes)
     days = np.unique(records.times)
     if len(days) < 2 or np.diff(days).min() > 1:  # a week can be published before it ends
         return records
@@ -83,7 +84,7 @@ def checked_reports(records: Records, notes: Notes) -> Records:
     return records._replace(as_of=np.maximum(records.as_of, own_day))
 
 
-def _check_no_running_sums(records: Records, notes: Notes) -> None:
+def _check_no_running_sums(records: Records, options: Options, notes: Notes) -> None:
     """New reports die away, so a date's last two are not both as large as any before them."""
     assert records.as_of is not None
     values = pd.Series(next(iter(records.values.values())))
@@ -105,6 +106,8 @@ def _check_no_running_sums(records: Records, notes: Notes) -> None:
     # No delays go on undiminished from the first date to the last release.
     if reports[peaks.index[0]].index[-1] == records.as_of.max():
         raise DataError(problem)
+    if not options.columns:
+        raise DataError(f"{problem} If they are new reports after all, name them in `columns`.")
     notes.add("snapshots", problem)
 
 

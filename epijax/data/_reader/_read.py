@@ -134,7 +134,7 @@ def read_data(
         `"keep"` makes each row an observation of its own, as separate surveys are.
     missing
         Cells to read as missing, such as `"-99"`, besides the usual markers. A row with such a
-        time is left out.
+        time, or such an `as_of`, is left out.
     zeros
         Cells to read as zero, such as `"-"` or `"nil"`, or `""` for an empty cell.
     weeks
@@ -222,4 +222,4 @@ def _checked_rows(
     if not options.line_list:
         return without_repeats(records, source, layout, options.repeats)
     check_is_line_list(records, source, layout, notes)
-    return records if records.as_of is None else checked_reports(records, notes)
+    return records if records.as_of is None else checked_reports(records, options, notes)

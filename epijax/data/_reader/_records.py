@@ -147,6 +147,8 @@ class _RecordReader:
         start, end = (self._bound(name, unit) for name in ("start", "end"))
         # The first count is the rise from the total before it.
         keep = (times >= (-np.inf if self.options.to_counts else start)) & (times <= end)
+        for codes, cells in (self.table.columns[name] for name in self.layout.as_of):
+            keep &= np.array([text(cell) not in self.options.missing for cell in cells])[codes]
         if not (keep & (times >= start)).any():
             origin = None if unit is None else 0
             first, last = (describe_time(f(times), origin) for f in (np.nanmin, np.nanmax))
@@ -253,7 +255,8 @@ class _RecordReader:
         return times, unit
 
     def _as_of(self, name: str, unit: str | None) -> np.ndarray:
-        known = self._like_times(name, unit, "that from which the row was known")
+        meaning = "that from which the row was known. A row whose cell is in `missing` is left out"
+        known = self._like_times(name, unit, meaning)
         column = self.table.columns[name]
         return known if unit is None else with_clock(known, column.cells, column.codes)
 

@@ -92,8 +92,8 @@ def _explanation(records: Records, source: Source, layout: Layout, first: int, s
     likely = sorted(differences, key=lambda name: _rank(source, name))
     if likely and _rank(source, likely[0])[0] < 2:
         name = likely[0]
-        holds_counts = has_even_rows(records) or count_column(source, source.names)
-        holds_counts = holds_counts or "value" in records.values
+        named = count_column(source, source.names) or "value" in records.values
+        holds_counts = has_even_rows(records) or named
         return (
             f"{problem}, and differ in {listing(likely, 5)}. Keep one, as in "
             f"{argument('where', {name: differences[name][0]})}; or add them up with "

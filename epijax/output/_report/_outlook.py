@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from epijax.analysis._averted import compared
 from epijax.analysis._draws import of_all
+from epijax.output._final_counts import LEVELS
 from epijax.output._report._curves import gallery
 from epijax.output._report._figures import figure, over_time
 from epijax.output._report._html import Finding, Level, Section, folded, grid, paragraph, table
@@ -31,7 +32,6 @@ from epijax.output._words import day, percent, ranged, span
 
 BASELINE = "No change"
 _MOST_SERIES, _MOST_UNFOLDED = 6, 12
-_LEVELS = {"median": 0.5, "5%": 0.05, "25%": 0.25, "75%": 0.75, "95%": 0.95}
 
 
 class Effect(NamedTuple):
@@ -110,11 +110,9 @@ def _at_a_glance(panels: list[Panel]) -> pd.DataFrame:
 
 def _quantiles(panel: Panel) -> pd.DataFrame:
     rows, times = ahead(panel), panel.course.times
-    values = quantiles(panel.course.curves[0][:, rows], list(_LEVELS.values()))
+    values = quantiles(panel.course.curves[0][:, rows], list(LEVELS.values()))
     columns = {"date" if times.dtype.kind == "M" else "time": times[rows]}
-    return pd.DataFrame(
-        columns | dict(zip(_LEVELS, values, strict=True)), [panel.label] * len(rows)
-    )
+    return pd.DataFrame(columns | dict(zip(LEVELS, values, strict=True)), [panel.label] * len(rows))
 
 
 def scenarios(subject: Subject) -> Section | None:

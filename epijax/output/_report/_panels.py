@@ -1,6 +1,7 @@
 """The observed series of a fit, stratum by stratum and as a whole, with their predictions."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from epijax.analysis._draws import cells, times_of
 from epijax.output._course import Course, adds_up, ranges_of
-from epijax.output._observed import as_reported, evened, uncensored
+from epijax.output._observed import as_reported, evened, uncensored, unsettled, with_final
 from epijax.output._report._subject import Subject
 from epijax.output._words import chance, day, percent, ranged, rounded
 
@@ -58,7 +59,15 @@ class Panel(NamedTuple):
         return ranged(self.course.curves[0][:, row], say)
 
     def reported(self, row: int | np.integer) -> str:
-        """A row's value or range in the data."""
+        """A row's value or range in the data, and its final value if that is still to come."""
+        if self.course.final is None or not unsettled(self.course)[row]:
+            return self._so_far(row)
+        final = ranged(
+            self.course.final[:, row], rounded if self.course.tested is None else percent
+        )
+        return f"{self._so_far(row)} so far, expected to end at {final}"
+
+    def _so_far(self, row: int | np.integer) -> str:
         low, high = self.course.bounds[row]
         say = _in_full if self.course.tested is None else percent
         if not low < high:
@@ -82,11 +91,12 @@ def _in_full(value: float) -> str:
 
 
 def observed_panels(
-    subject: Subject, draws: xr.Dataset | None = None, even: bool = True
+    subject: Subject, draws: xr.Dataset | None = None, even: bool = True, in_full: bool = True
 ) -> Iterator[Panel]:
     """The default `draws` are those of the forecast, if there is a model.
 
-    With `even`, counts in windows of uneven length are given for each unit of time.
+    With `even`, counts in windows of uneven length are given for each unit of time. Without
+    `in_full`, a series with late reports is drawn as it stands today, as its data are.
     """
     if draws is None:
         draws = xr.Dataset() if subject.model is None else subject.forecast.draws
@@ -109,6 +119,8 @@ def observed_panels(
         ):
             values = None if fitted is None else fitted.values[..., *index].astype(float)
             course = Course(times, values, data.astype(float), past)
+            if in_full and fitted is not None:
+                course = with_final(course, draws, series, partial(_stratum, index))
             course = as_reported(course, subject.result, series, index)
             if course.tested is not None:
                 unit, summable = "share", False
@@ -123,8 +135,14 @@ def observed_panels(
         # Totals hide what their rises show.
         if (rises := draws.get(f"{series}_new")) is not None and unit == "running total":
             new = Course(times, rises.values, np.diff(observed.values, prepend=np.nan), past)
+            if in_full:
+                new = with_final(new, draws, f"{series}_new", partial(_stratum, ()))
             label = f"new {subject.title(name)}"
             yield Panel(f"{series}_new", label, new, since_last(times), summable=True)
+
+
+def _stratum(index: tuple[int, ...], curve: xr.DataArray) -> np.ndarray:
+    return curve.isel(dict(zip(curve.dims[2:], index, strict=True))).values
 
 
 def by_series(
@@ -172,7 +190,8 @@ def _together(courses: list[Course]) -> Course:
 
     ends = None if first.ends is None else ranges_of(total([c.bounds.T for c in courses]).T)
     draws, data = total([c.curves[0] for c in courses]), total([c.data for c in courses])
-    return first._replace(draws=draws, data=data, ends=ends, tested=tested)
+    final = None if first.final is None else total([c.final for c in courses])
+    return first._replace(draws=draws, data=data, ends=ends, tested=tested, final=final)
 
 
 def next_row(course: Course) -> int:
@@ -208,14 +227,18 @@ class Rise(NamedTuple):
 
 
 def chance_of_rise(course: Course) -> Rise:
-    """That the report on `next_row` exceeds the last. NaN without both."""
+    """That the report on `next_row` exceeds the last, once that is final. NaN without both."""
     before, ahead = course.due[course.due < course.past], course.due[course.due >= course.past]
     if not len(before) or not len(ahead) or course.data is None:
         return Rise()
     draws, (low, high) = course.curves[0][:, next_row(course)], course.bounds[before[-1]]
-    draws = draws[~np.isnan(draws)]
+    known = ~np.isnan(draws)
+    draws = draws[known]
     if not len(draws) or np.isnan(low):
         return Rise()
+    if course.final is not None and unsettled(course)[before[-1]]:
+        last = course.final[known, before[-1]]
+        return Rise(float(np.mean(draws > last)), float(np.mean(draws < last)))
     return Rise(float(np.mean(draws > high)), float(np.mean(draws < low)), bool(low < high))
 
 

@@ -181,3 +181,22 @@ def test_the_later_of_two_releases_in_a_day_counts():
     data = read(f"date,as_of,y\n{rows}2025-01-02,2025-01-03 09:00,80\n", as_of="as_of")
     assert data["y"].tolist() == data.as_of("2025-01-03")["y"].tolist() == [90, 95]
     assert data.as_of("2025-01-03 12:00")["y"].tolist() == [90, 80]
+
+
+def test_a_case_with_no_date_of_report_is_left_out_only_when_asked():
+    text = "onset,report\n2024-03-01,2024-03-02\n2024-03-01,\n2024-03-02,2024-03-02\n"
+    with pytest.raises(ej.DataError, match=r"Row 3 .* `missing`"):
+        read(text, as_of="report", line_list=True)
+    assert read(text, as_of="report", line_list=True, missing="")["cases"].tolist() == [1, 1]
+
+
+def test_of_running_sums_and_new_reports_side_by_side_only_the_new_add_up():
+    table = long_table(cells=NEW.cumsum(axis=1) + 500).rename(columns={"count": "confirm"})
+    with pytest.raises(ej.DataError, match="counted again"):
+        ej.read_data(table, as_of="report", line_list=True)
+    table["new_confirm"] = long_table()["count"]
+    assert_vintages(ej.read_data(table, as_of="report", line_list=True))
+
+
+def test_a_matrix_with_the_dates_as_its_row_names():
+    assert_vintages(read(triangle(range(DELAYS)).set_index("onset").rename_axis(None).to_csv()))
