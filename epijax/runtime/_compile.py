@@ -68,14 +68,17 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
 def call_once(function: Callable[..., T], *arguments: Any) -> T:
     """As `call_compiled`, on the host, and unoptimised where the results are few.
 
-    Optimising a sampler of counts takes many times as long as a few thousand draws from it.
+    Optimising a sampler of counts takes many times as long as a few thousand draws from it. The
+    arrays that `function` closes over are passed in, so other data of a shape need no compiling.
     """
     traced = Traced(function, *arguments)
     unoptimised = sum(shape.size for shape in jax.tree.leaves(traced.shapes)) < _FEW_RESULTS
-    key = traced.fingerprint(), "once", default_device()
-    return remembered(key, lambda: Program(traced.__call__, *arguments, unoptimised=unoptimised))(
-        *arguments
+    key = traced.fingerprint(constants=False), "once", default_device()
+    given = traced.constants, *arguments
+    program = remembered(
+        key, lambda: Program(traced.with_constants, *given, unoptimised=unoptimised)
     )
+    return program(*given)
 
 
 def for_one_core(function: Callable[..., Any], *examples: Any) -> "Program":

@@ -92,7 +92,15 @@ class Traced:
         """Call it with other captured values."""
         others = iter(captured)
         consts = [next(others) if is_traced(const) else const for const in self._closed.consts]
-        outputs = eval_jaxpr(self._closed.jaxpr, consts, *jax.tree.leaves(arguments))
+        return self.with_constants(consts, *arguments)
+
+    @property
+    def constants(self) -> list[Any]:
+        """The arrays that it closed over. Single numbers are part of the trace itself."""
+        return list(self._closed.consts)
+
+    def with_constants(self, constants: list[Any], *arguments: Any) -> Any:
+        outputs = eval_jaxpr(self._closed.jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
     def sources(self, labels: Any) -> Any:
@@ -104,13 +112,13 @@ class Traced:
         outputs = [reads(atom) for atom in self._closed.jaxpr.outvars]
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
-    def fingerprint(self) -> str:
-        """Equal only for traces that compute the same thing, constants included.
+    def fingerprint(self, constants: bool = True) -> str:
+        """Equal only for traces that compute the same thing, or would with the same `constants`.
 
         It cannot see the rules of custom derivatives, and notes whether the user wrote any.
         """
         digest = hashlib.sha256(f"{self._inputs}{jax.tree.structure(self.shapes)}".encode())
-        for part in _describe(self._closed):
+        for part in _describe(self._closed) if constants else _describe_equations(self._closed.jaxpr):
             self.has_own_derivatives |= part is _OWN_DERIVATIVE
             if part is _CALLBACK:
                 part = uuid.uuid4().hex  # what it does cannot be seen, so no two are equal
