@@ -12,6 +12,7 @@ from epijax.analysis._draws import (
     curve,
     fitted_rows,
     interval,
+    is_walk,
     labelled,
     moment,
     pass_on_problems,
@@ -28,7 +29,8 @@ from epijax.analysis._endemic import (
     year_of,
 )
 from epijax.analysis._peaks import peak_rows
-from epijax.analysis._rt_table import rt_table
+from epijax.analysis._rt_table import bases, rt_table
+from epijax.dynamics.renewal._stated import FROM_FIRST_CASES
 from epijax.program._likelihood import PERIOD
 from epijax.runtime._errors import EpijaxError, listing, silenced
 
@@ -93,7 +95,9 @@ def outcomes(
     Returns
     -------
     A row for each figure, with its `median`, `lower` and `upper`, and what it is `about`. Rt is
-    that of the data's last row. Where people are born or lose immunity, there is the `incidence`
+    that of the data's last row. There is no R0 where the epidemic may have been under way: with a
+    random walk, or in a renewal process without a population, unless its `initial` lists the first
+    cases. Where people are born or lose immunity, there is the `incidence`
     for each person and year and the share that is `susceptible`, and an endemic disease has no
     attack rate. The table prints rounded, and holds the exact values.
     """
@@ -118,7 +122,8 @@ def outcomes(
     names, endemic = infections if peak is None else [peak], is_endemic(epidemic, end)
     rows: Rows = {}
     if infections:
-        rows["R0"] = [*interval(epidemic.rows["R0"].values, prob), _about_R0(epidemic)]
+        if not _was_under_way(epidemic):
+            rows["R0"] = [*interval(epidemic.rows["R0"].values, prob), _about_R0(epidemic)]
         rows |= _now(epidemic, "Rt", "on", prob)
         rows |= {} if endemic else _attack_rows(epidemic, start, end, prob)
     span = _span_of_peak(epidemic, names[0], start, end)
@@ -146,6 +151,16 @@ def outcomes(
     return _Rounded(table.rename_axis("outcome"))
 
 
+def _was_under_way(epidemic: Epidemic) -> bool:
+    """Whether its first R is only that of the data's first date, and so no R0."""
+    if epidemic.rows["R0"].attrs.get("kind") == FROM_FIRST_CASES:
+        return False
+    groups = [name for name in ("posterior", "prior") if name in epidemic.prediction.children]
+    has_walk = any(is_walk(site) for name in groups for site in epidemic.prediction[name].data_vars)
+    # Without a population, a renewal process knows nothing of who is still susceptible.
+    return has_walk or ("informed" in epidemic.rows and "attack_rate" not in epidemic.rows)
+
+
 def _about_R0(epidemic: Epidemic) -> str:
     return "over a whole cycle" if PERIOD in epidemic.rows else "at the start"
 
@@ -157,7 +172,11 @@ def _now(epidemic: Epidemic, name: str, about: str, prob: float) -> Rows:
     values = curve(epidemic.rows, name)
     times = times_of(values)
     last = fitted_rows(epidemic.prediction, times) - 1
-    return _rows(name, values[:, last], f"{about} {moment(times[last])}", prob)
+    about = f"{about} {moment(times[last])}"
+    if "informed" in epidemic.rows:
+        basis = bases(epidemic.prediction, epidemic.rows)[last]
+        about += f", from {basis}" * (basis != "data")
+    return _rows(name, values[:, last], about, prob)
 
 
 def _rows(name: str, values: xr.DataArray, about: str, prob: float) -> Rows:

@@ -37,22 +37,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if not args.split:
         raise ej.EpijaxError("Say which column names the data sets, with --split COLUMN.")
-    fits = fit_parts(args, load_model(args), args.out, args.scheduler)[1]
+    model, data = load_model(args), load_parts(args)
+    with _client(args.scheduler) as executor:
+        fits = ej.fit_many(model, data, out=args.out, executor=executor, **fit_options(args))
     print(f"{fits} See {args.out / 'summary.csv'}.")
     return status_of_batch(fits)
 
 
-def fit_parts(
-    args: argparse.Namespace, model: Any, out: Path, scheduler: str | None = None
-) -> tuple[dict[Any, Any], Any]:
-    """The data sets that --split makes, and their fits."""
-    data = load_data(args, return_errors=True)
-    data = {
-        n: ej.DataError(with_flags(str(d))) if isinstance(d, ej.DataError) else d
-        for n, d in data.items()
+def load_parts(args: argparse.Namespace) -> dict[Any, Any]:
+    """The data sets that --split makes, or for each the error that reading it met."""
+    return {
+        name: ej.DataError(with_flags(str(part))) if isinstance(part, ej.DataError) else part
+        for name, part in load_data(args, return_errors=True).items()
     }
-    with _client(scheduler) as executor:
-        return data, ej.fit_many(model, data, out=out, executor=executor, **fit_options(args))
 
 
 def status_of_batch(fits: Any) -> int:

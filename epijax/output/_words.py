@@ -1,6 +1,7 @@
 """Numbers, dates and names as people say them."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -80,6 +81,20 @@ def span(first: Any, last: Any) -> str:
     if same_year and start.endswith(month := f" {pd.Timestamp(last).month_name()}"):
         start = start.removesuffix(month)
     return f"{start} to {day(last)}"
+
+
+def walked(site: object) -> str:
+    """The parameter whose random walk has this site."""
+    return re.sub(r"_walk(_\d+)?$", "", str(site))
+
+
+def without_walk_sites(text: str) -> str:
+    """With "R[change 11]" for "R_walk[10]", which means nothing to a reader."""
+    return re.sub(
+        r"_walk(?:_\d+)?\[((?:[^][]*, )?)(\d+)\]",
+        lambda found: f"[{found[1]}change {int(found[2]) + 1}]",
+        text,
+    )
 
 
 class Titles:

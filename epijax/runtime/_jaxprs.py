@@ -118,7 +118,9 @@ class Traced:
         It cannot see the rules of custom derivatives, and notes whether the user wrote any.
         """
         digest = hashlib.sha256(f"{self._inputs}{jax.tree.structure(self.shapes)}".encode())
-        for part in _describe(self._closed) if constants else _describe_equations(self._closed.jaxpr):
+        for part in (
+            _describe(self._closed) if constants else _describe_equations(self._closed.jaxpr)
+        ):
             self.has_own_derivatives |= part is _OWN_DERIVATIVE
             if part is _CALLBACK:
                 part = uuid.uuid4().hex  # what it does cannot be seen, so no two are equal

@@ -10,6 +10,6 @@ def test_a_mode_shows_as_a_table_in_which_names_stay_text():
 
 
 def test_a_batch_shows_what_has_no_result():
-    html = Fits({"<north>": "<north>"}, None)._repr_html_()
+    html = Fits({"<north>": "<north>"}, None, {})._repr_html_()
     assert "1 without a result" in html
     assert "&lt;north&gt;" in html

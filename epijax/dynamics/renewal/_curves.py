@@ -11,6 +11,7 @@ from jax import Array
 from epijax.dynamics.ode._ode import State, rows_of
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import INFECTION
+from epijax.dynamics.renewal._stated import FROM_FIRST_CASES, intervals_of
 from epijax.program._likelihood import CASES_SEEN, Labelled, Outcome, OwnCourse
 from epijax.program._request import current_request
 
@@ -51,7 +52,8 @@ def with_course(
     curves = labelled(on(data.times) | {name: by_row[name] for name in steps.flows})
     day, everyone = steps.t0 + 1, steps.population
     first = steps.numbers(day, steps.rates(day)[0], steps.seeds()[0][-1], everyone)
-    curves["R0"] = Labelled(first["Rt"])
+    curves["R0"] = Labelled(first["Rt"], kind=FROM_FIRST_CASES * steps.starts_with_first_cases())
+    curves |= intervals_of(steps)
     return outcome._replace(curves=curves, course=OwnCourse(labelled(course), totals))
 
 

@@ -49,9 +49,11 @@ class RenewalSteps:
         self.interval = Generation(generation, process._longest)
         self.generation = self.interval.usual
         check_longest("The generation interval", generation, process._longest, parameters)
-        self.bins = {}
+        # As the model gave them, for the report.
+        self.given_generation, self.given_delays, self.bins = generation, {}, {}
         for name, it in process._delayed.items():
             delay = self._given(it.delay, what := f"The delay of `{name}`")
+            self.given_delays[name] = delay
             self.bins[name] = daily_delay(name, delay, it.longest)
             check_longest(what, delay, it.longest, parameters)
         self.reach = max(map(len, (self.generation, *self.bins.values())))
@@ -89,7 +91,8 @@ class RenewalSteps:
     def seeds(self, draws: Draws | None = None) -> tuple[Array, Any]:
         """The infections of the `reach` days up to `t0`, and the susceptibles that they leave."""
         given = self._given(self.process._initial, "`initial`", self.t0)
-        if not isinstance(given, Mapping) and np.ndim(listed := _array(given)) > len(self.shape):
+        if self._lists_days(given):
+            listed = _array(given)
             if is_labelled(given):
                 raise ModelError("Give the days of `initial` as a plain array, oldest first.")
             days = _checked(listed, (len(listed), *self.shape), "`initial`")
@@ -104,6 +107,13 @@ class RenewalSteps:
         if self.population is None:
             return recent, None
         return recent, jnp.maximum(self.population - days.sum(axis=0), 0.0)
+
+    def starts_with_first_cases(self) -> bool:
+        """If not, the epidemic is taken to be under way at `t0`."""
+        return self._lists_days(self._given(self.process._initial, "`initial`", self.t0))
+
+    def _lists_days(self, initial: Any) -> bool:
+        return not isinstance(initial, Mapping) and np.ndim(_array(initial)) > len(self.shape)
 
     def weights(self, day: Any, R: Array) -> Any:
         """Those of the infections 1, 2, 3, ... days earlier, or None if they are the usual ones."""

@@ -30,12 +30,16 @@ class Fits(Mapping[Any, xr.DataTree]):
     failures
         The cause, for each data set that has no result, or whose result could not be written. Such
         a result is still here, in memory.
+    data
+        The data sets by name, as they were fitted.
     interrupted
         Whether Ctrl-C ended the batch.
     """
 
-    def __init__(self, keys: dict[str, Hashable], folder: Folder | None) -> None:
-        self._keys, self._folder = keys, folder
+    def __init__(
+        self, keys: dict[str, Hashable], folder: Folder | None, data: dict[Any, Any]
+    ) -> None:
+        self._keys, self._folder, self.data = keys, folder, data
         self._records: dict[str, Record] = {}
         # Text is a name in the folder, and bytes are a file that it could not take. A function
         # builds a result.

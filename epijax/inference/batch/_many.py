@@ -9,6 +9,7 @@ from epijax.inference.batch._executors import outcomes
 from epijax.inference.batch._fits import Fits
 from epijax.inference.batch._folder import Folder
 from epijax.inference.batch._job import Task
+from epijax.inference.batch._sharing import of_few_lengths
 from epijax.methods._lookup import method_for
 from epijax.program._method import Options
 from epijax.runtime._errors import EpijaxError, ModelError
@@ -35,6 +36,7 @@ def fit_many(
     device: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    same_length: bool = False,
 ) -> Fits:
     """Fit a model to each data set, compiling once for all of a shape.
 
@@ -61,6 +63,11 @@ def fit_many(
         the order nor the other data sets.
     checkpoint
         A folder for a checkpoint of each fit, where one fit is too long to lose.
+    same_length
+        Add missing rows to the end of each data set that is up to a third shorter than another, so
+        that a model with a random walk compiles once for both. The results then have those rows,
+        so predict from the batch's `data`. It does not suit a model that places anything by the
+        last row, such as given shares of `completeness`.
     sampler, chains, warmup, draws, ess, thin, target_acceptance, start, device, progress
         As in `fit`.
 
@@ -87,11 +94,12 @@ def fit_many(
     if not callable(model):
         raise ModelError(f"The model must be a function of the data, not {type(model).__name__}.")
     keys = _by_text(data)
+    data = of_few_lengths(data) if same_length else dict(data)
     as_executor(executor)
     folder = None if out is None else Folder(out, keys)
     stored = {name: folder.record(name) if folder else None for name in keys}
     tasks = [Task(name, data[keys[name]], record) for name, record in stored.items()]
-    fits = Fits(keys, folder)
+    fits = Fits(keys, folder, data)
     with (
         logged(progress, "fits"),
         progress_bar(progress, "fits", len(tasks)) as bar,

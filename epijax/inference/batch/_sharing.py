@@ -1,7 +1,7 @@
 """One trace of a model for all data sets of a shape, and padding that makes shapes agree."""
 
 import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -20,6 +20,8 @@ from epijax.runtime._errors import silenced
 
 # Others, such as the completeness of the last reports, are placed by the rows of the data.
 _IGNORE_ROWS = (Piecewise, Seasonal, Weekdays)
+# A walk that runs on for longer without data would be harder to sample than to compile anew.
+_MOST_LENGTHENING = 1.5
 
 
 def padded_length(rows: int) -> int:
@@ -93,6 +95,20 @@ def padded(data: Observations, length: int) -> Observations:
     # Half a step more allows for months of unequal length.
     longer = data._extended((extra + 0.5) * min(each.step for each in schedules))
     return longer if len(longer) == len(data) + extra else data
+
+
+def of_few_lengths(data: Mapping[Any, Any]) -> dict[Any, Any]:
+    """With the shorter data sets padded to the length of a longer one."""
+    lengths = {len(each) for each in data.values() if isinstance(each, Observations)}
+    goals, goal = {}, 0
+    for length in sorted(lengths, reverse=True):
+        if not goal or goal > _MOST_LENGTHENING * length:
+            goal = length
+        goals[length] = goal
+    return {
+        name: padded(each, goals[len(each)]) if isinstance(each, Observations) else each
+        for name, each in data.items()
+    }
 
 
 def shape_of(tree: Any) -> Hashable:

@@ -47,8 +47,9 @@ def parameters(subject: Subject) -> Section:
         latent = set(map(naming(subject.traced.sites), subject.traced.sites.latent))
         text += ", and the prior is dashed. Where the two look alike, the data have added little"
     # A random walk reads better as its curve, which the epidemic's section has.
-    shown = [name for name in posterior if not is_walk(name)]
-    for site, index, name, chains in _elements(posterior[shown or list(posterior)], _MOST_CARDS):
+    shown = posterior[[name for name in posterior if not is_walk(name)] or list(posterior)]
+    count = sum(site[0, 0].size for site in shown.transpose("chain", "draw", ...).values())
+    for site, index, name, chains in _elements(shown, _MOST_CARDS):
         draws, label = chains[np.isfinite(chains)], meanings.label(name)
         prior = (
             np.moveaxis(priors[site], 0, -1)[index].astype(float) if site in priors else np.zeros(0)
@@ -62,14 +63,14 @@ def parameters(subject: Subject) -> Section:
             strained += [name] * bool(rarest < _PRIOR_TAIL)
     rows = [
         (meanings.label(name), meanings.estimate(site, chains[np.isfinite(chains)]), name)
-        for site, _, name, chains in _elements(posterior, MOST_ROWS)
+        for site, _, name, chains in _elements(shown, MOST_ROWS)
     ]
     numbers = pd.DataFrame(rows, columns=["parameter", "median (90% interval)", "in the result"])
-    rest = left_out(MOST_ROWS, len(subject.summary), "rows")
+    rest = left_out(MOST_ROWS, count, "rows")
     parts = [
         paragraph(f"{text}."),
         grid(cards, "cards"),
-        left_out(len(cards), len(subject.summary), "quantities"),
+        left_out(len(cards), count, "quantities"),
         folded("All parameters", table(numbers.set_index("parameter")) + rest),
     ]
     conflict = (

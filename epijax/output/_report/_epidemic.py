@@ -25,6 +25,7 @@ from epijax.output._report._html import (
 )
 from epijax.output._report._subject import Subject
 from epijax.output._report._transmission import has_rt, transmission
+from epijax.output._report._trend import shades
 from epijax.output._words import day, percent, rounded, span
 from epijax.program._likelihood import EFFECTIVE_SIZE
 from epijax.runtime._errors import silenced
@@ -50,9 +51,10 @@ def epidemic(subject: Subject) -> Section | None:
     told = [*_TOLD_ELSEWHERE, *subject.group("observed_data")]
     if has_rt(forecast.epidemic):
         rt, infections = transmission(forecast.epidemic)
+        shaded = shades(forecast.epidemic)
         shown = [
-            over_time(rt.label, rt.unit, rt.course, level=1.0),
-            over_time(infections.label, infections.unit, infections.course),
+            over_time(rt.label, rt.unit, rt.course, level=1.0, shaded=shaded),
+            over_time(infections.label, infections.unit, infections.course, shaded=shaded),
         ]
         parts += [table(_outcomes(subject), "words"), grid(shown)]
         told.append("Rt")

@@ -14,14 +14,14 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
-from epijax.analysis._draws import labelled
+from epijax.analysis._draws import is_walk, labelled
 from epijax.analysis._prior_draws import COMPARED, DAYS, days_of, weekly_patterns
 from epijax.dynamics.parameters._calendar import Seasonal
 from epijax.dynamics.parameters._parameters import ByLabel
 from epijax.dynamics.parameters._steps import Steps
 from epijax.inference._names import naming
 from epijax.output._report._html import estimate
-from epijax.output._words import Titles, day, span
+from epijax.output._words import Titles, day, span, walked, without_walk_sites
 from epijax.program._series import layers
 from epijax.program._sites import Sites, compartments_of, on_time_axis
 from epijax.program._trace import ModelTrace
@@ -129,11 +129,13 @@ class Meanings:
                 spoken = (
                     labelled(title(key), tuple(old)) if bare else title(key, *filter(None, new))
                 )
+                if is_walk(key) and index:
+                    spoken = f"{title(walked(key), *new[:-1])}, change {index[-1] + 1}"
                 self._labels[labelled(str(key), tuple(old))] = spoken
 
     def label(self, name: str) -> str:
         """What to call an element that ArviZ calls `name`."""
-        return self._labels.get(name, name)
+        return self._labels.get(name) or without_walk_sites(name)
 
     def in_brackets(self, name: str) -> str:
         """As `label`, but "w[Monday]" for "w, Monday", whose comma would be lost in a list."""

@@ -9,9 +9,19 @@ from epijax.analysis._course import Span
 from epijax.analysis._draws import fitted_rows, of_all, times_of
 from epijax.analysis._endemic import incidence, is_endemic, recent, susceptible_share, year_of
 from epijax.analysis._peaks import peaks
-from epijax.analysis._rt_table import bases, chance_growing
+from epijax.analysis._rt_table import chance_growing
 from epijax.data._times import as_dates
-from epijax.output._report._html import Section, joined, named, tag
+from epijax.output._report._figures import over_time
+from epijax.output._report._html import (
+    Finding,
+    Level,
+    Section,
+    joined,
+    marked,
+    named,
+    paragraph,
+    tag,
+)
 from epijax.output._report._outlook import (
     Effect,
     ahead,
@@ -27,12 +37,17 @@ from epijax.output._report._panels import (
     next_row,
     whole,
 )
+from epijax.output._report._pattern import broken_pattern
+from epijax.output._report._premises import premises
 from epijax.output._report._subject import Subject
-from epijax.output._report._transmission import has_rt
+from epijax.output._report._transmission import has_rt, transmission
+from epijax.output._report._trend import LIKELY, SURE, shades, trend_of
 from epijax.output._style import quantiles
-from epijax.output._words import chance, day, percent, ranged, rounded, span
+from epijax.output._words import chance, day, percent, ranged, span
+from epijax.runtime._errors import DataWarning, warn
 
-_SURE, _LIKELY = 0.95, 0.75
+_IN_DOUBT = "The epidemic may be {}, but the last days are unusual."
+_UNUSUAL = "The last days break the usual pattern. Check them before you act on the trend."
 _MOST_SERIES = 3
 _PEAK = 1.1  # times the forecast's two ends, or a year's mean
 
@@ -42,14 +57,17 @@ def findings(subject: Subject) -> Section | None:
     if subject.model is None or not subject.timed or not (series := by_series(subject)):
         return None
     leads = [whole(subject, panels).weekly() for panels in list(series.values())[:_MOST_SERIES]]
-    trend = _endemic(subject) or _by_rt(subject)
-    trend = trend or _by_reports(leads[0], next(iter(series.values())))
+    pattern = broken_pattern(subject.forecast.prediction)
+    trend = _endemic(subject) or _by_rt(subject, bool(pattern))
+    trend = trend or _by_reports(leads[0], next(iter(series.values())), bool(pattern))
     first_effects = {effect.scenario: effect for effect in reversed(list(effects(subject)))}
     groups = {
         "Forecast": [_forecast(panel) for panel in leads if len(ahead(panel))],
         "Scenarios": [_effect(first_effects[x]) for x in subject.scenarios if x in first_effects],
     }
     parts = [tag("h2", trend[0]), tag("p", " ".join(trend[1:]))] if trend else []
+    parts += [paragraph(pattern, "missing")] * bool(pattern)
+    groups["What it rests on"] = [marked(text) for text in premises(subject)]
     for heading, sentences in groups.items():
         parts += [tag("h3", heading)] * bool(sentences) + [tag("p", text) for text in sentences]
     if not parts:
@@ -58,12 +76,25 @@ def findings(subject: Subject) -> Section | None:
     if subject.modes:
         note += f" They pool {len(subject.modes)} separate modes, which may disagree."
     parts.append(tag("p", note, "note"))
-    return Section([joined(parts), lead_figure(subject, next(iter(series)))])
+    figures = [*_rt_figure(subject), lead_figure(subject, next(iter(series)))]
+    if pattern:
+        warn(pattern, DataWarning)
+    doubts = [Finding(Level.CAUTION, _UNUSUAL)] * bool(pattern)
+    return Section([joined(parts), tag("div", joined(figures))], doubts)
+
+
+def _rt_figure(subject: Subject) -> list[Markup]:
+    """For a renewal process, whose chief result it is."""
+    epidemic = subject.forecast.epidemic
+    if not has_rt(epidemic) or not (shaded := shades(epidemic)):
+        return []
+    rt = transmission(epidemic).rt
+    return [over_time(rt.label, rt.unit, rt.course, level=1.0, shaded=shaded)]
 
 
 def _headline(chance_up: float, sure: str, likely: str, unclear: str, up: str, down: str) -> str:
     odds, way = max(chance_up, 1 - chance_up), up if chance_up > 0.5 else down
-    return (sure if odds >= _SURE else likely if odds >= _LIKELY else unclear).format(way)
+    return (sure if odds >= SURE else likely if odds >= LIKELY else unclear).format(way)
 
 
 def _endemic(subject: Subject) -> list[str]:
@@ -106,43 +137,39 @@ def _season(subject: Subject, lately: Span) -> Iterator[str]:
         yield f"Infections peaked around {date}, at {np.median(sizes) / mean:.1f} times their mean."
 
 
-def _by_rt(subject: Subject) -> list[str]:
-    prediction, draws = subject.forecast.prediction, subject.forecast.draws
-    if not has_rt(subject.forecast.epidemic):
+def _by_rt(subject: Subject, is_in_doubt: bool) -> list[str]:
+    epidemic = subject.forecast.epidemic
+    if not has_rt(epidemic) or (trend := trend_of(epidemic)) is None:
         return []
-    times = times_of(draws["Rt"])
-    row = last = fitted_rows(prediction, times) - 1
-    if "informed" in draws:  # later days rest on the prior more than on the data
-        informed = np.flatnonzero(bases(prediction, draws) == "data")
-        if not len(informed):
-            return []
-        row = int(informed[-1])
-    numbers = draws["Rt"].values[:, row]
-    if not len(numbers := numbers[~np.isnan(numbers)]):
-        return []
-    chances = chance_growing(draws)
-    growing = float(chances[row])
-    way, odds = ("shrinking", 1 - growing) if growing <= 1 - _LIKELY else ("growing", growing)
-    when = f"{'on' if times.dtype.kind == 'M' else 'at'} {day(times[row])}"
+    if not trend.has_cases:
+        return [
+            "No case has been reported lately.",
+            f"So the data tell nothing of Rt {trend.when}.",
+        ]
+    growing, times = trend.chance, times_of(epidemic.rows["Rt"])
+    way, odds = ("shrinking", 1 - growing) if growing <= 1 - LIKELY else ("growing", growing)
     sentences = [
         _headline(
             growing,
-            "The epidemic is {}.",
-            "The epidemic is probably {}.",
+            _IN_DOUBT if is_in_doubt else "The epidemic is {}.",
+            _IN_DOUBT if is_in_doubt else "The epidemic is probably {}.",
             "It is unclear whether the epidemic is growing or shrinking.",
             "growing",
             "shrinking",
         ),
-        f"The chance that it was {way} {when} is {chance(odds)}.",
-        f"The reproduction number, Rt, was then {ranged(numbers, '{:.2f}'.format)}.",
+        f"{'At face value, the' if is_in_doubt else 'The'} chance that it was {way} {trend.when} "
+        f"is {chance(odds)}.",
+        f"The reproduction number, Rt, was then {trend.rt}.",
     ]
-    if "growth_rate" in draws and "informed" in draws:
-        sentences += _doubling(draws["growth_rate"].values[:, row])
-    sentences += ["Most later infections have not been reported yet."] * (row < last)
+    sentences += [f"At that pace, infections {trend.pace}."] * bool(trend.pace)
+    last = fitted_rows(epidemic.prediction, times) - 1
+    sentences += ["Most later infections have not been reported yet."] * bool(
+        trend.time < times[last]
+    )
     # Near a peak, the forecast would otherwise seem to contradict the headline.
-    later = chances[last + 1 :]
-    turned = (1 - later if way == "growing" else later) >= _LIKELY
-    if odds >= _LIKELY and turned.any():
+    later = chance_growing(epidemic.rows)[last + 1 :]
+    turned = (1 - later if way == "growing" else later) >= LIKELY
+    if odds >= LIKELY and turned.any():
         then, other = (
             day(times[last + 1 + turned.argmax()]),
             "shrinking" if growing > 0.5 else "growing",
@@ -151,27 +178,17 @@ def _by_rt(subject: Subject) -> list[str]:
     return sentences
 
 
-def _doubling(rates: np.ndarray) -> Iterator[str]:
-    """Only where the direction is sure, since the interval otherwise runs through infinity."""
-    low, median, high = np.nanquantile(rates, [0.05, 0.5, 0.95])
-    if low * high > 0:
-        least, middle, most = (
-            rounded(x, 2) for x in np.sort(np.log(2) / np.abs([low, median, high]))
-        )
-        verb = "double" if low > 0 else "halve"
-        yield f"At that pace, infections {verb} every {middle} days ({least} to {most})."
-
-
-def _by_reports(lead: Panel, strata: list[Panel]) -> list[str]:
+def _by_reports(lead: Panel, strata: list[Panel], is_in_doubt: bool) -> list[str]:
     rise = chance_of_rise(lead.course)
     if np.isnan(rise.lean) or lead.unit == "running total":
         return []
     odds = "cannot be told, since the last is only a range" if rise.is_hidden else f"is {rise}"
+    doubtful = "Reports may {}, but the last ones are unusual."
     sentences = [
         _headline(
             rise.lean,
-            "Reports are set to {}.",
-            "Reports will probably {}.",
+            doubtful if is_in_doubt else "Reports are set to {}.",
+            doubtful if is_in_doubt else "Reports will probably {}.",
             "It is unclear whether reports will rise or fall.",
             "rise",
             "fall",
@@ -182,8 +199,8 @@ def _by_reports(lead: Panel, strata: list[Panel]) -> list[str]:
     if len(strata) > 1:
         each = np.array([chance_of_rise(panel.weekly().course).lean for panel in strata])
         sentences.append(
-            f"Of the {len(strata)} groups, a rise is likely in {np.sum(each >= _LIKELY)} and a "
-            f"fall in {np.sum(each <= 1 - _LIKELY)}."
+            f"Of the {len(strata)} groups, a rise is likely in {np.sum(each >= LIKELY)} and a "
+            f"fall in {np.sum(each <= 1 - LIKELY)}."
         )
     return sentences
 

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -24,13 +23,15 @@ from epijax.output._report import (
     _origin,
     _outlook,
 )
+from epijax.output._report._document import write_page
 from epijax.output._report._html import Finding, Level, Section, joined, marked, paragraph, tag
+from epijax.output._report._regions import write_regions
 from epijax.output._report._subject import Subject
 from epijax.output._style import COLOURS
 from epijax.output._words import Titles, span
 from epijax.runtime._compile import as_key
 from epijax.runtime._errors import DataError, EpijaxError, EpijaxWarning, listing, warn
-from epijax.runtime._files import is_other_format, write_whole
+from epijax.runtime._files import is_other_format
 
 _ESTIMATES: dict[str, Callable[[Subject], Section | None]] = {
     "Forecast": _outlook.forecast,
@@ -56,27 +57,10 @@ _HEADLINES = {
     Level.FAILED: "Do not trust this fit yet.",
 }
 _UNTITLED_AXES = ("chain", "draw", "date", "time")
-# The policy keeps the page from running a script or fetching anything.
-_PAGE = Markup("""<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{title}</title>
-<style>{style}</style>
-</head>
-<body><main>
-<h1>{title}</h1>
-{body}
-</main></body>
-</html>
-""")
 
 
 def report(
-    result: xr.DataTree,
+    result: xr.DataTree | Mapping[Any, Any],
     path: str | os.PathLike[str],
     *,
     model: Callable[..., Any] | None = None,
@@ -92,22 +76,25 @@ def report(
     """Write one self-contained HTML page about a fit: what was found, and whether to trust it.
 
     It opens with the trend, the forecast and any scenarios, unless the fit failed its checks. A
-    part that fails is left out, with its reason on the page and in a warning.
+    part that fails is left out, with its reason on the page and in a warning. So are last days that
+    break the usual pattern. For a batch, the page says which regions are growing, and how surely.
 
     Parameters
     ----------
     result
-        What `fit` or `load` returned.
+        What `fit`, `fit_many` or `load` returned. Or a dict with each region's fit or prediction,
+        or the error that it met.
     path
         The file to write. An existing one is replaced only once the new one is whole.
     model
         The model that was fitted. It adds the findings, the forecast, Rt, the fitted curves, the
         priors, the diagram and identifiability.
     data
-        Needed only where the fit's data were not `Observations`, which a result keeps.
+        Needed only where the fit's data were not `Observations`, which a result keeps. With a
+        dict of results, the data sets by name, so that the page lists those without a result too.
     horizon
         How far to forecast; 0 for not at all. The default is half the span of the data, up to
-        28 units of time or four reports.
+        28 units of time or four reports, and 0 for a batch.
     infections
         The flows that are new infections, for Rt. The default is the one named "infection".
     scenarios
@@ -123,12 +110,11 @@ def report(
 
     Returns
     -------
-    The verdict's headline, such as "This fit passed its checks."
+    The verdict's headline, such as "This fit passed its checks.", or that of a batch.
     """
-    if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
-        raise EpijaxError("`report` takes what `fit` or `load` returned, and then a path.")
-    if "posterior_predictive" in result.children and "horizon" in result.attrs:
-        raise EpijaxError("`report` takes what `fit` returned, not a prediction.")
+    is_batch = isinstance(result, Mapping) and not isinstance(result, xr.DataTree | xr.Dataset)
+    if not is_batch:
+        _check_fit(result)
     if horizon is not None and not 0 <= horizon < np.inf:
         raise EpijaxError(f"`horizon` must be 0 or more, not {horizon}.")
     if is_other_format(path, ".html", ".htm"):
@@ -138,6 +124,15 @@ def report(
         )
     as_key(seed)
     check_year(year)
+    if is_batch:
+        if scenarios:
+            raise EpijaxError("`scenarios` need the report of one fit, not that of a batch.")
+        # Each region puts its own result and data in.
+        each = Subject(
+            xr.DataTree(), model, None, horizon or 0, infections, seed, {}, Titles(titles)
+        )
+        return write_regions(result, data, each, path, title)
+    assert isinstance(result, xr.DataTree)
     _check_scenarios(scenarios, model)
     if data is None:
         try:
@@ -161,6 +156,13 @@ def report(
             subject = replace(subject, model=None, scenarios={})
     _ = subject.alternatives  # a mistaken scenario is an error, and not a section that failed
     return write_report(subject, path, title, findings)
+
+
+def _check_fit(result: Any) -> None:
+    if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
+        raise EpijaxError("`report` takes what `fit` or `load` returned, and then a path.")
+    if "posterior_predictive" in result.children and "horizon" in result.attrs:
+        raise EpijaxError("`report` takes what `fit` returned, not a prediction.")
 
 
 def _check_scenarios(scenarios: Any, model: Any) -> None:
@@ -215,12 +217,7 @@ def write_report(
                 parts.insert(1, paragraph("This rests on a fit that failed its checks.", "missing"))
             sections.append(Markup('<section id="{}">{}</section>').format(anchor, joined(parts)))
     header = tag("header", joined(top), "found" if opening else "")
-    page = _PAGE.format(
-        title=title or _title(subject),
-        style=Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8")),
-        body=joined([header, tag("nav", joined(links)), *sections]),
-    )
-    write_whole(path, page.encode(errors="replace"))
+    write_page(path, title or _title(subject), [header, tag("nav", joined(links)), *sections])
     return _HEADLINES[max(finding.level for finding in findings)]
 
 

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from epijax.output._course import Course
 from epijax.output._report._html import joined
 from epijax.output._report._meanings import Scale
+from epijax.output._report._trend import Shade
 from epijax.output._scale import limits
 from epijax.output._style import BLACK, BLUE, COLOURS, GREY, ORANGE, quantiles
 from epijax.output._words import day, rounded, short
@@ -144,6 +145,42 @@ def series(name: str, course: Course, log: bool) -> Markup:
         _text(_WIDTH - 4, base + 17, day(times[-1], brief=True), "end"),
     ]
     return _svg(f"Plot of {name}", parts, base)
+
+
+def rt(
+    name: str, times: np.ndarray, band: np.ndarray, shaded: Sequence[Shade], top: float
+) -> Markup:
+    """`band` has the median and the 90% interval. The axis is logarithmic, from 1 / `top` up."""
+    left, base = 62, _BASE + 40
+
+    def across(at: Any) -> np.ndarray:
+        share = (
+            (at - times[0]) / (times[-1] - times[0]) if len(times) > 1 else np.ones(np.shape(at))
+        )
+        return left + (_WIDTH - 4 - left) * np.clip(share, 0, 1)
+
+    def up(values: Any) -> np.ndarray:
+        height = np.log(np.clip(values, 1 / top, top)) / np.log(top)
+        return (base + 8) / 2 - (base - 8) / 2 * height
+
+    parts = []
+    for shade in shaded:
+        first, last = across(np.array([shade.first, shade.last]))
+        style = f'fill="{shade.colour}" fill-opacity="0.25" class="shaded"'
+        parts.append(_line([first, first, last, last], [8, base, base, 8], style))
+    x, (median, lower, upper) = across(times), up(band)
+    outline = np.r_[x, x[::-1]], np.r_[lower, upper[::-1]]
+    parts.append(_line(*outline, f'fill="{BLUE}" fill-opacity="0.25"'))
+    for tick, colour in ((1 / top, "#e3e7ea"), (1.0, BLACK), (top, "#e3e7ea")):
+        y = float(up(tick))
+        parts.append(_line([left, _WIDTH - 4], [y, y], f'stroke="{colour}"'))
+        parts.append(_text(left - 4, y + 4, "Rt = 1" if tick == 1 else rounded(tick, 2), "end"))
+    parts += [
+        _line(x, median, f'fill="none" stroke="{BLUE}" stroke-width="2"'),
+        _text(left, base + 17, day(times[0], brief=True), "start"),
+        _text(_WIDTH - 4, base + 17, day(times[-1], brief=True), "end"),
+    ]
+    return _svg(f"Plot of Rt in {name}", parts, base)
 
 
 def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
