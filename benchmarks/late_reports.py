@@ -17,6 +17,7 @@ import pandas as pd
 import epijax as ej
 
 DAYS, FITTED, SIZE = 42, 14, 100.0
+PREDICTED = 25  # runs, each of which compiles its own prediction
 DELAYS = np.array([0.25, 0.25, 0.2, 0.1, 0.08, 0.06, 0.04, 0.02])
 DATES = pd.date_range("2025-01-01", periods=DAYS)
 
@@ -59,7 +60,7 @@ def main(runs: int) -> None:
         )
         if model is corrected:
             covered = []
-            for run in fits:
+            for run in list(fits)[:PREDICTED]:
                 drawn = ej.predict(model, sets[run], fits[run], draws=400)["posterior_predictive"]
                 low, high = drawn["cases_final"].quantile([0.05, 0.95], ("chain", "draw")).values
                 covered.append(((low <= finals[run]) & (finals[run] <= high))[-4:])

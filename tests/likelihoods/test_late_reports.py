@@ -12,8 +12,11 @@ from scipy import stats
 
 import epijax as ej
 from epijax.analysis._backtest import _scaled_up, _window
+from epijax.analysis._course import Epidemic
 from epijax.inference.batch._sharing import Traces
+from epijax.likelihoods.cumulative._late_rises import _rises, completed_totals
 from epijax.program._density import Density
+from epijax.program._request import Request, asking
 from epijax.program._sites import discover
 from tests.late import revised, set_shares, triangle
 
@@ -178,6 +181,8 @@ def test_predictions_hubs_and_scenarios_use_the_final_counts():
     np.testing.assert_allclose(final.mean("draw"), np.r_[CASES + 100 * (1 - WHOLE), 100], atol=0.9)
     np.testing.assert_allclose(final.var("draw"), 100 * np.r_[1 - WHOLE, 1], rtol=0.13)
     assert final.attrs["final_of"] == "cases" and final[:, -1].equals(draws["cases"][:, -1])
+    # `outcomes` and `averted` read it through this.
+    np.testing.assert_allclose(Epidemic(prediction, "")["cases"].mean("sample"), 100, atol=0.9)
     table = ej.to_hub(prediction, target="cases", horizons=[-1, 0], quantiles=[0.5])
     np.testing.assert_allclose(table["value"], 100, atol=1)
 
@@ -194,6 +199,9 @@ def test_it_is_the_rises_of_running_totals_that_are_late():
         ej.observe_cumulative(process, {"rate": rate()}, data, series="cases", flow="new")
 
     data = ej.read_data(triangle(np.full(8, 100), SHARES[::-1]), as_of="as_of", to_totals=True)
+    rises = _rises(data, "cases")
+    assert rises["cases"].tolist() == [100] * 4 + [80, 50, 20]
+    assert rises.as_of("2025-01-05")["cases"].tolist() == [100, 80, 50, 20]
     density = Density(model, data)
 
     def expected(position):
@@ -207,3 +215,19 @@ def test_a_backtests_baseline_and_window_keep_the_shares():
     window = _window(data, 1.5)
     assert len(window) == 2 and len(window.vintages) == len(data.vintages)
     np.testing.assert_allclose(_scaled_up(window, "cases"), 100)
+
+
+def test_a_forecast_of_totals_goes_on_from_the_final_total():
+    data = ej.Observations([1, 2, 3, 4], {"cases": [10, 18, 21, np.nan]})
+    so_far, to_come = np.array([9.0, 17, 21, 31]), np.array([0.0, 2, 9, 9])
+    with asking(Request(data, fitted=data)):
+        found = completed_totals(data, "cases", so_far, to_come, np.diff(so_far, prepend=0))
+    assert found["cases"].so_far.tolist() == [9, 17, 21, 40]
+    assert found["cases"].final.tolist() == [10, 20, 30, 40]
+    assert found["cases_new"].final.tolist() == [10, 10, 10, 10]
+
+
+@pytest.mark.parametrize("model", [solved, filtered])
+def test_each_process_predicts_final_counts(model):
+    draws = ej.predict(model, DATA, horizon=1, times=[], dry_run=True)["prior_predictive"]
+    assert draws["cases_final"].sizes == draws["cases"].sizes
