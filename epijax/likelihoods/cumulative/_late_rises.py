@@ -64,7 +64,7 @@ def completed_totals(
     floor = np.fmax.accumulate(np.nan_to_num(known))
     ceiling = np.fmin.accumulate(np.nan_to_num(known, nan=np.inf)[::-1])[::-1]
     final = jnp.where(np.isnan(known), jnp.clip(so_far, floor, ceiling), known) + to_come
-    final_new = jnp.diff(final, prepend=final[0] - new[0] - later[0])
+    final_new = jnp.diff(final, prepend=jnp.where(jnp.isnan(new[0]), jnp.nan, 0.0))
     return {
         name: Completed(so_far + is_forecast * to_come, final, so_far + to_come),
         f"{name}_new": Completed(new, final_new, new + later),
