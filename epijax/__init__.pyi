@@ -35,6 +35,7 @@ from .dynamics.stochastic._simulate import simulate as simulate
 from .dynamics.stochastic._simulate import simulate_events as simulate_events
 from .dynamics.stochastic._state_space import StateSpaceModel as StateSpaceModel
 from .inference._fit import fit as fit
+from .inference._fit_delay import fit_delay as fit_delay
 from .inference._map import find_map as find_map
 from .inference._matching import check_model as check_model
 from .inference._nowcast import nowcast as nowcast

@@ -4,6 +4,7 @@ import argparse
 import ast
 import functools
 import inspect
+import os
 import re
 import runpy
 import sys
@@ -14,6 +15,9 @@ from typing import Any
 
 import epijax as ej
 from epijax.cli._data import _pair
+
+DELAY_FILE = "delay.nc"
+_DELAYS = ("delay", "generation")  # the settings of ready-made models that are delays
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
@@ -44,7 +48,7 @@ def load_model(args: argparse.Namespace) -> Callable[..., Any]:
                 raise ej.ModelError(f"`{name}` is given twice by {flags}. Keep one.")
     priors = {name: _distribution(name, text) for name, text in args.prior}
     priors |= {name: _number(name, text) for name, text in args.fix}
-    settings = {name: _literal(text) for name, text in args.set}
+    settings = {name: _setting(name, text) for name, text in args.set}
     if model_file(args.model):
         if settings:
             raise ej.ModelError("--set is for ready-made models. Change your file, or use --fix.")
@@ -147,9 +151,15 @@ def _with_priors(model: Callable[..., Any], priors: Mapping[str, Any]) -> Callab
     return changed
 
 
+def _setting(name: str, text: str) -> Any:
+    """Only a delay can be a folder, so that a series may have a folder's name."""
+    value = _literal(text)
+    return _delay(text) if name in _DELAYS and isinstance(value, str) else value
+
+
 def _literal(text: str) -> Any:
     """A number, list or delay where the text is one: `5`, `2020-03-01,2020-04-01`, `gamma(5,2)`."""
-    if re.match(r"\s*[A-Za-z.]+\(", text):
+    if re.match(r"\s*[A-Za-z.]+\(", text) or re.search(r"\.nc\s*(\+|$)", text):
         return _delay(text)
     if re.match(r"\d{4}-\d\d-\d\d", text):
         return text.split(",") if "," in text else text
@@ -160,24 +170,39 @@ def _literal(text: str) -> Any:
 
 
 def _delay(text: str) -> Any:
+    # A plus sign between brackets belongs to a number.
+    terms = [text] if _is_stored_delay(text) else re.split(r"\+(?![^(]*\))", text)
+    first, *others = (_one_delay(term.strip(), text) for term in terms)
+    return sum(others, first)
+
+
+def _is_stored_delay(text: str) -> bool:
+    path = Path(text).expanduser()
+    return os.path.isfile(path / DELAY_FILE) or text.endswith(".nc") and os.path.isfile(path)
+
+
+def _one_delay(term: str, text: str) -> Any:
+    if term.endswith(".nc") or _is_stored_delay(term):
+        path = Path(term).expanduser()
+        result = ej.load(path / DELAY_FILE if path.is_dir() else path)
+        if "delay_family" not in result.attrs:
+            raise ej.ModelError(f"{term} holds no delay. Give the {DELAY_FILE} of `epijax delay`.")
+        return ej.Delay.from_fit(result)
     families = ("gamma", "lognormal", "weibull", "normal", "uniform", "erlang")
-    delays = []
-    for term in re.split(r"(?<=\))\s*\+", text):
-        found = re.fullmatch(r"\s*(?:ej\.)?(?:Delay\.)?(\w+)\(([^()]*)\)\s*", term)
-        numbers = _literal(found[2].strip()) if found else None
-        if not (
-            found
-            and isinstance(numbers, tuple)
-            and [type(x) in (int, float) for x in numbers] == [True] * 2
-        ):
-            raise ej.ModelError(
-                f"The delay {text!r} cannot be read. Write its mean and sd, as in 'gamma(5, 2)' or "
-                "'lognormal(5.5, 2.4) + gamma(2, 1)'."
-            )
-        if found[1].lower() not in families:
-            raise ej.ModelError.unknown("There is no delay", found[1], "delays", families)
-        delays.append(getattr(ej.Delay, found[1].lower())(*numbers))
-    return sum(delays[1:], delays[0])
+    found = re.fullmatch(r"(?:ej\.)?(?:Delay\.)?(\w+)\(([^()]*)\)", term)
+    numbers = _literal(found[2].strip()) if found else None
+    if not (
+        found
+        and isinstance(numbers, tuple)
+        and [type(x) in (int, float) for x in numbers] == [True] * 2
+    ):
+        raise ej.ModelError(
+            f"The delay {text!r} cannot be read. Write its mean and sd, as in 'gamma(5, 2)' or "
+            f"'lognormal(5.5, 2.4) + gamma(2, 1)', or name the {DELAY_FILE} of `epijax delay`."
+        )
+    if found[1].lower() not in families:
+        raise ej.ModelError.unknown("There is no delay", found[1], "delays", families)
+    return getattr(ej.Delay, found[1].lower())(*numbers)
 
 
 def _number(name: str, text: str) -> Any:

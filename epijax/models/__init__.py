@@ -4,6 +4,7 @@ from epijax.models._cumulative import cumulative_seir
 from epijax.models._pooled import pooled
 from epijax.models._random_walk import random_walk_seir
 from epijax.models._renewal import renewal
+from epijax.models._secondary import secondary
 from epijax.models._simple import seir, sir
 from epijax.models._stockholm import stockholm
 
@@ -12,6 +13,7 @@ __all__ = [
     "pooled",
     "random_walk_seir",
     "renewal",
+    "secondary",
     "seir",
     "sir",
     "stockholm",

@@ -4,6 +4,7 @@ Marginals, pairs, traces and autocorrelation come from `arviz_plots`, which take
 """
 
 from epijax.output._cumulative import cumulative
+from epijax.output._delay import delay
 from epijax.output._forecasts import backtest, rt, scenarios
 from epijax.output._hub_plot import hub
 from epijax.output._predictive import predictive
@@ -20,6 +21,7 @@ from epijax.output._stochastic import (
 __all__ = [
     "backtest",
     "cumulative",
+    "delay",
     "filter_ess",
     "filtered",
     "hub",

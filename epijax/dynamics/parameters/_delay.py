@@ -1,7 +1,8 @@
 """The distribution of the time from an event to its report."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,14 @@ from jax import Array
 from jax.scipy import special
 from scipy import special as scipy_special
 
+from epijax.dynamics.parameters._delay_estimate import DelayEstimate, in_a_model
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import is_traced
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FITTED_FAMILIES = ("gamma", "lognormal", "weibull")
 
 # The first bin by whose end this share has arrived takes all the rest.
 _NEARLY_ALL = 0.9999
@@ -38,15 +45,23 @@ class Delay:
     independent of it. A normal or uniform delay counts its negative values as 0, and is refused if
     that would add over 1% to its mean.
 
+    `fit_delay` gives an uncertain one. A model that observes through it, or calls its
+    `probabilities`, samples `fitted_delay_mean` and `fitted_delay_sd` with that fit as their
+    prior. Elsewhere, as in `simulate` and `cdf`, it stands at its estimate.
+
     Attributes
     ----------
     family, mean, sd
         The distribution's name, mean and standard deviation.
+    result
+        The fit that a delay of `fit_delay` or `Delay.from_fit` comes from, and else None.
     """
 
     family: str
     mean: Any
     sd: Any
+    result: "xr.DataTree | None" = None
+    _estimate: DelayEstimate | None
     _stages: int | None
     _parts: tuple["Delay", ...]
 
@@ -61,32 +76,32 @@ class Delay:
     def gamma(cls, mean: Any, sd: Any) -> "Delay":
         """A gamma distribution with this mean and standard deviation."""
         _check_positive(mean=mean, sd=sd)
-        return cls.tree_unflatten(("gamma", None), (mean, sd))
+        return cls.tree_unflatten(("gamma", None, None), (mean, sd))
 
     @classmethod
     def lognormal(cls, mean: Any, sd: Any) -> "Delay":
         """A lognormal distribution. The mean and sd are those of the delay, not its logarithm."""
         _check_positive(mean=mean, sd=sd)
-        return cls.tree_unflatten(("lognormal", None), (mean, sd))
+        return cls.tree_unflatten(("lognormal", None, None), (mean, sd))
 
     @classmethod
     def weibull(cls, mean: Any, sd: Any) -> "Delay":
         """A Weibull distribution with this mean and standard deviation."""
         _check_positive(mean=mean, sd=sd)
-        return cls.tree_unflatten(("weibull", None), (mean, sd))
+        return cls.tree_unflatten(("weibull", None, None), (mean, sd))
 
     @classmethod
     def normal(cls, mean: Any, sd: Any) -> "Delay":
         """A normal distribution with this mean and standard deviation."""
         _check_positive(mean=mean, sd=sd)
-        return cls.tree_unflatten(("normal", None), (mean, sd))._seldom_negative()
+        return cls.tree_unflatten(("normal", None, None), (mean, sd))._seldom_negative()
 
     @classmethod
     def uniform(cls, mean: Any, half_width: Any) -> "Delay":
         """Any time within `half_width` of `mean`, all equally likely."""
         _check_positive(mean=mean, half_width=half_width)
         sd = half_width / math.sqrt(3)
-        return cls.tree_unflatten(("uniform", None), (mean, sd))._seldom_negative()
+        return cls.tree_unflatten(("uniform", None, None), (mean, sd))._seldom_negative()
 
     @classmethod
     def erlang(cls, mean: Any, stages: int) -> "Delay":
@@ -97,14 +112,29 @@ class Delay:
                 f"An Erlang delay needs a fixed whole number of stages, 1 or more, not {stages}. "
                 "For any other shape use ej.Delay.gamma(mean, sd)."
             )
-        return cls.tree_unflatten(("erlang", int(stages)), (mean, mean / math.sqrt(stages)))
+        return cls.tree_unflatten(("erlang", int(stages), None), (mean, mean / math.sqrt(stages)))
+
+    @classmethod
+    def from_fit(cls, result: "xr.DataTree") -> "Delay":
+        """The delay of `fit_delay` again, from its `result`, such as one that `load` opened."""
+        family = getattr(result, "attrs", {}).get("delay_family")
+        if family not in FITTED_FAMILIES:
+            raise ModelError(
+                "This is not the fit of a delay. Give the `result` of `ej.fit_delay`, or what "
+                '`ej.load("delay.nc")` returns.'
+            )
+        draws = (np.ravel(result["posterior"][name]) for name in ("delay_mean", "delay_sd"))
+        estimate = DelayEstimate.of(*draws)
+        delay = cls.tree_unflatten((family, None, estimate), estimate.at(0.0, 0.0))
+        delay.result = result
+        return delay
 
     def __add__(self, other: "Delay") -> "Delay":
         if not isinstance(other, Delay):
             raise ModelError(f"Only a delay can be added to a delay, not {other!r}.")
         moments = self.mean + other.mean, (self.sd**2 + other.sd**2) ** 0.5
         parts = *(self._parts or [self]), *(other._parts or [other])
-        return self.tree_unflatten(("sum", None), (*moments, *parts))
+        return self.tree_unflatten(("sum", None, None), (*moments, *parts))
 
     def cdf(self, time: Any) -> Any:
         """The share reported within `time` of the event."""
@@ -143,15 +173,14 @@ class Delay:
             Longer delays are left out, and the rest are scaled up to a sum of 1. A delay that is
             estimated needs it. By default under 0.01% is left out.
         """
+        if self._is_uncertain and in_a_model():
+            return self._drawn().probabilities(
+                self._longest_needed() if longest is None else longest
+            )
         if longest is None:
             if is_traced(self):
                 raise ModelError("This delay is estimated, so give it `longest`, such as 30.")
-            arrived = np.cumsum(self._censored(1.0, MOST_BINS))
-            if arrived[-1] < _NEARLY_ALL:
-                raise ModelError(
-                    f"{self} spans over {MOST_BINS} days. Check its unit, or give it `longest`."
-                )
-            longest = int(np.searchsorted(arrived, _NEARLY_ALL))
+            longest = self._day_of(_NEARLY_ALL)
         shares = self._censored(1.0, checked_longest(longest) + 1)
         if not is_traced(shares) and shares.sum() < 0.5:
             raise ModelError(f"Most of {self} lies past longest={longest}. Raise `longest`.")
@@ -162,6 +191,9 @@ class Delay:
             return " + ".join(map(repr, self._parts))
         if is_traced(self):
             return f"Delay.{self.family}(...)"
+        if self._estimate is not None:
+            interval = "90% interval {:.3g} to {:.3g}".format(*self._estimate.interval)
+            return f"fitted {self.family} (mean {self.mean:.3g}, {interval}; sd {self.sd:.3g})"
         width = {
             "uniform": f"half_width={self.sd * math.sqrt(3):g}",
             "erlang": f"stages={self._stages}",
@@ -169,16 +201,52 @@ class Delay:
         return f"Delay.{self.family}(mean={self.mean:g}, {width})"
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.mean, self.sd, *self._parts), (self.family, self._stages)
+        return (self.mean, self.sd, *self._parts), (self.family, self._stages, self._estimate)
 
     @classmethod
     def tree_unflatten(cls, structure: Any, leaves: Any) -> "Delay":
         delay = object.__new__(cls)
-        (delay.family, delay._stages), (delay.mean, delay.sd) = structure, leaves[:2]
+        delay.family, delay._stages, delay._estimate = structure
+        delay.mean, delay.sd = leaves[:2]
         delay._parts = tuple(leaves[2:])
         return delay
 
     # The methods below serve the rest of the package.
+
+    @property
+    def _is_uncertain(self) -> bool:
+        """Whether it, or a part of it, was fitted and has not been drawn yet."""
+        return any(part._estimate is not None for part in self._parts or [self])
+
+    def _with_moments(self, choose: Callable[[DelayEstimate], tuple[Any, Any]]) -> "Delay":
+        """With this choice of a mean and an sd for each part that was fitted."""
+        if self._parts:
+            first, *others = (part._with_moments(choose) for part in self._parts)
+            return sum(others, first)
+        if self._estimate is None:
+            return self
+        return self.tree_unflatten((self.family, None, None), choose(self._estimate))
+
+    def _drawn(self) -> "Delay":
+        """As it is in this run of the model."""
+        return self._with_moments(DelayEstimate.draw)
+
+    def _longest_needed(self) -> int | None:
+        """Days that hold nearly all of an uncertain delay, unless the model estimates a part."""
+        if is_traced(self):
+            return None
+        # Even a draw that is three standard deviations too long loses no more than 1%.
+        long = self._with_moments(lambda estimate: estimate.at(3.0, 1.0))
+        return max(self._day_of(_NEARLY_ALL), long._day_of(0.99), 1)
+
+    def _day_of(self, share: float) -> int:
+        """The first day by which this share has been reported."""
+        arrived = np.cumsum(self._censored(1.0, MOST_BINS))
+        if arrived[-1] < share:
+            raise ModelError(
+                f"{self} spans over {MOST_BINS} days. Check its unit, or give it `longest`."
+            )
+        return int(np.searchsorted(arrived, share))
 
     def _is_often_negative(self) -> Any:
         if self.family not in ("normal", "uniform"):
@@ -252,7 +320,7 @@ class Delay:
         wanted = xp.log1p((self.sd / self.mean) ** 2)
         inverse = (self.sd / self.mean) ** 1.086  # Newton's method starts within a few per cent
         for _ in range(5):
-            pair = 1 + inverse * np.array([1.0, 2.0])
+            pair = 1 + inverse * np.array([1.0, 2.0]).reshape(2, *[1] * np.ndim(inverse))
             logs, slopes = functions.gammaln(pair), functions.digamma(pair)
             inverse = inverse - (logs[1] - 2 * logs[0] - wanted) / (2 * (slopes[1] - slopes[0]))
         log_hazard = (xp.log(time / self.mean) + functions.gammaln(1 + inverse)) / inverse
