@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from epijax.dynamics.random._counts import NEGATIVE_BINOMIALS
+from epijax.likelihoods._range_sums import log_total
 
 
 def log_prob(distribution: dist.Distribution, value: Array) -> Array:
@@ -22,6 +23,8 @@ def log_prob(distribution: dist.Distribution, value: Array) -> Array:
         return _negative_binomial(distribution.concentration, distribution.rate, value)
     if kind is dist.BinomialProbs:
         return _binomial(distribution.total_count, distribution.probs, value)
+    if kind is dist.MixtureGeneral and distribution.support.is_discrete:
+        return _mixture(distribution, value)
     if kind is dist.IntervalCensoredDistribution:  # whose support is that of each end
         return distribution.log_prob(value)
     if distribution.support.is_discrete:
@@ -50,7 +53,7 @@ def _stirling_tail(x: Any) -> Any:
     return r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188))))
 
 
-def _negligible() -> Any:
+def negligible() -> Any:
     """A mean under this is zero. It is far above the stand-in of `safe_zeros`."""
     return jnp.finfo(jnp.result_type(float)).tiny ** (1 / 4)
 
@@ -60,7 +63,7 @@ def _only(possible: Array) -> Array:
 
 
 def _poisson(mean: Array, count: Array) -> Array:
-    zero = jnp.abs(mean) < _negligible()
+    zero = jnp.abs(mean) < negligible()
     safe = jnp.where(zero, 1.0, mean)
     regular = count * jnp.log(safe) - safe - log_rising(1.0, count)
     return jnp.where(zero, _only(count == 0), regular)
@@ -68,15 +71,24 @@ def _poisson(mean: Array, count: Array) -> Array:
 
 def _negative_binomial(size: Any, rate: Any, count: Array) -> Array:
     # A size of zero, as when it is proportional to the mean, leaves the rate undefined.
-    zero = (jnp.abs(rate) * _negligible() > size) & (size >= 0) | (size == 0)
+    zero = (jnp.abs(rate) * negligible() > size) & (size >= 0) | (size == 0)
     size, rate = jnp.where(zero, 1.0, size), jnp.where(zero, 1.0, rate)
     ways = log_rising(size, count) - log_rising(1.0, count)
     regular = ways - size * jnp.log1p(1 / rate) - count * jnp.log1p(rate)
     return jnp.where(zero, _only(count == 0), jnp.where((size > 0) & (rate > 0), regular, jnp.nan))
 
 
+def _mixture(mixture: Any, count: Array) -> Array:
+    shares = mixture.mixing_distribution.probs
+    terms = [
+        jnp.log(shares[..., number]) + log_prob(part, count)
+        for number, part in enumerate(mixture.component_distributions)
+    ]
+    return log_total(jnp.stack(jnp.broadcast_arrays(*terms)))
+
+
 def _binomial(trials: Any, p: Any, count: Array) -> Array:
-    never, always = jnp.abs(p) < _negligible(), p == 1
+    never, always = jnp.abs(p) < negligible(), p == 1
     possible = count <= trials
     safe, failures = jnp.where(never | always, 0.5, p), jnp.where(possible, trials - count, 0.0)
     ways = log_rising(failures + 1, count) - log_rising(1.0, count)
