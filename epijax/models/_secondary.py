@@ -13,8 +13,8 @@ import epijax as ej
 from epijax.models._priors import sample_all, with_priors
 
 _KINDS = ("incidence", "prevalence")
-_LONGEST = 60  # days, which hold nearly all of a hospital stay or of the time to a death
-_MOMENTUM = 0.8  # a week's growth of the primary series fades by half in three weeks
+_LONGEST = 90  # days, which hold nearly all of a hospital stay or of the time to a death
+_MOMENTUM = 0.8  # a week's change of the trend or of the share fades by half in three weeks
 _STEADY_DAYS = 28  # before the data, for which the growth at their start is taken to have held
 _TINY = 1e-6  # keeps a mean above 0, where a count would else be impossible
 
@@ -46,7 +46,7 @@ def secondary(
         it counts those present at the end of the row's day, such as patients in hospital.
     delay
         The time from the primary event to the secondary one, or for a prevalence the length of
-        stay: an `ej.Delay`, or the probabilities of 0, 1, 2, ... days. By default it is a gamma
+        stay: an `ej.Delay`, or the probabilities of 0, 1, 2, ... days. By default it is a lognormal
         distribution, estimated from the two series.
     future
         The primary counts to expect on its next reports, in place of its own forecast.
@@ -55,7 +55,7 @@ def secondary(
     weekdays
         Whether daily counts of new events have a weekly pattern of reporting.
     longest
-        The longest delay, in days. For one that is estimated here it is 60 by default.
+        The longest delay, in days. For one that is estimated here it is 90 by default.
     priors
         A distribution or a fixed number for any of these. `initial_share`; `share_volatility`, the
         sd of the log share's change in a week, which is 0 if `initial_share` is fixed; `delay_mean`
@@ -64,6 +64,7 @@ def secondary(
         `past_growth`, a day. `primary_dispersion` and `dispersion`: the variance around a mean m
         is m + dispersion × m². For a prevalence, `noise` multiplies the first term, and
         `persistence` is the share of a day's departure from the mean that lasts to the next.
+        `primary_weekday` and `weekday` are seven shares, Monday first.
     """
     if kind not in _KINDS:
         raise ej.ModelError.unknown("`kind` is", kind, "kinds", _KINDS)
@@ -82,11 +83,12 @@ def secondary(
         windows = _windows(data, primary), _windows(data, secondary, stock)
         days = np.arange(min(each.min() for each in windows), data.times[-1] + 1)
         first, second = (_Rows.of(each, days) for each in windows)
-        patterned = [weekdays and data.period(name) == 1 for name in (primary, secondary)]
+
         defaults = _defaults(data, primary, stock, delay is None, priors or {})
-        for name, wanted in (("primary_weekday", patterned[0]), ("weekday", patterned[1] > stock)):
-            if wanted:
-                defaults[name] = dist.Dirichlet(jnp.full(7, 5.0))
+        if weekdays and data.period(primary) == 1:
+            defaults["primary_weekday"] = dist.Dirichlet(jnp.full(7, 5.0))
+        if weekdays and data.period(secondary) == 1 and not stock:
+            defaults["weekday"] = dist.Dirichlet(jnp.full(7, 5.0))
         ej.assumption(
             f"`{primary}` is taken for new events in each window, and `{secondary}` for "
             + ("those of them who are present at a day's end." if stock else "what follows later.")
@@ -94,7 +96,7 @@ def secondary(
         )
         p = sample_all(with_priors(defaults, priors))
 
-        trend = _curve("level", data, days, p["initial_level"], p["volatility"], every, _MOMENTUM)
+        trend = _curve("level", data, days, p["initial_level"], p["volatility"], every)
         expected = trend * _pattern(p.get("primary_weekday"), data, days)
         counts, unknown = _observe_primary(primary, data, first, expected, p, plan)
 
@@ -106,11 +108,12 @@ def secondary(
         mean = second.sums(daily * _pattern(p.get("weekday"), data, days)) + _TINY
         # What is not known of the primary counts adds to the variance of the secondary ones.
         added = second.sums(_convolved(0 * past, share**2 * unknown, weights**2))
-        variance = p["dispersion"] * mean**2 + added
         if stock:
-            noise = _present(data[secondary], data.times, mean, p["noise"] * mean + variance, p)
+            # Each count leans on the one before, so both must be on the scale of those so far.
+            mean = mean * _completeness(data, secondary) + _TINY
+            noise = _present(data[secondary], data.times, mean, added, p)
         else:
-            noise = dist.NegativeBinomial2(mean, mean**2 / (variance + _TINY * mean**2))
+            noise = dist.NegativeBinomial2(mean, 1 / (p["dispersion"] + added / mean**2 + _TINY))
         ej.observe(secondary, noise, data, independent=stock)
 
     return model
@@ -138,7 +141,7 @@ def _defaults(
         defaults |= {"noise": dist.LogNormal(-0.3, 0.5), "persistence": dist.Beta(4.0, 2.0)}
     if estimated:
         defaults["delay_mean"] = dist.LogNormal(math.log(10.0), 0.6)
-        defaults["delay_sd"] = dist.LogNormal(math.log(6.0), 0.6)
+        defaults["delay_sd"] = dist.LogNormal(math.log(6.0), 0.4)
     return defaults
 
 
@@ -178,14 +181,13 @@ def _curve(
     start: Any,
     volatility: Any,
     every: float,
-    momentum: float | None = None,
 ) -> Any:
     """A smooth walk on each day. `volatility` is for a week."""
     if isinstance(volatility, int | float) and volatility == 0:
         return jnp.full(len(days), start)
     scale = volatility * math.sqrt(every / 7)
     walk = ej.random_walk(
-        name, data, start=start, scale=scale, every=every, smooth=True, momentum=momentum
+        name, data, start=start, scale=scale, every=every, smooth=True, momentum=_MOMENTUM
     )
     return jax.vmap(walk)(days)
 
@@ -213,7 +215,7 @@ def _observe_primary(
         planned = (ahead > 0) & (ahead <= len(plan))
         mean = jnp.where(planned, jnp.asarray(plan)[ahead - 1] + _TINY, trend)
         size = jnp.where(planned, 1 / _TINY, size)  # which leaves only Poisson chance
-    complete = 1.0 if data.vintages is None else ej.completeness(data, series=name)(data.times)
+    complete = _completeness(data, name)
     reported = complete * mean + _TINY
     # In a prediction this is a fresh draw, which fills the gaps and the forecast.
     drawn = ej.observe(name, dist.NegativeBinomial2(reported, size), data)
@@ -232,6 +234,15 @@ def _observe_primary(
     )
 
 
+def _completeness(data: ej.Observations, name: str) -> Any:
+    """The share of each row that has been reported so far."""
+    try:
+        revised = data.vintages is not None
+    except ej.DataError:  # compiled code cannot read the vintages that there are
+        revised = True
+    return ej.completeness(data, series=name)(data.times) if revised else 1.0
+
+
 def _reports_ahead(seen: Any, due: np.ndarray) -> Any:
     """For each row, which report it is after the last one seen: 1, 2, 3, ... and else 0."""
     later = jnp.cumsum(seen) == seen.sum()
@@ -241,7 +252,7 @@ def _reports_ahead(seen: Any, due: np.ndarray) -> Any:
 def _weights(delay: Any, longest: int | None, stock: bool, p: Any) -> Any:
     """The share of a day's events that counts 0, 1, 2, ... days later."""
     if delay is None:
-        delay, longest = ej.Delay.gamma(p["delay_mean"], p["delay_sd"]), longest or _LONGEST
+        delay, longest = ej.Delay.lognormal(p["delay_mean"], p["delay_sd"]), longest or _LONGEST
     shares = delay.probabilities(longest) if isinstance(delay, ej.Delay) else _listed(delay)
     # Those who leave on a day are no longer there at its end.
     return jnp.maximum(1 - jnp.cumsum(shares), 0.0) if stock else jnp.asarray(shares)
@@ -264,15 +275,17 @@ def _convolved(past: Any, daily: Any, weights: Any) -> Any:
     return jnp.concatenate([past, daily])[lagged] @ weights
 
 
-def _present(counts: Any, times: np.ndarray, mean: Any, variance: Any, p: Any) -> Any:
+def _present(counts: Any, times: np.ndarray, mean: Any, added: Any, p: Any) -> Any:
     """A prevalence, given the last one seen: many of the same people are still there."""
     counts, rows = jnp.asarray(counts), np.arange(len(times))
     last = jax.lax.cummax(jnp.where(jnp.isnan(counts), -1, rows))
     last = jnp.append(-1, last[:-1])
     kept = jnp.where(last < 0, 0.0, p["persistence"] ** jnp.abs(times - jnp.asarray(times)[last]))
-    sd = jnp.sqrt(variance)
-    departure = (jnp.nan_to_num(counts) - mean)[last] / sd[last]
-    return ej.RoundedNormal(mean + kept * departure * sd, sd * jnp.sqrt(1 - kept**2))
+    departure = (jnp.nan_to_num(counts) - mean)[last]
+    variance = (1 - kept**2) * (p["noise"] * mean + p["dispersion"] * mean**2)
+    # The last count has shown what was unknown of the primary counts up to then.
+    variance += jnp.maximum(added - kept**2 * added[last], 0.0)
+    return ej.RoundedNormal(mean + kept * departure, jnp.sqrt(variance))
 
 
 def _check_series(data: ej.Observations, *names: str) -> None:

@@ -26,6 +26,7 @@ _NEARLY_ALL = 0.9999
 MOST_BINS = 2000
 # A sum of delays is worked out on a lattice, with this many points to a step or to its whole range.
 _POINTS_IN_STEP, _POINTS_IN_RANGE = 8, 1024
+_MOST_IN_MATRIX = 256  # steps, for which the matrix of a sum's fixed parts takes 4 MB
 # Negative delays count as none, which may lengthen the mean by this share at most.
 _MOST_LENGTHENING = 0.01
 OFTEN_NEGATIVE = (
@@ -275,6 +276,10 @@ class Delay:
     def _censored(self, step: Any, count: int) -> Any:
         """As `_bins`, for an event at any time in its step (Park and others, 2024)."""
         xp = _libraries(self, step)[0]
+        estimated = [part for part in self._parts if is_traced(part)]
+        if len(estimated) == 1 and not is_traced(step) and count <= _MOST_IN_MATRIX:
+            fine = estimated[0]._censored(step / _POINTS_IN_STEP, count * _POINTS_IN_STEP)
+            return self._after_fixed_parts(step, count) @ fine
         if self._parts:
             fine = self._convolved(step / _POINTS_IN_STEP, count * _POINTS_IN_STEP)
             fine, late = fine.reshape(count, -1), np.arange(_POINTS_IN_STEP) / _POINTS_IN_STEP
@@ -282,8 +287,21 @@ class Delay:
         areas = xp.concatenate([np.zeros(2), self._area(step * np.arange(1.0, count + 1))])
         return xp.maximum(xp.diff(areas, 2) / step, 0.0)
 
+    def _after_fixed_parts(self, step: float, count: int) -> np.ndarray:
+        """The chance of each step, for each point of the lattice at which an estimated part ends.
+
+        A product with this matrix takes a fraction of the time of a convolution.
+        """
+        first, *others = (part for part in self._parts if not is_traced(part))
+        size = count * _POINTS_IN_STEP
+        fixed = sum(others, first)._convolved(step / _POINTS_IN_STEP, size)
+        # Each point is shared between the steps on either side.
+        nearness = 1 - np.abs(np.arange(-_POINTS_IN_STEP, _POINTS_IN_STEP + 1)) / _POINTS_IN_STEP
+        lags = _POINTS_IN_STEP * np.arange(1, count + 1)[:, None] - np.arange(size)
+        return np.convolve(fixed, nearness)[np.maximum(lags, 0)]
+
     def _convolved(self, step: Any, count: int) -> Any:
-        xp, (first, *others) = _libraries(self, step)[0], self._parts
+        xp, (first, *others) = _libraries(self, step)[0], self._parts or [self]
         shares = first._censored(step, count)
         for part in others:
             shares = xp.convolve(shares, part._censored(step, count))[:count]

@@ -4,7 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import handlers
 
+from epijax.program._late import _apart_from_observations
 from epijax.program._request import current_request
 from epijax.runtime._errors import ModelError
 from epijax.runtime._private import active_handlers
@@ -37,9 +41,6 @@ class DelayEstimate(NamedTuple):
 
     def draw(self) -> tuple[Any, Any]:
         """The mean and the sd. They are sampled once in a model, however often it uses them."""
-        import numpyro
-        import numpyro.distributions as dist
-
         drawn = _drawn_so_far()
         if self in drawn:
             return drawn[self]
@@ -49,11 +50,13 @@ class DelayEstimate(NamedTuple):
                 "`probabilities()` once before that, at the top of the model."
             )
         name = f"{_NAME}_{len(drawn) + 1}" if drawn else _NAME
-        mean = numpyro.sample(f"{name}_mean", dist.LogNormal(self.log_mean, self.mean_error))
-        log_sd = self.log_sd + self.slope * (jnp.log(mean) - self.log_mean)
-        # The site carries both values, so that a later use finds them in the model's trace.
-        note = {_NAME: (self, mean)}
-        return mean, numpyro.sample(f"{name}_sd", dist.LogNormal(log_sd, self.sd_error), infer=note)
+        with _apart_from_observations():
+            mean = numpyro.sample(f"{name}_mean", dist.LogNormal(self.log_mean, self.mean_error))
+            log_sd = self.log_sd + self.slope * (jnp.log(mean) - self.log_mean)
+            # The site carries both values, so that a later use finds them in the model's trace.
+            note = {_NAME: (self, mean)}
+            sd = numpyro.sample(f"{name}_sd", dist.LogNormal(log_sd, self.sd_error), infer=note)
+        return mean, sd
 
 
 def in_a_model() -> bool:
@@ -61,8 +64,6 @@ def in_a_model() -> bool:
 
 
 def _drawn_so_far() -> dict[DelayEstimate, tuple[Any, Any]]:
-    from numpyro import handlers
-
     traces = [each.trace for each in active_handlers() if isinstance(each, handlers.trace)]
     drawn = {}
     for site in traces[-1].values() if traces else ():
