@@ -104,14 +104,18 @@ class Chains:
             growth = max(growth, min((mixing.rhat.max() - 1) / (MOST_RHAT - 1), 2.5))
         goal = rounded_up(np.clip(growth, 1.15, most_growth) * self.draws)
         goal = min(goal, most_iterations // at.thin)
-        goal, step = max(goal, self.draws + 1), 1
-        while goal > 2000 and 8 * len(at.keys) * width * goal > _MOST_BYTES:
-            goal, step = goal // 2, 2 * step
+        self.aim_at(max(goal, self.draws + 1))
+        while self.at.goal > 2000 and 8 * len(at.keys) * width * self.at.goal > _MOST_BYTES:
+            self.thin_by(2)
+        return True
+
+    def thin_by(self, step: int) -> None:
+        """Keep one in so many of the draws so far, and of those up to the goal."""
+        at = self.joined()
         piece = {
             name: np.ascontiguousarray(x[:, step - 1 :: step]) for name, x in at.pieces[0].items()
         }
-        self.at = at._replace(goal=goal, thin=at.thin * step, pieces=(piece,))
-        return True
+        self.at = at._replace(goal=at.goal // step, thin=at.thin * step, pieces=(piece,))
 
     def _running_totals(self, rows: Rows) -> Rows:
         at = self.at

@@ -27,6 +27,8 @@ from epijax.samplers.kernels._dram import DRAMSettings
 
 _MOST_FOR_INDEPENDENCE = 128  # parameters; with more, no approximation has been seen to suffice
 MOST_PROPOSALS = 15_000  # for a weight of 50; posteriors that are covered seldom show over 30
+# For a weight of 250. They take a few seconds, and NUTS, which would come next, far more to compile.
+_MOST_PROPOSALS_BEFORE_NUTS = 75_000
 # By one chain of one attempt. Trees of NUTS that need more are a sign of a model to be mended.
 MOST_EVALUATIONS = 1_000_000
 # Effective draws for each draw. With fewer, the first check has used a sixth of a fit's draws or
@@ -70,6 +72,7 @@ class Attempt(NamedTuple):
     # grows with a larger one.
     patience: int = 20_000
     least_yield: float = 0.0  # the ESS for each draw, under which it gives way at any check
+    most_proposals: int = MOST_PROPOSALS  # that it makes to outweigh one of great weight
 
 
 class Plan(NamedTuple):
@@ -171,7 +174,10 @@ def _default_attempts(target: Target, options: Options) -> tuple[list[Attempt], 
 
 def _independence_along_scales(target: Target) -> list[Attempt]:
     attempt = _INDEPENDENCE._replace(
-        name="independence along the scales", recipe="scales", needs_gradient=True
+        name="independence along the scales",
+        recipe="scales",
+        needs_gradient=True,
+        most_proposals=_MOST_PROPOSALS_BEFORE_NUTS,
     )
     return [attempt] if target.dimension <= _MOST_FOR_INDEPENDENCE else []
 

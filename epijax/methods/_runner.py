@@ -21,6 +21,8 @@ from epijax.methods.kernels._kernel import Chunk, Kernel
 from epijax.program._method import TARGET_ESS, Clock, Rows
 from epijax.runtime._progress import progress_bar
 
+_ENOUGH_DRAWS = 1000  # of a chain that runs long only to outweigh a proposal
+
 
 class Ending(NamedTuple):
     fit: FitState
@@ -104,11 +106,13 @@ def _endings(kernel: Kernel, plans: dict[FitState, Plan]) -> Iterator[Ending]:
             yield Ending(fit, None, Failure.DIVERGED)
         elif not needed or needed <= (made := rows["evaluations"].sum()):
             due[fit] = rows
-        elif ess is None or needed > MOST_PROPOSALS:
+        elif ess is None or needed > plan.attempts[0].most_proposals:
             fit.outlier = chains.at.state.heaviest.position
             yield Ending(fit, None, Failure.HEAVY)
         else:
             chains.aim_at(rounded_up(chains.draws * needed / made))
+            while needed > MOST_PROPOSALS and chains.at.goal > _ENOUGH_DRAWS:
+                chains.thin_by(2)
     measured = measure_each(kernel.density, list(due.values()), kernel.target.resources.checkers)
     for (fit, rows), mixing in zip(due.items(), measured, strict=True):
         if ess is None or mixing.reaches(ess):

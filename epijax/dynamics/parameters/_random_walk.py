@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -207,6 +208,7 @@ class Spline(_Drawn):
     def until(self) -> float:  # type: ignore[override]
         return self.first + self.every * (len(self.coefficients) - 2)
 
+    @partial(jax.jit, inline=True)  # a model reads it many times, and this traces it once
     def __call__(self, t: Any) -> Any:
         last = len(self.coefficients) - 3
         place = jnp.clip((t - self.first) / self.every, -1, last + 1)

@@ -70,7 +70,10 @@ def _daily(steps: RenewalSteps, by_day: State, reads: Mapping[str, Iterable[str]
         R = steps.rates(day)[0]
         return steps.numbers(day, R, steps.pressure(steps.weights(day, R), recent), S)
 
-    found = by_day | jax.lax.map(numbers, (days, recent, S))
+    if steps.strata:  # whose matrices for all days at once could fill the memory
+        found = by_day | jax.lax.map(numbers, (days, recent, S))
+    else:
+        found = by_day | jax.vmap(numbers)((days, recent, S))
     found |= _growth(steps, days, recent, S) | _informed(steps, days, reads)
     return found | ({} if S is None else _attack_rates(steps, by_day["S"]))
 

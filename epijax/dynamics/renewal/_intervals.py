@@ -1,7 +1,9 @@
 """Generation intervals and delays by day, and the growth that goes with a reproduction number."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +25,7 @@ _NEGLIGIBLE = 0.025
 _LEAST_R, _MOST_R = 0.2, 20.0
 # The daily growth rates that get weights of their own, from −1.5 to 12 and about 13% apart.
 _RATES = 0.02 * np.sinh(np.linspace(-5.0, 7.1, 96))
+_BLOCK = 8  # of those rates
 # The parts into which a day is cut to stand for continuous time. An estimated interval pays for
 # them in every evaluation.
 _FIXED_PARTS, _ESTIMATED_PARTS = 32, 3
@@ -63,13 +66,24 @@ class Generation:
         """The weights of 1, 2, 3, ... days, along a last axis after any that they take from R."""
         if not self.depends_on_R:
             return self.usual
-        xp: Any = jnp if is_traced((self._table, R)) else np
-        known, table = xp.asarray(self._log_R), xp.asarray(self._table)
-        log_R = xp.log(xp.clip(R, _LEAST_R, _MOST_R))[..., None]
-        row = xp.sum(known[1:-1] < log_R, axis=-1)
-        low, high = known[row][..., None], known[row + 1][..., None]
-        onwards = xp.clip((log_R - low) / (high - low), 0.0, 1.0)
-        return (1 - onwards) * table[row] + onwards * table[row + 1]
+        between = _traced_between if is_traced((self._table, R)) else partial(_between, np)
+        return between(self._log_R, self._table, R)
+
+
+def _between(xp: Any, known: Any, table: Any, R: Any) -> Any:
+    """The rows of `table`, which are for these `known` values of log R, interpolated at R."""
+    log_R = xp.log(xp.clip(R, _LEAST_R, _MOST_R))[..., None]
+    # Finding the block first, and then the row in it, takes a fifth of the comparisons.
+    block = xp.sum(known[_BLOCK::_BLOCK] < log_R, axis=-1)
+    row = _BLOCK * block + xp.sum(known.reshape(-1, _BLOCK)[block][..., 1:] < log_R, axis=-1)
+    row = xp.minimum(row, len(known) - 2)
+    low, high = known[row][..., None], known[row + 1][..., None]
+    onwards = xp.clip((log_R - low) / (high - low), 0.0, 1.0)
+    return (1 - onwards) * table[row] + onwards * table[row + 1]
+
+
+# A model reads it many times, and this traces it once.
+_traced_between = jax.jit(partial(_between, jnp), inline=True)
 
 
 def _in_parts(delay: Delay, days: int, parts: int) -> Any:

@@ -192,7 +192,11 @@ def _about(regions: list[Region], holidays: list[str]) -> Markup:
 
 def _top(regions: list[Region]) -> float:
     """High enough for every verdict, and for nine in ten of the regions' whole curves."""
-    found = [(x.trend.median, x.plots.rt[0]) for x in regions if x.trend and x.plots and x.trend.has_cases]
+    found = [
+        (x.trend.median, x.plots.rt[0])
+        for x in regions
+        if x.trend and x.plots and x.trend.has_cases
+    ]
     if not found:
         return _TOPS[0]
     with np.errstate(divide="ignore"):
