@@ -27,8 +27,8 @@ def renewal(
     """Rt from one series of counts, by the renewal equation with a smooth R.
 
     The counts may be daily or weekly, and may begin in mid-epidemic. They are negative binomial
-    around the delayed infections, with the variance m + dispersion × m². One daily count in 100 is
-    taken to be far off, so that a missed report or a backlog does not move Rt. Log R is a spline on
+    around the delayed infections, with the variance m + dispersion × m². One daily count in 20 is
+    taken to be odd, so that a missed report or a backlog does not move Rt. Log R is a spline on
     a random walk that reverts to R = 1. Times are in days.
 
     Parameters
@@ -55,7 +55,7 @@ def renewal(
         infection), `volatility` (the standard deviation of log R's change over a week),
         `dispersion` and `weekday` (seven shares, Monday first). Counts cannot tell `reported` (the
         share of infections, 1), and barely `half_life` (of R's return to 1, 56 days) or `odd_days`
-        (the share of counts that are far off: 0.01 if they are daily, and else 0), so these are
+        (the share of counts that are odd: 0.05 if they are daily, and else 0), so these are
         fixed.
     """
 

@@ -15,16 +15,17 @@ class Kind(NamedTuple):
 
 
 # Fewer are tested on a day off. By date of report, that shows up to two days later, just when
-# other systems catch up. So the days after a break may go either way, and far.
+# other systems catch up. So the days after a break may go either way, and far, but not all
+# that was lost is made up.
 EVE = Kind(0.0, 0.15)
 HOLIDAY = Kind(-0.25, 0.45)
-DAY_OFF = Kind(-0.15, 0.35)  # a bridge day, or a day of the weekend after a holiday
-DAYS_AFTER = Kind(-0.05, 0.45), Kind(0.0, 0.35), Kind(0.0, 0.2)
+DAY_OFF = Kind(-0.2, 0.35)  # a bridge day, or a day of the weekend after a holiday
+DAYS_AFTER = Kind(-0.15, 0.45), Kind(-0.1, 0.4), Kind(0.0, 0.2)
 
 # The shares of a day's variance: common to all days of its kind, which earlier holidays teach;
 # common to nearby days, as some holidays count for more than others; and the day's own.
-_OF_KIND, _OF_NEARBY, _OWN = 0.4, 0.3, 0.3
-_NEARBY = 3.0  # the days over which that second part fades, which is about a long weekend
+_OF_KIND, _OF_NEARBY, _OWN = 0.35, 0.35, 0.3
+_NEARBY = 4.0  # the days over which that second part fades, which is about a long weekend
 _MARGIN = 31  # days, which is longer than the weekends and bridge days that join any holidays
 
 
