@@ -73,7 +73,10 @@ class DelayLikelihood:
 
     def _arrived(self, by_part: np.ndarray, times: np.ndarray, growth: np.ndarray) -> np.ndarray:
         """In a growing epidemic, more first events fall late in their window than early."""
-        weights = np.exp(growth[:, None] * np.arange(by_part.shape[-1]) / _PARTS)
+        parts = by_part.shape[-1]
+        # A little steeper, to make up for the even rate within each part.
+        slope = growth / (1 - parts**-2.0)
+        weights = np.exp(slope[:, None] * np.arange(parts) / _PARTS)
         weights /= weights.sum(axis=1, keepdims=True)
         return np.einsum("dtp,dp->dt", by_part, weights) + MISTAKEN * times
 
