@@ -25,7 +25,9 @@ from epijax.runtime._vector_math import IN_PLACE_OF
 T = TypeVar("T")
 
 _MOST_KEPT = 384
-_FEW_RESULTS = 3_000_000
+# Between these, the quicker code generator optimises in the time that the usual one takes without,
+# and its code runs three times as fast.
+_FEW_RESULTS, _MANY_RESULTS = 1_000_000, 3_000_000
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # Up to JAX 0.10 this halves the compiling of a gradient, which runs no slower. A filter would.
 _MANY_KERNELS = {"xla_cpu_use_fusion_emitters": False}
@@ -72,12 +74,14 @@ def call_once(function: Callable[..., T], *arguments: Any) -> T:
     arrays that `function` closes over are passed in, so other data of a shape need no compiling.
     """
     traced = Traced(function, *arguments)
-    unoptimised = sum(shape.size for shape in jax.tree.leaves(traced.shapes)) < _FEW_RESULTS
+    results = sum(shape.size for shape in jax.tree.leaves(traced.shapes))
+    kind = {
+        "unoptimised": results < _FEW_RESULTS,
+        "small_operations": _FEW_RESULTS <= results < _MANY_RESULTS,
+    }
     key = traced.fingerprint(constants=False), "once", default_device()
     given = traced.constants, *arguments
-    program = remembered(
-        key, lambda: Program(traced.with_constants, *given, unoptimised=unoptimised)
-    )
+    program = remembered(key, lambda: Program(traced.with_constants, *given, **kind))
     return program(*given)
 
 
