@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc, ndtr, ndtri
 
-from epijax.analysis._draws import moment
+from epijax.analysis._draws import is_walk, moment
+from epijax.output._report._sudden_turn import sudden_turn
 
 _LAST = 7  # days, or rows where there are no dates. Earlier ones hardly move the verdict.
 _LEAST_EARLIER = 7  # rows, without which there is no usual pattern
-_LEVEL = 0.005  # of each of the two tests, so that about one usual week in 100 is flagged
+_LEVEL = 0.005  # of each of the two tests of the misses
 _NAMED = 2.0  # standard deviations, past which a day of a flagged week is named
 # The spread of the draws is read at this quantile, as a model's outer tails may be long on purpose.
 _SHOULDER = 0.9
@@ -32,7 +34,8 @@ def broken_pattern(prediction: xr.DataTree) -> str:
         return ""
     return (
         f"The last days break the usual pattern: {'; '.join(map(_described, found))}. A holiday or "
-        "a change in reporting can do that, so the trend and the forecast are in doubt."
+        "a fault in reporting can do that, as can a sudden real change, so the trend and the "
+        "forecast are in doubt."
     )
 
 
@@ -50,11 +53,20 @@ def breaks(prediction: xr.DataTree) -> list[Break]:
     for name in names:
         observed = prediction["observed_data"][name]
         times = observed[observed.dims[0]].values
-        scores = _scores(*_totals(prediction, name))
-        times, scores = times[np.isfinite(scores)], scores[np.isfinite(scores)]
-        unusual = unusual_rows(scores, _recent(times), _LEVEL / len(names))
-        if unusual.any():
-            found.append(Break(name, times[unusual & (scores < 0)], times[unusual & (scores > 0)]))
+        least, most, draws = _totals(prediction, name)
+        scores = _scores(least, most, draws)
+        if not (scored := np.isfinite(scores)).any():
+            continue
+        signs = np.zeros(scored.sum())
+        if flows := _flows_that_walk(prediction, name):
+            counts = pd.Series(np.where(least == most, least, np.nan), times)[scored]
+            signs = sudden_turn(counts, draws[:, scored], [flow[scored] for flow in flows])
+        times, scores = times[scored], scores[scored]
+        # A fit that has turned misses the usual days, so its misses would name the wrong ones.
+        if not signs.any():
+            signs = np.sign(scores) * unusual_rows(scores, _recent(times), _LEVEL / len(names))
+        if signs.any():
+            found.append(Break(name, times[signs < 0], times[signs > 0]))
     return found
 
 
@@ -77,6 +89,19 @@ def _is_comparable(observed: xr.DataArray, drawn: xr.DataArray) -> bool:
     by_age = observed.attrs.get("along", "time") != "time"
     other = drawn.attrs.get("kind") == "total" or drawn.attrs.get("final")
     return over_time and not by_age and not other
+
+
+def _flows_that_walk(prediction: Any, name: str) -> list[np.ndarray]:
+    """The median of each flow on a series' rows, if it has dated counts and the model a walk."""
+    observed, drawn = prediction["observed_data"][name], prediction["posterior_predictive"]
+    sites = prediction["posterior"].data_vars if "posterior" in prediction.children else ()
+    is_count = drawn[name].attrs.get("kind") == "count"
+    is_dated = observed.dims[0] == "date" and observed.indexes["date"].is_unique
+    if not (is_count and is_dated and any(map(is_walk, sites))):
+        return []
+    flows = [x for x in drawn.data_vars.values() if x.attrs.get("kind") in ("flow", "infection")]
+    totals = [x.values.reshape(-1, x.shape[2], np.prod(x.shape[3:], dtype=int)) for x in flows]
+    return [np.nanmedian(x[:, : len(observed)].sum(axis=-1), axis=0) for x in totals]
 
 
 def _recent(times: np.ndarray) -> np.ndarray:
