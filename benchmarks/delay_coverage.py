@@ -20,6 +20,7 @@ EPIDEMICS = {
     "growing by 15% a day": (0.15, 40, 300, 1),
     "growing, 5,000 cases": (0.15, 40, 5000, 1),
     "growing, 30 cases": (0.1, 40, 30, 1),
+    "level, 12 cases": (0.001, 100, 12, 1),
     "falling by 10% a day": (-0.1, 40, 300, 1),
     "growing, weekly dates": (0.1, 56, 1000, 7),
     "falling, weekly dates": (-0.1, 56, 1000, 7),

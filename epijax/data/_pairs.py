@@ -34,10 +34,9 @@ class Pairs(NamedTuple):
         """The same to the end of the second."""
         return self.edges[self.second + 1] - self.first
 
-    @property
-    def lags(self) -> np.ndarray:
-        """The days from the last day of one window to the last day of the other."""
-        return self.longest - self.width
+    def lag_of(self, longest: np.ndarray) -> np.ndarray:
+        """The days from the middle of one window to the middle of the other."""
+        return longest - (self.width + np.diff(self.edges).min()) // 2
 
 
 def pairs_of_vintages(data: Observations, series: str | None, as_of: float) -> Pairs:

@@ -27,7 +27,7 @@ _MEAN_RANGE, _RATIO_RANGE = np.array([-5.0, 5.0]), np.log([0.01, 8.0])
 # Half goes to a heavy tail, and half to the two light ones, which are much alike.
 _FAMILY_PRIOR = {"gamma": 0.25, "lognormal": 0.5, "weibull": 0.25}
 _LEAST_EXPECTED = 5  # in a bar of the histogram, for its deviance to be chi-squared
-# Where the 90% interval of the mean spans more than this factor, it is as much the prior's.
+# Where the 90% interval of the mean spans this factor and passes a day, it is as much the prior's.
 _WIDEST = 4.0
 
 
@@ -109,7 +109,7 @@ def _fitted(pairs: Pairs, families: Sequence[str], generator: np.random.Generato
     mistaken = _mistaken(likelihood, best)
     # The histogram runs to the longest delay that is believed, over the lags that can occur.
     shown = np.flatnonzero(expected[: pairs.longest[~mistaken].max() + 1])
-    lags = {"delay": shown - pairs.width}
+    lags = {"delay": pairs.lag_of(shown)}
     groups = {
         "posterior": xr.Dataset(
             {name: (SAMPLE_DIMS, x.reshape(_CHAINS, _DRAWS)) for name, x in posterior.items()},
@@ -207,7 +207,7 @@ def _check_told(pairs: Pairs, draws: list[Delay]) -> None:
             f"average {_mean_seen(pairs):.3g}, which is too short. Add earlier cases, or give your "
             "model a published delay."
         )
-    if high > _WIDEST * low:
+    if high > max(_WIDEST * low, 1.0):
         raise DataError(
             f"These {pairs.cases.sum():,.0f} cases are too few, or their dates too coarse, to tell "
             f"the delay. {interval}. Add cases, or give your model a published delay."
@@ -221,7 +221,7 @@ def _mistaken(likelihood: DelayLikelihood, delay: Delay) -> np.ndarray:
     chances = arrived[pairs.longest] - arrived[np.maximum(pairs.shortest, 0)]
     mistaken = chances < 2 * MISTAKEN * (pairs.longest - pairs.shortest)
     if mistaken.any():
-        lags = pairs.lags[mistaken]
+        lags = pairs.lag_of(pairs.longest[mistaken])
         warn(
             f"The delay is far from all others in {pairs.cases[mistaken].sum():,.0f} of the cases, "
             f"such as {lags.max():,} days. Their dates were taken for mistakes, and do not move "

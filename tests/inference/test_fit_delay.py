@@ -238,3 +238,10 @@ def test_model_uses_the_draw_and_has_the_fit_as_its_prior(fitted):
 def test_outside_a_model_it_stands_at_its_estimate(fitted):
     fixed = ej.Delay.gamma(fitted.mean, fitted.sd)
     np.testing.assert_array_equal(fitted.probabilities(), fixed.probabilities())
+
+
+def test_sum_with_one_estimated_part_has_the_closed_form():
+    """Gamma distributions of one scale add their shapes."""
+    times = np.array([-1.0, 0.5, 3.0, 8.0, 20.0])
+    cdf = jax.jit(lambda mean: (ej.Delay.gamma(4, 2) + ej.Delay.gamma(mean, mean**0.5)).cdf(times))
+    np.testing.assert_allclose(cdf(3.0), stats.gamma(7).cdf(times), atol=1e-4)

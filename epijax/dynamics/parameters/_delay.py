@@ -26,7 +26,8 @@ _NEARLY_ALL = 0.9999
 MOST_BINS = 2000
 # A sum of delays is worked out on a lattice, with this many points to a step or to its whole range.
 _POINTS_IN_STEP, _POINTS_IN_RANGE = 8, 1024
-_MOST_IN_MATRIX = 256  # steps, for which the matrix of a sum's fixed parts takes 4 MB
+_POINTS_IN_SD = 32  # of the fixed parts of a sum, where one part is estimated
+_MOST_IN_MATRIX = 2**19  # numbers, which take 4 MB
 # Negative delays count as none, which may lengthen the mean by this share at most.
 _MOST_LENGTHENING = 0.01
 OFTEN_NEGATIVE = (
@@ -139,6 +140,13 @@ class Delay:
 
     def cdf(self, time: Any) -> Any:
         """The share reported within `time` of the event."""
+        if (parts := self._estimated_and_fixed()) and not is_traced(time):
+            estimated, fixed = parts
+            step = fixed.sd / _POINTS_IN_SD
+            count = max(math.ceil(min(np.max(time) / step, _MOST_IN_MATRIX)), 0) + 1
+            if count * max(count, np.size(time)) <= _MOST_IN_MATRIX:
+                rest = np.asarray(time)[..., None] - step * np.arange(count)
+                return fixed.cdf(rest) @ estimated._censored(step, count)
         xp, functions = _libraries(self, time)
         time = xp.asarray(time, dtype=float)
         positive = xp.where(time > 0, time, 1.0)
@@ -276,10 +284,12 @@ class Delay:
     def _censored(self, step: Any, count: int) -> Any:
         """As `_bins`, for an event at any time in its step (Park and others, 2024)."""
         xp = _libraries(self, step)[0]
-        estimated = [part for part in self._parts if is_traced(part)]
-        if len(estimated) == 1 and not is_traced(step) and count <= _MOST_IN_MATRIX:
-            fine = estimated[0]._censored(step / _POINTS_IN_STEP, count * _POINTS_IN_STEP)
-            return self._after_fixed_parts(step, count) @ fine
+        parts, size = self._estimated_and_fixed(), count * _POINTS_IN_STEP
+        if parts and not is_traced(step) and count * size <= _MOST_IN_MATRIX:
+            estimated, fixed = parts
+            return fixed._from_lattice(step, count) @ estimated._censored(
+                step / _POINTS_IN_STEP, size
+            )
         if self._parts:
             fine = self._convolved(step / _POINTS_IN_STEP, count * _POINTS_IN_STEP)
             fine, late = fine.reshape(count, -1), np.arange(_POINTS_IN_STEP) / _POINTS_IN_STEP
@@ -287,14 +297,21 @@ class Delay:
         areas = xp.concatenate([np.zeros(2), self._area(step * np.arange(1.0, count + 1))])
         return xp.maximum(xp.diff(areas, 2) / step, 0.0)
 
-    def _after_fixed_parts(self, step: float, count: int) -> np.ndarray:
-        """The chance of each step, for each point of the lattice at which an estimated part ends.
+    def _estimated_and_fixed(self) -> tuple["Delay", "Delay"] | None:
+        """Of a sum with one estimated part: that part, and the sum of the others.
 
-        A product with this matrix takes a fraction of the time of a convolution.
+        The fixed ones then make a matrix, which takes a fraction of the time of a convolution.
         """
+        estimated = [part for part in self._parts if is_traced(part)]
+        if len(estimated) != 1:
+            return None
         first, *others = (part for part in self._parts if not is_traced(part))
+        return estimated[0], sum(others, first)
+
+    def _from_lattice(self, step: float, count: int) -> np.ndarray:
+        """The chance that it ends in each step, if it starts at each point of the lattice."""
         size = count * _POINTS_IN_STEP
-        fixed = sum(others, first)._convolved(step / _POINTS_IN_STEP, size)
+        fixed = self._convolved(step / _POINTS_IN_STEP, size)
         # Each point is shared between the steps on either side.
         nearness = 1 - np.abs(np.arange(-_POINTS_IN_STEP, _POINTS_IN_STEP + 1)) / _POINTS_IN_STEP
         lags = _POINTS_IN_STEP * np.arange(1, count + 1)[:, None] - np.arange(size)
