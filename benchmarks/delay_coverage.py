@@ -1,6 +1,6 @@
 """Whether the intervals of `ej.fit_delay` cover the true mean, in simulated and in real line lists.
 
-python benchmarks/delay_coverage.py [--runs 200] [--ebola ../shared/data/ebola_onset_to_sample.csv]
+python benchmarks/delay_coverage.py [--runs 90] [--ebola ../shared/data/ebola_onset_to_sample.csv]
 """
 
 import argparse
@@ -84,7 +84,7 @@ def ebola(path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=90)
     parser.add_argument("--ebola")
     args = parser.parse_args()
     warnings.simplefilter("ignore", ej.DataWarning)

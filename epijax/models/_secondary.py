@@ -70,7 +70,7 @@ def secondary(
         raise ej.ModelError.unknown("`kind` is", kind, "kinds", _KINDS)
     if primary == secondary:
         raise ej.ModelError(f"`primary` and `secondary` are both `{primary}`. Name two series.")
-    if isinstance(delay, str | int | float):
+    if isinstance(delay, str | int | float) or callable(delay):
         raise ej.ModelError(
             f"`delay` is {delay!r}. Give one with its mean and sd, such as ej.Delay.gamma(8, 5), "
             "or leave it out to estimate it."

@@ -74,7 +74,7 @@ def _narrowed(
     ranges, active = ranges.astype(float), np.arange(len(ranges))
     places, values = np.zeros((2, len(ranges), _SEARCH_POINTS))
     for _ in range(_MOST_NARROWINGS):
-        places[active] = np.linspace(*ranges[active].T, _SEARCH_POINTS, axis=1)
+        places[active] = _across(ranges[active], _SEARCH_POINTS)
         values[active] = log_density(places[active], active)
         inside = values[active] > values[active].max(axis=1, keepdims=True) - _NEGLIGIBLE
         low = np.maximum(inside.argmax(axis=1) - 1, 0)
@@ -84,6 +84,10 @@ def _narrowed(
         if not active.size:
             break
     if points:
-        places = np.linspace(*ranges.T, points, axis=1)
+        places = _across(ranges, points)
         values = log_density(places, np.arange(len(ranges)))
     return places, values
+
+
+def _across(ranges: np.ndarray, points: int) -> np.ndarray:
+    return np.linspace(ranges[:, 0], ranges[:, 1], points, axis=1)
