@@ -16,6 +16,9 @@ _KINDS = ("incidence", "prevalence")
 _LONGEST = 90  # days, which hold nearly all of a hospital stay or of the time to a death
 _MOMENTUM = 0.8  # a week's change of the trend or of the share fades by half in three weeks
 _STEADY_DAYS = 28  # before the data, for which the growth at their start is taken to have held
+# The least change in the log share that data can show, which helps the sampler and leaves the prior
+# as it is. New events are noisier than a prevalence.
+_SHARE_RESOLUTION = {"incidence": 0.2, "prevalence": 0.03}
 _TINY = 1e-6  # keeps a mean above 0, where a count would else be impossible
 
 
@@ -100,7 +103,15 @@ def secondary(
         expected = trend * _pattern(p.get("primary_weekday"), data, days)
         counts, unknown = _observe_primary(primary, data, first, expected, p, plan)
 
-        share = _curve("share", data, days, p["initial_share"], p["share_volatility"], every)
+        share = _curve(
+            "share",
+            data,
+            days,
+            p["initial_share"],
+            p["share_volatility"],
+            every,
+            _SHARE_RESOLUTION[kind],
+        )
         weights = _weights(delay, longest, stock, p)
         ago = np.minimum(np.arange(len(weights), 0, -1), _STEADY_DAYS)
         past = p["initial_level"] * p["past_level"] * jnp.exp(-p["past_growth"] * ago)
@@ -129,7 +140,7 @@ def _defaults(
     fixed = "initial_share" in priors and not isinstance(priors["initial_share"], dist.Distribution)
     defaults = {
         "initial_share": dist.LogNormal(math.log(0.2), 2.0),
-        "share_volatility": 0.0 if fixed else dist.LogNormal(math.log(0.03), 1.0),
+        "share_volatility": 0.0 if fixed else dist.LogNormal(math.log(0.05), 1.0),
         "initial_level": dist.LogNormal(jnp.log(level), 1.0),
         "volatility": dist.LogNormal(math.log(0.15), 0.5),
         "past_level": dist.LogNormal(0.0, 1.0),
@@ -181,13 +192,21 @@ def _curve(
     start: Any,
     volatility: Any,
     every: float,
+    resolution: float = 0.03,
 ) -> Any:
     """A smooth walk on each day. `volatility` is for a week."""
     if isinstance(volatility, int | float) and volatility == 0:
         return jnp.full(len(days), start)
     scale = volatility * math.sqrt(every / 7)
     walk = ej.random_walk(
-        name, data, start=start, scale=scale, every=every, smooth=True, momentum=_MOMENTUM
+        name,
+        data,
+        start=start,
+        scale=scale,
+        every=every,
+        smooth=True,
+        momentum=_MOMENTUM,
+        resolution=resolution,
     )
     return jax.vmap(walk)(days)
 
@@ -271,8 +290,11 @@ def _listed(delay: Any) -> np.ndarray:
 
 def _convolved(past: Any, daily: Any, weights: Any) -> Any:
     """For each of `daily`, the weighted sum of it and the days before, which run into `past`."""
-    lagged = len(past) + np.arange(len(daily))[:, None] - np.arange(len(weights))
-    return jnp.concatenate([past, daily])[lagged] @ weights
+    series, lags = jnp.concatenate([past, daily]), len(weights)
+    # Rows that are one longer than the series each start a day later. Indexing would give the same
+    # with a far slower gradient.
+    shifted = jnp.tile(series, lags + 1)[: lags * (len(series) + 1)].reshape(lags, -1)
+    return weights[::-1] @ shifted[:, 1 : len(daily) + 1]
 
 
 def _present(counts: Any, times: np.ndarray, mean: Any, added: Any, p: Any) -> Any:
