@@ -18,13 +18,17 @@ _WILD = 0.1
 _WILD_CONCENTRATION = 0.5
 
 
-def counts_with_odd_days(mean: Any, dispersion: Any, odd_days: Any) -> dist.Distribution:
+def counts_with_odd_days(
+    mean: Any, dispersion: Any, odd_days: Any, near_holiday: Any = False
+) -> dist.Distribution:
     """A negative binomial, or on a share of days a wider one with the same mean."""
     usual = dist.NegativeBinomial2(mean, 1 / dispersion)
     if isinstance(odd_days, Real) and odd_days == 0:
         return usual
+    # A holiday's own factor takes up such noise, and samplers are slow to choose between the two.
+    noisier = jnp.where(near_holiday, 1.0, _NOISIER)
     # The first term keeps a noisy day from being wider than a wild one.
-    noisy = dist.NegativeBinomial2(mean, _WILD_CONCENTRATION + 1 / (_NOISIER**2 * dispersion))
+    noisy = dist.NegativeBinomial2(mean, _WILD_CONCENTRATION + 1 / (noisier**2 * dispersion))
     wild = dist.NegativeBinomial2(mean, _WILD_CONCENTRATION)
     shares = jnp.stack([1.0 - odd_days, (1 - _WILD) * odd_days, _WILD * odd_days])
     return dist.MixtureGeneral(dist.Categorical(shares), [usual, noisy, wild])

@@ -111,7 +111,7 @@ def renewal(
 
         def observe(t: Any, x: Any, p: Any) -> dict[str, Any]:
             mean = p.reported * p.weekday * p.holiday * p.complete * x.due
-            return {series: counts_with_odd_days(mean, p.dispersion, odd_days)}
+            return {series: counts_with_odd_days(mean, p.dispersion, odd_days, p.holiday != 1)}
 
         lag = delay() if callable(delay) else delay
         process = ej.Renewal(
