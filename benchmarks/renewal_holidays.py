@@ -1,6 +1,6 @@
 """The ready-made renewal model around holidays and odd days.
 
-python benchmarks/holidays.py forecasts | odd_days | alarms [RUNS]
+python benchmarks/renewal_holidays.py forecasts | odd_days | alarms [RUNS]
 """
 
 import sys

@@ -22,10 +22,10 @@ from .dynamics.ode._solver import Solver as Solver
 from .dynamics.parameters._calendar import periodic_spline as periodic_spline
 from .dynamics.parameters._calendar import seasonal as seasonal
 from .dynamics.parameters._calendar import weekdays as weekdays
-from .dynamics.parameters._holiday_effects import holidays as holidays
 from .dynamics.parameters._contacts import contact_matrix as contact_matrix
 from .dynamics.parameters._covariate import covariate as covariate
 from .dynamics.parameters._delay import Delay as Delay
+from .dynamics.parameters._holiday_effects import holidays as holidays
 from .dynamics.parameters._random_walk import random_walk as random_walk
 from .dynamics.parameters._reporting import Delayed as Delayed
 from .dynamics.parameters._reporting import completeness as completeness

@@ -47,12 +47,12 @@ def breaks(prediction: xr.DataTree) -> list[Break]:
     names = [
         str(name)
         for name, observed in prediction["observed_data"].data_vars.items()
-        if name in drawn and _is_comparable(observed, drawn[name])
+        if name in drawn and _is_comparable(observed, drawn[str(name)])
     ]
     found = []
     for name in names:
         observed = prediction["observed_data"][name]
-        times = observed[observed.dims[0]].values
+        times = np.asarray(observed[str(observed.dims[0])])
         least, most, draws = _totals(prediction, name)
         scores = _scores(least, most, draws)
         if not (scored := np.isfinite(scores)).any():
