@@ -14,7 +14,8 @@ class Course(NamedTuple):
     """`draws` are shaped (draw, time). The first `past` rows are no later than the data.
 
     Where the data are ranges, `ends` has them, shaped (row, 2). A survey's values are shares of
-    the number `tested` at each time, and its rows may run `since` earlier times.
+    the number `tested` at each time, and its rows may run `since` earlier times. Where reports
+    are late, `final` has draws of what the data will be, shaped (draw, row).
     """
 
     times: np.ndarray
@@ -25,6 +26,7 @@ class Course(NamedTuple):
     tested: np.ndarray | None = None
     since: np.ndarray | None = None
     along: str = "time"
+    final: np.ndarray | None = None
 
     @property
     def bounds(self) -> np.ndarray:
@@ -68,6 +70,7 @@ class Course(NamedTuple):
         }
         return self._replace(
             draws=None if self.draws is None else self.draws[:, start:stop],
+            final=None if self.final is None else self.final[:, start:stop],
             past=max(self.past - start, 0),
             **{name: values[start:stop] for name, values in by_row.items() if values is not None},
         )
@@ -87,7 +90,8 @@ class Course(NamedTuple):
         draws = None if self.draws is None else self.draws[:, rows].sum(axis=2)
         data = None if self.data is None else self.data[rows[:past]].sum(axis=1)
         ends = None if self.ends is None else ranges_of(self.bounds[rows[:past]].sum(axis=1))
-        return Course(self.times[rows[:, -1]], draws, data, past, ends)
+        final = None if self.final is None else self.final[:, rows[:past]].sum(axis=2)
+        return Course(self.times[rows[:, -1]], draws, data, past, ends, final=final)
 
 
 def ranges_of(bounds: np.ndarray) -> np.ndarray:

@@ -159,6 +159,11 @@ def report(
 
 
 def _check_fit(result: Any) -> None:
+    if isinstance(result, xr.DataTree) and result.attrs.get("nowcast"):
+        raise EpijaxError(
+            "A nowcast has no fitted model to report on. `ej.summary` gives its table, and "
+            "`ej.plot.predictive` its plot. `epijax nowcast` writes both."
+        )
     if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
         raise EpijaxError("`report` takes what `fit` or `load` returned, and then a path.")
     if "posterior_predictive" in result.children and "horizon" in result.attrs:
