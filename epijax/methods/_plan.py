@@ -27,7 +27,7 @@ from epijax.samplers.kernels._dram import DRAMSettings
 
 _MOST_FOR_INDEPENDENCE = 128  # parameters; with more, no approximation has been seen to suffice
 MOST_PROPOSALS = 15_000  # for a weight of 50; posteriors that are covered seldom show over 30
-# For a weight of 250. They take a few seconds, and NUTS, which would come next, far more to compile.
+# For a weight of 250. They take a few seconds, and compiling NUTS, which comes next, takes more.
 _MOST_PROPOSALS_BEFORE_NUTS = 75_000
 # By one chain of one attempt. Trees of NUTS that need more are a sign of a model to be mended.
 MOST_EVALUATIONS = 1_000_000

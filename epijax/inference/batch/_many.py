@@ -5,6 +5,9 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from typing import Any
 
+import numpy as np
+
+from epijax.data._observations import Observations
 from epijax.inference.batch._executors import outcomes
 from epijax.inference.batch._fits import Fits
 from epijax.inference.batch._folder import Folder
@@ -12,7 +15,7 @@ from epijax.inference.batch._job import Task
 from epijax.inference.batch._sharing import of_few_lengths
 from epijax.methods._lookup import method_for
 from epijax.program._method import Options
-from epijax.runtime._errors import EpijaxError, ModelError
+from epijax.runtime._errors import DataError, EpijaxError, ModelError, listing
 from epijax.runtime._executors import as_executor
 from epijax.runtime._progress import logged, progress_bar
 from epijax.runtime._seeds import Seeds
@@ -98,7 +101,7 @@ def fit_many(
     as_executor(executor)
     folder = None if out is None else Folder(out, keys)
     stored = {name: folder.record(name) if folder else None for name in keys}
-    tasks = [Task(name, data[keys[name]], record) for name, record in stored.items()]
+    tasks = [Task(name, _unless_blank(data[keys[name]]), record) for name, record in stored.items()]
     fits = Fits(keys, folder, data)
     with (
         logged(progress, "fits"),
@@ -116,6 +119,13 @@ def fit_many(
             fits.interrupted = True
     fits._warn()
     return fits
+
+
+def _unless_blank(data: Any) -> Any:
+    """Without a value, a fit would pass its prior off as an estimate."""
+    if isinstance(data, Observations) and all(np.isnan(data[name]).all() for name in data.names):
+        return DataError(f"There is no value of {listing(data.names)}, so there is nothing to fit.")
+    return data
 
 
 def _by_text(data: Any) -> dict[str, Hashable]:

@@ -15,7 +15,7 @@ from epijax.inference.storage._stored_data import fitted_data
 from epijax.output._report import _premises, _sketches
 from epijax.output._report._html import Level
 from epijax.output._report._misses import misses
-from epijax.output._report._panels import Panel, by_series, whole
+from epijax.output._report._panels import Panel, by_series, observed_panels, whole
 from epijax.output._report._pattern import broken_pattern
 from epijax.output._report._subject import Forecast, Subject
 from epijax.output._report._transmission import has_rt
@@ -104,8 +104,10 @@ def region_of(name: str, subject: Subject) -> Region:
     drawn = replace(subject, model=None)
     drawn.forecast = subject.forecast
     series = by_series(drawn, epidemic.rows)
-    panels = [panel for own in series.values() for panel in own]
-    found = misses({p.label: (p.course.bounds, p.course.curves[0]) for p in panels})
+    so_far = observed_panels(drawn, epidemic.rows, in_full=False)
+    found = misses(
+        {p.label: (p.course.bounds, p.course.curves[0]) for p in so_far if p.series in series}
+    )
     for finding in (finding for finding in found if finding.level == Level.FAILED):
         raise EpijaxError(f"The model does not fit its data. {finding.text}")
     notes = [finding.text for finding in found if finding.level == Level.CAUTION]

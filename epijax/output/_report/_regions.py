@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
+from epijax.analysis._rt_table import NO_CASES, PARTIAL
 from epijax.output._report import _premises, _sketches
 from epijax.output._report._document import write_page
 from epijax.output._report._html import grid, joined, paragraph, tag
@@ -28,6 +29,10 @@ _MEANINGS = {
     Group.NO_VALUE: "Every value is missing, so there is no Rt.",
     Group.NOT_CONVERGED: "The fit failed its checks, so no Rt is shown.",
     Group.FAILED: "There is no estimate, for the reason given.",
+}
+_SHADES = {
+    PARTIAL: "Orange shading marks partial data, where most infections are not yet reported.",
+    NO_CASES: "Red shading marks times without cases.",
 }
 _TOPS = (1.5, 2.0, 3.0, 5.0, 10.0)  # of the axis of Rt
 
@@ -173,21 +178,24 @@ def _about(regions: list[Region], holidays: list[str]) -> Markup:
     if corrected := sum(region.is_corrected for region in plotted):
         where = f" in {_counted(corrected)}" * (corrected < len(plotted))
         sentences.append(f"The latest counts are corrected for reports still to come{where}.")
-    labels = {shade.label for region in plotted if region.plots for shade in region.plots.shaded}
-    units = dict.fromkeys(region.plots.unit for region in plotted if region.plots)
-    key = (
-        "Rt is the number of people whom each case infects: above 1, the epidemic grows. Figures "
-        "are medians, with 90% intervals in brackets. The first plot shows Rt and its 90% band, on "
-        "one scale for all regions."
-        + " Orange marks partial data, where most infections are not yet reported."
-        * ("partial data" in labels)
-        + " Red marks times without cases." * ("no cases" in labels)
-        + f" The second shows {' or '.join(units)} as dots, with the model's 50% and 90% bands."
-    )
     parts = [tag("h2", "What it rests on"), paragraph(" ".join(sentences))] * bool(sentences)
-    return Markup('<section id="about">{}</section>').format(
-        joined([*parts, tag("p", key, "note")])
-    )
+    return Markup('<section id="about">{}</section>').format(joined([*parts, _key(plotted)]))
+
+
+def _key(regions: list[Region]) -> Markup:
+    plots = [region.plots for region in regions if region.plots]
+    shaded = {shade.label for each in plots for shade in each.shaded}
+    units = " or ".join(dict.fromkeys(each.unit for each in plots))
+    sentences = [
+        "Rt is the number of people whom each case infects: above 1, the epidemic grows.",
+        "Figures are medians, with 90% intervals in brackets.",
+        "The first plot shows Rt and its 90% band, on one scale for all regions.",
+        *(text for label, text in _SHADES.items() if label in shaded),
+        f"The second shows {units} as dots, with the model's 50% and 90% bands.",
+    ]
+    if any(region.is_corrected for region in regions):
+        sentences.append("Red dots are what the latest counts will be, once all are reported.")
+    return tag("p", " ".join(sentences), "note")
 
 
 def _top(regions: list[Region]) -> float:

@@ -10,15 +10,17 @@ from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator
 
 from epijax.output._course import Course
+from epijax.output._observed import unsettled
 from epijax.output._report._html import joined
 from epijax.output._report._meanings import Scale
 from epijax.output._report._trend import Shade
 from epijax.output._scale import limits
-from epijax.output._style import BLACK, BLUE, COLOURS, GREY, ORANGE, quantiles
+from epijax.output._style import BLACK, BLUE, COLOURS, GREY, ORANGE, VERMILION, quantiles
 from epijax.output._words import day, rounded, short
 
 _WIDTH, _BASE, _MARGIN = 260, 70, 22
 _TRACE_POINTS = 250
+_FINAL_DOTS = 'stroke-linecap="round" stroke-width="2.5"'
 
 
 def densities(name: str, posterior: np.ndarray, prior: np.ndarray, scale: Scale) -> Markup:
@@ -139,6 +141,12 @@ def series(name: str, course: Course, log: bool) -> Markup:
         path = "".join(f"M{a:.1f} {b:.1f}V{c:.1f}" for a, b, c in spots if math.isfinite(b))
         style = f'stroke-linecap="round" stroke-width="{np.clip(150 / len(x), 1.6, 4):.1f}"'
         parts.append(Markup(f'<path d="{path}" stroke="{BLACK}" {style}/>'))
+    if course.final is not None and (late := unsettled(course)).any():
+        final = up(quantiles(course.final[:, late], [0.5])[0])
+        path = "".join(
+            f"M{a:.1f} {b:.1f}v0" for a, b in zip(x[: len(late)][late], final, strict=True)
+        )
+        parts.append(Markup(f'<path d="{path}" stroke="{VERMILION}" {_FINAL_DOTS}/>'))
     parts += [_text(left + 4, 18, f"band reaches {rounded(high)} ↑", "start")] * (top < high)
     parts += [
         _text(left, base + 17, day(times[0], brief=True), "start"),
