@@ -28,6 +28,8 @@ def apply() -> None:
             os.environ["XLA_FLAGS"] = with_our_flags(flags, jax_version)
     # JAX would claim 75% of a GPU's memory in each process, and so in each worker of a cluster.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # NumPy's idle threads would spin for 2^26 cycles after each product of matrices, not 2^18.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     after_import("jax", _configure)
 
 
