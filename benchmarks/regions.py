@@ -27,7 +27,7 @@ def plain(generator):
     for number, size in enumerate(np.geomspace(2, 5000, REGIONS)):
         phase, period = generator.uniform(0, 2 * np.pi), generator.uniform(60, 160)
         wave = np.exp(np.sin(phase + 2 * np.pi * np.arange(DAYS) / period))
-        mean = size * wave * np.array([1.2, 1.3, 1.2, 1.1, 1.0, 0.7, 0.5])[DATES.weekday]
+        mean = size * wave * np.array([1.2, 1.3, 1.2, 1.1, 1.0, 0.7, 0.5])[DATES.day_of_week]
         counts[f"region {number + 1}"] = generator.poisson(generator.gamma(30, mean / 30))
     frame = pd.DataFrame(counts, DATES, dtype=float)
     frame.iloc[40, 8] = np.nan

@@ -68,8 +68,9 @@ def folded(title: str, content: Markup) -> Markup:
 
 
 def displayed(thing: Any) -> Markup:
-    """One of our objects as a notebook shows it."""
-    return tag("div", Markup(thing._repr_html_()), "scroll")
+    """One of our objects as a notebook shows it, but with a random walk called by its parameter."""
+    html = re.sub(r"<code>([^<]+)_walk</code>", r"the walk of <code>\1</code>", thing._repr_html_())
+    return tag("div", Markup(html), "scroll")
 
 
 def table(frame: pd.DataFrame, css: str = "") -> Markup:

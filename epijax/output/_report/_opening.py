@@ -161,7 +161,7 @@ def _by_rt(subject: Subject, is_in_doubt: bool) -> list[str]:
         f"is {chance(odds)}.",
         f"The reproduction number, Rt, was then {trend.rt}.",
     ]
-    sentences += [f"At that pace, infections {trend.pace}."] * bool(trend.pace)
+    sentences += [f"At that pace, infections {trend.pace}."] * bool(trend.pace and not is_in_doubt)
     last = fitted_rows(epidemic.prediction, times) - 1
     sentences += ["Most later infections have not been reported yet."] * bool(
         trend.time < times[last]
