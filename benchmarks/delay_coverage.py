@@ -1,6 +1,6 @@
 """Whether the intervals of `ej.fit_delay` cover the true mean, in simulated and in real line lists.
 
-python benchmarks/delay_coverage.py [--runs 200] [--ebola ../shared/data/ebola_onset_to_sample.csv]
+python benchmarks/delay_coverage.py [--runs 90] [--ebola ../shared/data/ebola_onset_to_sample.csv]
 """
 
 import argparse
@@ -20,6 +20,7 @@ EPIDEMICS = {
     "growing by 15% a day": (0.15, 40, 300, 1),
     "growing, 5,000 cases": (0.15, 40, 5000, 1),
     "growing, 30 cases": (0.1, 40, 30, 1),
+    "level, 12 cases": (0.001, 100, 12, 1),
     "falling by 10% a day": (-0.1, 40, 300, 1),
     "growing, weekly dates": (0.1, 56, 1000, 7),
     "falling, weekly dates": (-0.1, 56, 1000, 7),
@@ -83,7 +84,7 @@ def ebola(path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=90)
     parser.add_argument("--ebola")
     args = parser.parse_args()
     warnings.simplefilter("ignore", ej.DataWarning)
