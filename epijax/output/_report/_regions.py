@@ -34,6 +34,7 @@ _SHADES = {
     PARTIAL: "Orange shading marks partial data, where most infections are not yet reported.",
     NO_CASES: "Red shading marks times without cases.",
 }
+_MOST_NAMED = 20  # of a group, at the top, so that all groups fit on the first screen
 _TOPS = (1.5, 2.0, 3.0, 5.0, 10.0)  # of the axis of Rt
 
 
@@ -158,7 +159,10 @@ def _dated(regions: list[Region], date: Any) -> list[Markup]:
 
 def _in_overview(group: Group, regions: dict[int, Region]) -> Markup:
     link = Markup('<a href="#region-{}"><bdi>{}</bdi></a>')
-    names = Markup(" ").join(link.format(k, region.name) for k, region in regions.items())
+    labels = [(k, region.name) for k, region in regions.items()]
+    if (more := len(labels) - _MOST_NAMED) > 1:
+        labels[_MOST_NAMED:] = [(labels[_MOST_NAMED][0], f"and {more:,} more")]
+    names = Markup(" ").join(link.format(*label) for label in labels)
     return tag("dt", f"{group.value}: {len(regions):,}", _style(group)) + tag("dd", names)
 
 
