@@ -120,7 +120,12 @@ def _regions(args: argparse.Namespace, model: Any) -> int:
     if status == _status.INTERRUPTED:
         return status
     for number, name in enumerate(fits if with_cases else ()):
-        future, table = _estimates(args, model, fits.data[name], fits[name])
+        try:
+            future, table = _estimates(args, model, fits.data[name], fits[name])
+        except ej.EpijaxError as error:  # which must not cost the other regions their table
+            print(f"`{name}` has no estimate. {error}", file=sys.stderr)
+            results[name], status = error, _status.MISTAKE
+            continue
         tables[name] = on_own_rows(table, data[name], args.horizon)
         if number < _MOST_KEPT:
             results[name] = future
