@@ -33,6 +33,8 @@ nav:
       - contact-matrices.md
       - time-varying.md
       - reporting.md
+      - delays.md
+      - holidays.md
       - endemic.md
   - Fitting:
       - fitting.md
@@ -43,6 +45,11 @@ nav:
       - large-models.md
       - modes.md
       - dram.md
+  - Surveillance:
+      - nowcasts.md
+      - secondary.md
+      - wastewater.md
+      - variants.md
   - Checking:
       - identifiability.md
       - calibration.md
@@ -65,6 +72,7 @@ nav:
       - methods-checks.md
       - methods-cumulative.md
       - methods-forecasting.md
+      - methods-nowcasts.md
       - dram-against-nuts.md
       - performance.md
   - Reference:

@@ -25,6 +25,7 @@ from epijax.analysis._profile import cutoff
 from epijax.analysis._random_effects import of_walks, random_effects, with_their_prior
 from epijax.analysis._surface import Surface
 from epijax.analysis._walk import LEVEL, Walk
+from epijax.program._late import REVISIONS
 from epijax.runtime._devices import on_cpu
 
 _ALL_PROFILED = 12  # parameters; with more, only those in doubt
@@ -71,6 +72,8 @@ def diagnose(surface: Surface, fits: list[GoodFit]) -> Identifiability:
     # Such as a fixed parameter, or the zeros of a Cholesky factor.
     varying = [i for i, row in enumerate(priors) if len(np.unique(row[np.isfinite(row)])) > 1]
     varying = [i for i in varying if i < count or best.prior_sd[i] > 0]
+    # The errors of late reports' shares are no question for the data to answer.
+    varying = [i for i in varying if not surface.sites[i].endswith(REVISIONS)]
     starts, walks = with_summit(surface, fits), of_walks(surface, best.point)
     effects = random_effects(surface, best.point)
     tied = {*walks, *effects.quantities}

@@ -11,6 +11,7 @@ import numpy as np
 from epijax.analysis._draws import is_walk
 from epijax.analysis._good_fits import GoodFit
 from epijax.analysis._surface import Point, Surface
+from epijax.program._late import REVISIONS
 
 _LINK = 1e-3  # in prior sds; a weaker one is rounding
 _LEAST = 3  # elements; two may be just a pair of parameters
@@ -29,6 +30,11 @@ def random_effects(surface: Surface, point: Point) -> Effects:
     arrays = [name for name in axes if is_walk(name) or len(axes[name]) >= _LEAST]
     links = _links(surface, point) if arrays else np.zeros(0)
     sites, standardised = set[str](), np.zeros(surface.density.dimension, bool)
+    # The errors of the shares of late reports are as well known as the vintages make them.
+    for name in (name for name in axes if name.endswith(REVISIONS)):
+        sites.add(name)
+        standardised[axes[name]] = True
+        arrays = [other for other in arrays if other != name]
     earlier = np.zeros(0, int)
     for name, own in axes.items():
         if name in arrays:

@@ -53,6 +53,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     ),
     "triangle": {"choices": ["new", "totals"], "help": "what the column of each delay holds"},
     "delay_unit": {"choices": ["days", "weeks"], "help": "of the delays in the file"},
+    "final": {"action": "store_true", "help": "take the latest vintage as final, uncorrected"},
     "since": _one("COLUMN", "the column with the start of each survey's fieldwork"),
     "split": _one("COLUMN", "make a data set for each value of this column"),
     "strata": _many("COLUMN", "make this column an axis of each series (*)"),

@@ -5,6 +5,7 @@ returns an exit status. It imports JAX, pandas and NumPy inside `run` only, to k
 """
 
 import argparse
+import gc
 import io
 import os
 import re
@@ -35,6 +36,7 @@ COMMANDS = {
     "fit": "epijax.cli._fit",
     "report": "epijax.cli._report",
     "forecast": "epijax.cli._forecast",
+    "delay": "epijax.cli._delay",
     "rt": "epijax.cli._rt",
     "nowcast": "epijax.cli._nowcast",
     "hub": "epijax.cli._submit",
@@ -49,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Tracing makes millions of objects that live long, and Python would look them over too often.
+    gc.set_threshold(25_000, 10, 10)
     try:
         with _plain_warnings():
             status = _run(argv)

@@ -91,10 +91,6 @@ def _nowcast(args: argparse.Namespace, data: Any) -> Any:
     options = {"longest": args.longest, "draws": args.draws, "seed": args.seed}
     nowcast = ej.nowcast(data, holidays=holidays, **options)
     nowcast.attrs["command"] = args.command_line
-    for draws in nowcast["posterior_predictive"].data_vars.values():
-        # The draws of a settled row are all alike, so a file packed by rows is many times smaller.
-        by_row = (*draws.shape[:2], 1, *draws.shape[3:])
-        draws.encoding.update(zlib=True, complevel=1, chunksizes=by_row)
     return nowcast
 
 

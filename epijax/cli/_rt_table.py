@@ -20,7 +20,7 @@ def lacks(data: Any) -> str:
     return "" if np.nan_to_num(values).any() else _NO_CASES
 
 
-def without_rt(data: ej.Observations, basis: str) -> Any:
+def without_rt(data: "ej.Observations", basis: str) -> Any:
     """The usual rows and columns, blank but for their `basis`."""
     import pandas as pd
 
@@ -29,7 +29,7 @@ def without_rt(data: ej.Observations, basis: str) -> Any:
     return table.assign(chance_growing=float("nan"), basis=basis, converged=None)
 
 
-def on_own_rows(table: Any, data: ej.Observations, horizon: float) -> Any:
+def on_own_rows(table: Any, data: "ej.Observations", horizon: float) -> Any:
     """Any rows that the batch added to these data are a forecast, as far as one was asked for."""
     import pandas as pd
 

@@ -49,9 +49,13 @@ def hub_data(args: argparse.Namespace, this: Round, places: Any) -> Any:
     taken, column = list(map(str, target.ids("location"))), options.strata[0]
     if column in rows and taken and column not in dict(options.where):
         options.where += [(column, code) for code in rows[column].unique() if code in taken]
+    options.final = None  # the vintage that was known for the round may not be the latest
     data = load_data(options)
     if data.vintages is not None:
         data = data.as_of(this.due)
+        if args.final:
+            series = {name: data[name] for name in data.names}
+            data = ej.Observations(data.dates, series, labels=data.labels, constants=data.constants)
     if "location" not in data.labels or data.dates is None:
         raise ej.DataError("The target data need dates, and a column `location`.")
     codes, last = list(map(str, data.labels["location"])), data.dates[-1].date()

@@ -201,10 +201,13 @@ class Observations:
             raise DataError(f"The data have no dates, so {date} has no time. Give a number.")
         return day_number(date) - self._first_day
 
-    def period(self, name: str) -> float:
-        """The usual time between the reports of a series. This works inside a model."""
+    def period(self, name: str, *, by_row: bool = False) -> Any:
+        """The usual time between the reports of a series. This works inside a model.
+
+        With `by_row` it is the length of each row's own window, and 0 where no report is due.
+        """
         self._check_name(name)
-        return self._schedules[name].step
+        return self.times - self._window_starts(name) if by_row else self._schedules[name].step
 
     def average(self, curve: Callable[[Any], Any]) -> Any:
         """The mean of a curve over each row's fieldwork or band of ages. This works inside a model.

@@ -70,4 +70,9 @@ def nowcast(
         ),
         "observed_data": xr.Dataset({series: (dims, so_far.copy())}, coords),
     }
+    # The draws of a settled row are all alike, so a file packed by rows is many times smaller.
+    by_row = (1, draws, 1, *so_far.shape[1:])
+    groups["posterior_predictive"][series].encoding.update(
+        zlib=True, complevel=1, chunksizes=by_row
+    )
     return tree(groups, {"horizon": 0, "problems": "", "nowcast": 1})

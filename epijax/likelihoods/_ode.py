@@ -19,6 +19,7 @@ from epijax.dynamics.compartments._solved_course import SolvedCourse
 from epijax.dynamics.compartments._spread import spread
 from epijax.dynamics.ode._ode import State, at_times, or_nan, start_time
 from epijax.dynamics.parameters._averaging import averagings
+from epijax.dynamics.parameters._drawn_delays import with_drawn_delays
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.likelihoods._checks import check_data
 from epijax.likelihoods._headcount import warn_if_too_many
@@ -55,6 +56,7 @@ def observe_ode(
         )
     check_data(data, "observe_ode")
     process._refuse_drivers("observe_ode")
+    process = with_drawn_delays(process)
     return observe_with(_Solved(process, params, data, independent)).value
 
 

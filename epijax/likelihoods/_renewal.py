@@ -11,6 +11,7 @@ import numpy as np
 from epijax.data._observations import Observations
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.parameters._averaging import averagings
+from epijax.dynamics.parameters._drawn_delays import with_drawn_delays
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.renewal._curves import with_course
 from epijax.dynamics.renewal._days import RenewalSteps
@@ -43,6 +44,7 @@ def observe_renewal(
             "`observe_renewal` needs an `ej.Renewal`. `observe_ode` takes compartments."
         )
     check_data(data, "observe_renewal")
+    process = with_drawn_delays(process)
     return observe_with(_Renewed(process, params, data, independent)).value
 
 

@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
@@ -56,6 +57,14 @@ def only_series(data: ej.Observations) -> str:
             f'Choose one, with columns={{"cases": "{data.names[0]}"}}.'
         )
     return data.names[0]
+
+
+def counts_for_priors(data: ej.Observations, series: str) -> jax.Array:
+    """For a model that centres a prior on its first counts."""
+    counts = data[series]
+    if isinstance(counts, np.ndarray) and np.isnan(counts).all():
+        raise ej.DataError(f"There is no value of `{series}`, so this model has no start.")
+    return jnp.asarray(counts)
 
 
 def population_of(data: ej.Observations, population: float | None) -> Any:

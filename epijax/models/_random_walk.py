@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 import epijax as ej
-from epijax.models._priors import only_series, population_of, sample_all, with_priors
+from epijax.models._priors import (
+    counts_for_priors,
+    only_series,
+    population_of,
+    sample_all,
+    with_priors,
+)
 
 _SEIR = ej.Compartments(
     ["S", "E", "I", "R"],
@@ -51,7 +57,7 @@ def random_walk_seir(
 
     def model(data: ej.Observations) -> None:
         series, size = only_series(data), population_of(data, population)
-        period, counts = data.period(series), jnp.asarray(data[series])
+        period, counts = data.period(series), counts_for_priors(data, series)
         first = counts[jnp.argmax(~jnp.isnan(counts))]
         defaults = {
             "initial_R": dist.LogNormal(math.log(1.2), 0.5),

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 import epijax as ej
 from epijax.models._odd_days import ODD_DAYS, counts_with_odd_days
-from epijax.models._priors import only_series, sample_all, with_priors
+from epijax.models._priors import counts_for_priors, only_series, sample_all, with_priors
 
 
 def renewal(
@@ -68,7 +68,7 @@ def renewal(
 
     def model(data: ej.Observations) -> None:
         series = only_series(data)
-        period, counts = data.period(series), jnp.asarray(data[series])
+        period, counts = data.period(series), counts_for_priors(data, series)
         # The first week's counts, which no pattern of weekdays can all make zero.
         seen = ~jnp.isnan(counts)
         early = seen & (jnp.cumsum(seen) <= math.ceil(7 / period))

@@ -31,6 +31,7 @@ def secondary(
     future: Sequence[float] | None = None,
     every: float = 7.0,
     weekdays: bool = True,
+    holidays: Any = None,
     longest: int | None = None,
     priors: Mapping[str, Any] | None = None,
 ) -> Callable[[ej.Observations], None]:
@@ -57,6 +58,9 @@ def secondary(
         The days between the knots of the trend and of the share.
     weekdays
         Whether daily counts of new events have a weekly pattern of reporting.
+    holidays
+        A country such as `"DE"`, a region such as `"DE-BY"`, or a list of dates. Counts of new
+        events on these days and around them get an uncertain factor: see `ej.holidays`.
     longest
         The longest delay, in days. For one that is estimated here it is 90 by default.
     priors
@@ -101,6 +105,8 @@ def secondary(
 
         trend = _curve("level", data, days, p["initial_level"], p["volatility"], every)
         expected = trend * _pattern(p.get("primary_weekday"), data, days)
+        if holidays is not None:
+            expected = expected * ej.holidays(holidays, data, name="primary_holiday")(days)
         counts, unknown = _observe_primary(primary, data, first, expected, p, plan)
 
         share = _curve(
@@ -116,6 +122,8 @@ def secondary(
         ago = np.minimum(np.arange(len(weights), 0, -1), _STEADY_DAYS)
         past = p["initial_level"] * p["past_level"] * jnp.exp(-p["past_growth"] * ago)
         daily = _convolved(share[0] * past, share * counts, weights)
+        if holidays is not None and not stock:
+            daily = daily * ej.holidays(holidays, data)(days)
         mean = second.sums(daily * _pattern(p.get("weekday"), data, days)) + _TINY
         # What is not known of the primary counts adds to the variance of the secondary ones.
         added = second.sums(_convolved(0 * past, share**2 * unknown, weights**2))

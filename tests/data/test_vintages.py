@@ -142,3 +142,9 @@ def test_flusight_against_pandas(shared_data):
         expected = known.pivot(index="date", columns="location", values="value").asfreq("7D")
         assert_array_equal(data.as_of(date)["value"], expected)
         assert_array_equal(data.as_of(date).dates, expected.index)
+
+
+def test_final_keeps_the_latest_counts_and_no_vintages():
+    rows = {"date": ["2025-01-01"] * 2, "as_of": ["2025-01-03", "2025-01-02"], "cases": [9, 4]}
+    data = ej.read_data(pd.DataFrame(rows), as_of="as_of", final=True)
+    assert data["cases"].tolist() == [9] and data.vintages is None

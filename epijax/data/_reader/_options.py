@@ -60,6 +60,7 @@ class Options:
     decimal: str | None
     sheet: str | None
     encoding: str | None
+    final: bool
     return_errors: bool
 
 

@@ -35,6 +35,7 @@ def read_data(
     report_delay: str | None = None,
     triangle: str | None = None,
     delay_unit: str | None = None,
+    final: bool = False,
     since: str | None = None,
     split: str | None = None,
     strata: str | Sequence[str] | None = None,
@@ -95,6 +96,9 @@ def read_data(
         the numbers leave a doubt.
     delay_unit
         `"days"` or `"weeks"`, for delays whose unit neither their names nor the table's shape show.
+    final
+        Whether to take the latest vintage as final, and drop the others. Fits then make no
+        correction for late reports.
     since
         For surveys, the column with the start of each one's fieldwork. `time` has its end.
     split
@@ -171,6 +175,9 @@ def read_data(
         raise DataError(f"{prefix}{notes.prefix}{error} {notes.get('encoding')}".strip()) from None
     for message in notes.messages():
         warn(prefix + message, DataWarning)
+    for each in data.values() if isinstance(data, dict) else [data]:
+        if options.final and isinstance(each, Observations):
+            each._vintages = None
     return data
 
 

@@ -15,6 +15,7 @@ from epijax.data._revisions import check_policy
 from epijax.dynamics.compartments._clock import clock_of
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.parameters._delay import Delay
+from epijax.dynamics.parameters._drawn_delays import drawn
 from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.random._draws import random_draws
 from epijax.dynamics.stochastic._path_course import with_path
@@ -115,6 +116,7 @@ def observe_cumulative(
             "`ej.fit`, `ej.predict` and their kin. For another NumPyro kernel, give it to `ej.fit` "
             "as `sampler`; for the expected totals alone, see `ej.cumulative.expectation`."
         )
+    delay = drawn(delay)
     source, reading = (flow, share, delay, past), (reporting, since, revisions, likelihood)
     totals = Totals(process, params, data, series, source, reading, dof, runs)
     return observe_with(totals).value

@@ -14,6 +14,7 @@ from epijax.data._observations import Observations
 from epijax.dynamics.compartments._clock import clock_of, even_step
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.ode._ode import State
+from epijax.dynamics.parameters._drawn_delays import with_drawn_delays
 from epijax.dynamics.random._draws import random_draws
 from epijax.dynamics.renewal._curves import with_course
 from epijax.dynamics.renewal._days import PASSING, RenewalSteps
@@ -77,6 +78,7 @@ def observe_filtered(
         variance of 1 to 2. With `particles="auto"`, `fit` finds the number that gives this, and
         keeps it as `attrs["particles"]`.
     """
+    process = with_drawn_delays(process)
     observe_with(_Filtered(process, params, data, particles, variates, blocks))
 
 

@@ -41,7 +41,7 @@ def identifiability(subject: Subject) -> Section | None:
     if sites.trace.traits.random:
         text = "The likelihood is an estimate, too noisy to examine. Compare each posterior"
         return Section([paragraph(f"{text} with its prior, above.")], [_UNEXAMINED])
-    if count > _MOST_EXAMINED or sites.trace.prepared:
+    if count > _MOST_EXAMINED or sites.trace.is_simulated_first:
         reason = (
             f"{count} parameters"
             if count > _MOST_EXAMINED

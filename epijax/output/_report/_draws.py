@@ -46,8 +46,9 @@ def parameters(subject: Subject) -> Section:
         priors = subject.prior[0]
         latent = set(map(naming(subject.traced.sites), subject.traced.sites.latent))
         text += ", and the prior is dashed. Where the two look alike, the data have added little"
-    # A random walk reads better as its curve, which the epidemic's section has.
-    shown = posterior[[name for name in posterior if not is_walk(name)] or list(posterior)]
+    # A random walk, or the factor of holidays, reads better as its curve in the epidemic's section.
+    curves = [x for x in posterior if is_walk(x) or str(x).endswith("holiday_shocks")]
+    shown = posterior[[name for name in posterior if name not in curves] or list(posterior)]
     count = sum(site[0, 0].size for site in shown.transpose("chain", "draw", ...).values())
     for site, index, name, chains in _elements(shown, _MOST_CARDS):
         draws, label = chains[np.isfinite(chains)], meanings.label(name)
