@@ -3,7 +3,7 @@
 import numpy as np
 
 from epijax.data.late._pattern import changes_of
-from epijax.data.late._triangle import MOST_AGES, Triangle
+from epijax.data.late._triangle import Triangle
 from epijax.runtime._errors import DataError
 
 _SETTLED = 0.001  # a count is final once all its later changes together are under this share
@@ -14,13 +14,13 @@ _LEAST_RISE = 10  # reports, since a few stragglers say nothing of a tail
 
 def ages_under_way(triangle: Triangle) -> int:
     """How many ages to follow, the first final one included."""
-    before, added, removed = (x.sum(axis=(0, 2)) for x in changes_of(triangle, triangle.oldest + 1))
+    before, added, removed = _by_age(triangle)
     later = np.cumsum(((added + removed) / (before + 0.5))[::-1])[::-1]
     return max(int(np.sum(later > _SETTLED)), 1)
 
 
 def refuse_new_reports(triangle: Triangle, series: str) -> None:
-    before, added, removed = (x.sum(axis=(0, 2)) for x in changes_of(triangle, triangle.oldest + 1))
+    before, added, removed = _by_age(triangle)
     # The reports that are added to both keep a handful of cases from deciding.
     course = np.cumprod((before + added - removed + _LEAST_RISE) / (before + _LEAST_RISE))
     if (kept := course[-1] / course.max()) < _LEAST_KEPT:
@@ -33,22 +33,24 @@ def refuse_new_reports(triangle: Triangle, series: str) -> None:
 
 def why_too_few(triangle: Triangle, series: str, ages: int, open_ended: bool) -> str:
     """What the vintages are too few to show, if anything. `open_ended` is without a `longest`."""
-    steps = int(triangle.compared.any(axis=(1, 2)).sum())
+    steps, doubts = int(triangle.compared.any(axis=(1, 2)).sum()), []
     if ages > 1 and steps < (7 if triangle.daily else 2):
         lacking = "how reports depend on the weekday" if triangle.daily else "how revisions vary"
-        return (
+        doubts.append(
             f"`{series}` has only {triangle.released.sum()} vintages, too few to show {lacking}, "
-            f"so its correction for late reports is rough. Give {8 if triangle.daily else 3} or more."
+            f"so its late reports are rough guesses. Give {8 if triangle.daily else 3} or more."
         )
     seen = triangle.counts.shape[1]
-    if open_ended and ages == seen <= MOST_AGES:
-        before, added, _ = (
-            x.sum(axis=(0, 2))[-max(seen // 4, 1) :] for x in changes_of(triangle, seen)
-        )
+    if open_ended and ages == seen <= triangle.oldest:
+        before, added, _ = (x[-max(seen // 4, 1) :] for x in _by_age(triangle))
         if added.sum() >= _LEAST_RISE and np.sum(added / (before + 0.5)) > _STILL_RISING:
-            return (
+            doubts.append(
                 f"The vintages of `{series}` are too few to show its longest delays: the counts of "
                 f"its first rows are still rising after {seen - 1} more rows. Reports that come "
                 "later than that are left out, so the final counts are too low. Give earlier dates."
             )
-    return ""
+    return " ".join(doubts)
+
+
+def _by_age(triangle: Triangle) -> list[np.ndarray]:
+    return [x.sum(axis=(0, 2)) for x in changes_of(triangle, triangle.oldest + 1)]

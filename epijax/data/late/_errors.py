@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epijax.data.late._neighbours import PRIOR_REPORTS, nearness
 from epijax.data.late._outlook import Outlook, outlook_of
-from epijax.data.late._pattern import PRIOR_REPORTS, changes_of, nearness
+from epijax.data.late._pattern import changes_of
 from epijax.data.late._triangle import Triangle
 
 _MOST_REPLAYS = 21  # each costs a fit, and those of adjacent days say much the same
@@ -49,12 +50,14 @@ def replays_of(triangle: Triangle, ages: int) -> list[Replay]:
     for step in steps[:: -(-len(steps) // _MOST_REPLAYS) or 1]:
         came, known = np.zeros_like(moved[:, 0]), np.ones(compared.shape[1:], bool)
         # A replay is followed up to today, or to a long gap in the vintages.
-        since = min(np.argmin(np.r_[np.diff(learnt[step:]), 0]), ages - 1)
+        since = min(int(np.argmin(np.r_[np.diff(learnt[step:]), 0])), ages - 1)
         for ahead in range(1, since + 1):
             came[:, :-ahead] += moved[:, step + ahead, ahead:]
             known[:-ahead] &= compared[step + ahead, ahead:]
+        # What came since a silence is partly of the steps before the replay.
+        known &= triangle.silent[step] == 0
         if since:
-            outlook = outlook_of(triangle.until(step), ages, int(since))
+            outlook = outlook_of(triangle.until(step), ages, since)
             weight = 0.5 ** (back[step] / half_life)
             replays.append(Replay(outlook, came * known, known, weight))
     return replays
@@ -98,9 +101,13 @@ def spread_of(
         weight = recency / (size + PRIOR_REPORTS) ** 2
         top, bottom = (smooth @ np.sum(weight * x, axis=0) for x in (products, due))
         all_top, all_bottom = (x.sum(axis=-1, keepdims=True) for x in (top, bottom))
-        pooled = (all_top + _PRIOR_VARIANCE) / (all_bottom + 1)
+        # Errors smaller than those of chance in all the replays' reports cannot be seen.
+        reports = smooth @ np.sum(recency * size, axis=0).sum(axis=-1, keepdims=True)
+        seen = np.maximum(all_top / (all_bottom + 1e-12), 1 / (reports + PRIOR_REPORTS))
+        # A geometric mean lets very regular reporting outweigh the prior.
+        pooled = seen * (_PRIOR_VARIANCE / seen) ** (1 / (all_bottom + 1))
         if top.shape[-1] == 1:
-            return np.maximum(pooled, 0)
+            return pooled
         # The others together weigh as much as an average stratum, and one replay more.
         others = all_bottom / top.shape[-1] + 1
         return np.maximum((top + others * pooled) / (bottom + others), 0)

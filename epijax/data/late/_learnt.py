@@ -59,11 +59,12 @@ def learn(
             f"No report of `{series}` is in two vintages, which are too few to learn its revisions "
             "from. Give earlier vintages too."
         )
-    triangle = triangle._replace(oldest=max(triangle.oldest, 0))
     refuse_new_reports(triangle, series)
     # A row younger than any that was seen is under way, even where no count was ever revised.
     unseen = youngest_seen(triangle)
-    ages = min(max(ages_under_way(triangle), unseen + 2 * (unseen > 0)), triangle.oldest + 1)
+    ages = max(ages_under_way(triangle), unseen + 2 * (unseen > 0))
+    # So are those that a silent stratum would have finished by now.
+    ages = min(ages + triangle.silent[-1].max(), triangle.oldest + 1, triangle.counts.shape[1])
     if doubt := why_too_few(triangle, series, ages, longest is None):
         warn(doubt, DataWarning)
     rows = np.flatnonzero((triangle.ages >= 0) & (triangle.ages < ages - 1))
@@ -77,9 +78,6 @@ def learn(
 
 
 def _by_age(triangle: Triangle, ages: int) -> tuple[Expected, Spread, float]:
-    if triangle.counts.shape[1] < ages:  # a single row, which is final
-        counts, before = (np.repeat(x, ages, axis=1) for x in (triangle.counts, triangle.before))
-        triangle = triangle._replace(counts=counts, before=before)
     outlook = outlook_of(triangle.until(len(triangle.times) - 1), ages, 0)
     replays = replays_of(triangle, ages)
     trust, noise = best_variant(replays)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.data.late._pattern import KINDS, PRIOR_REPORTS, changes_of, odds_of
+from epijax.data.late._neighbours import PRIOR_REPORTS
+from epijax.data.late._pattern import KINDS, changes_of, odds_of
 from epijax.data.late._triangle import RECENT_ROWS, Triangle
 
+_NOTHING_YET = 1e9  # as odds
 _LEAST_KEPT = 0.01  # of a count in one step, so that shares stay finite
 _LEAST_SCATTER = 0.05**2  # of a row around its forecast from earlier ones, so its own count counts
 
@@ -75,6 +77,8 @@ def _unseen_odds(triangle: Triangle, odds: np.ndarray) -> np.ndarray:
         passed = np.clip(1 + age + triangle.wait / triangle.step, 1e-6, 1)
         # A row that has ended still has as much ahead of it as the youngest that was seen.
         unseen[age, first - 1 - age] = 1 / passed - 1 if passed < 1 else odds[first, 0]
+    # Nothing at all has come for the rows that began in a silence.
+    unseen[:, 0] += _NOTHING_YET * (np.arange(len(odds))[:, None] < triangle.silent[-1])
     return unseen
 
 

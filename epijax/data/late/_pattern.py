@@ -9,26 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epijax.data.late._neighbours import factor, nearness
 from epijax.data.late._triangle import Triangle
 
 KINDS = 7
-PRIOR_REPORTS = 20.0  # a factor that rests on this many is drawn halfway back to 1
-_NEIGHBOURS = 0.4  # the sd, in the log of the age, of the ages that share a factor
 _RECENT = 3.0  # the half-life, in releases, of the recent pace of reporting
 _SWEEPS = 2  # each factor is found again once the others are known
 _BURST = 3.0  # one step's reports count for at most this many times the usual in the recent pace
-_LEAST_TO_TRIM = 5  # releases, or weeks of them, to tell a one-off revision from the usual ones
 
 
 class Odds(NamedTuple):
     usual: np.ndarray  # (age today, steps ahead, stratum)
     pace: np.ndarray  # (age today, stratum): how each row has lately run beside the usual
-
-
-def nearness(ages: int) -> np.ndarray:
-    """Weights between ages. Old ones differ less, and have fewer reports, so more are joined."""
-    places = np.log(np.arange(ages) + 2.0)
-    return np.exp(-0.5 * ((places[:, None] - places) / _NEIGHBOURS) ** 2)
 
 
 def changes_of(triangle: Triangle, ages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,7 +38,6 @@ def odds_of(triangle: Triangle, before: np.ndarray, came: np.ndarray) -> Odds:
     if not came.any():
         return Odds(np.zeros((ages, ages - 1, strata)), np.ones((ages, strata)))
     near, back = nearness(ages), triangle.clock[-1] - triangle.clock
-    came = _without_one_offs(triangle, before, came, near)
     weights = 0.5 ** (back / triangle.half_life)
     times = np.r_[triangle.times, triangle.times[-1] + triangle.step * np.arange(1, ages)]
     _, kinds = triangle.kinds(times)
@@ -59,19 +50,19 @@ def odds_of(triangle: Triangle, before: np.ndarray, came: np.ndarray) -> Odds:
     if strata > 1:
         by_kind = np.eye(KINDS)[kinds[:steps]].T * weights
         sums = [np.tensordot(by_kind, x, 1) for x in (came, due)]
-        own *= _ratio(near @ sums[0].sum(axis=0), near @ sums[1].sum(axis=0))
-        own *= _ratio(near @ sums[0], near @ (sums[1] * own))
+        own *= factor(near @ sums[0].sum(axis=0), near @ sums[1].sum(axis=0))
+        own *= factor(near @ sums[0], near @ (sums[1] * own))
         due = due * own[kinds[:steps]]
 
+    # A stratum that is silent today has the steps of its silence still ahead of it.
     age, ahead = np.arange(ages)[:, None], np.arange(1, ages)
-    later, under_way = np.minimum(age + ahead, ages - 1), age + ahead < ages
-    usual = common[steps - 1 + ahead, later] * under_way
-    usual = usual[..., None] * own[kinds[steps - 1 + ahead], later]
+    usual = np.zeros((ages, ages - 1, strata))
+    for missed in np.unique(triangle.silent[-1]):
+        step, later = np.maximum(steps - 1 - missed + ahead, 0), age - missed + ahead
+        under_way, later = (age >= missed) & (later < ages), np.clip(later, 0, ages - 1)
+        odds = (common[step, later] * under_way)[..., None] * own[kinds[step], later]
+        usual = np.where(triangle.silent[-1] == missed, odds, usual)
     return Odds(usual, _pace(came, due, 0.5 ** (back / (_RECENT * triangle.stride)), near))
-
-
-def _ratio(came: np.ndarray, due: np.ndarray) -> np.ndarray:
-    return (came + PRIOR_REPORTS) / (due + PRIOR_REPORTS)
 
 
 def _common_odds(
@@ -100,13 +91,13 @@ def _common_odds(
         return [np.bincount(cells, x.ravel(), KINDS * ages).reshape(KINDS, ages) for x in terms]
 
     if (usual != kinds).any():
-        speed = _ratio(*(x.sum(axis=1) for x in sums(of_step)))
+        speed = factor(*(x.sum(axis=1) for x in sums(of_step)))
         lost = _steps_lost(triangle, times, speed[usual] - speed[kinds], ages)
         odds = np.interp(np.maximum(age - lost, np.minimum(age, 1)), age[0], by_age)
     for _ in range(_SWEEPS):
         for groups, joined in ((of_step, near), (of_row, near), (of_step, np.eye(ages))):
             if groups.any():
-                odds *= _ratio(*(x @ joined for x in sums(groups)))[groups, age]
+                odds *= factor(*(x @ joined for x in sums(groups)))[groups, age]
     return odds
 
 
@@ -123,22 +114,5 @@ def _pace(came: np.ndarray, due: np.ndarray, weights: np.ndarray, near: np.ndarr
     came, due, weights = near @ came[recent], near @ due[recent], weights[recent]
     came = np.minimum(came, _BURST * (due + np.sqrt(due) + 1))
     came, due = np.tensordot(weights, came, 1), np.tensordot(weights, due, 1)
-    pace = _ratio(came.sum(axis=1, keepdims=True), due.sum(axis=1, keepdims=True))
-    return pace * _ratio(came, due * pace) if came.shape[1] > 1 else pace
-
-
-def _without_one_offs(
-    triangle: Triangle, before: np.ndarray, came: np.ndarray, near: np.ndarray
-) -> np.ndarray:
-    """With any step cut back that is far beyond all the others of its stratum.
-
-    A place that once restates its whole season would else be expected to do so at every age.
-    """
-    seen = before.any(axis=(1, 2))
-    if seen.sum() < _LEAST_TO_TRIM * (3 if triangle.daily else 1):
-        return came
-    changed, size = near @ came, near @ (before + came) + 1
-    second = np.partition(changed / size, -2, axis=0)[-2]
-    # Twice the next largest, with room for chance in small counts.
-    most = 2 * second * size + PRIOR_REPORTS / 4
-    return came * np.minimum(1, most / np.maximum(changed, 1e-9))
+    pace = factor(came.sum(axis=1, keepdims=True), due.sum(axis=1, keepdims=True))
+    return pace * factor(came, due * pace) if came.shape[1] > 1 else pace

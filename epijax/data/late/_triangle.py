@@ -7,6 +7,8 @@ import numpy as np
 from epijax.data._holidays import Calendar, holidays_between
 from epijax.data._observations import Observations
 from epijax.data._ranges import is_range
+from epijax.data._vintages import Vintages
+from epijax.data.late._steps import in_steps, without_one_offs
 from epijax.runtime._errors import DataError
 
 MOST_AGES = 100  # in steps; a count is final by then, unless the user gives `longest`
@@ -23,6 +25,7 @@ class Triangle(NamedTuple):
 
     counts: np.ndarray  # (step, age, stratum), and NaN where unknown
     before: np.ndarray  # the same rows one step earlier
+    silent: np.ndarray  # (step, stratum): for how many steps it has had no release
     released: np.ndarray  # whether a vintage came out at each step
     times: np.ndarray  # of the steps, as day numbers for dated data
     clock: np.ndarray  # steps since the first, without most of any long gap
@@ -39,8 +42,20 @@ class Triangle(NamedTuple):
     def until(self, last: int) -> "Triangle":
         """As it stood at an earlier step."""
         first = int(np.argmax(self.clock > self.clock[last] - 2 * self.half_life))
-        by_step = ("counts", "before", "released", "times", "clock")
-        return self._replace(**{name: getattr(self, name)[first : last + 1] for name in by_step})
+        by_step = ("counts", "before", "silent", "released", "times", "clock")
+        then = self._replace(**{name: getattr(self, name)[first : last + 1] for name in by_step})
+        if not then.silent[-1].any():
+            return then
+        # The steps of a silence were filled in from the release that ended it.
+        steps, counts = last + 1 - first, then.counts.copy()
+        is_silent = np.arange(steps)[::-1, None] < then.silent[-1]
+        for stratum in np.flatnonzero(then.silent[-1]):
+            missed = min(then.silent[-1, stratum], steps - 1)
+            rows = np.r_[np.full(missed, np.nan), counts[-1 - missed, :, stratum]]
+            counts[-1, :, stratum] = rows[: counts.shape[1]]
+        return then._replace(
+            counts=counts, before=np.where(is_silent[:, None], np.nan, then.before)
+        )
 
     @property
     def stride(self) -> float:
@@ -77,88 +92,63 @@ def triangle_of(
 ) -> Triangle:
     vintages, dated = data._known_vintages(), data._first_day is not None
     assert vintages is not None
-    values = vintages.series[series].reshape(len(vintages.times), -1)
-    if series in vintages.ranges:
-        values = np.where(is_range(vintages.ranges[series]).reshape(values.shape), np.nan, values)
     rows = data.times + (int(data._first_day) if dated else 0)
     reported = rows[~np.isnan(data[series]).reshape(len(data), -1).all(axis=1)]
     if not reported.size:
         raise DataError(f"`{series}` has no values.")
+    vintages = vintages.take(np.isin(vintages.times, reported))
+    values, strata, unit = _values(vintages, series)
     step = _step(reported, data.period(series))
     as_of = np.floor(vintages.as_of) if dated and step >= 1 else vintages.as_of
-    back, releases = _releases(np.unique(as_of), step)
+    # Rows are numbered back from the last report, and a row's age is its number less the step's.
+    numbers = np.round((reported[-1] - vintages.times) / step).astype(int)
+    back, releases = _releases(as_of, numbers, step)
 
     # Counts may come out less often than their rows, as daily ones do once a week.
     stride = _usual_gap(-back)
     half_life = max(_MEMORY_RELEASES * stride, _MEMORY_DAYS / step * dated)
-    gaps = np.r_[0, -np.diff(back)]
-    joined = gaps <= max(_LONGEST_GAP, 2 * stride)
+    gaps, longest_gap = np.r_[0, -np.diff(back)], max(_LONGEST_GAP, 2 * stride)
     # Reporting may have changed in a long gap, but what came before it still counts.
-    clock = np.cumsum(np.where(joined, gaps, np.minimum(gaps, half_life)))
+    clock = np.cumsum(np.where(gaps <= longest_gap, gaps, np.minimum(gaps, half_life)))
     kept = clock >= clock[-1] - _HALF_LIVES_KEPT * half_life
-    back, releases, joined, clock = back[kept], releases[kept], joined[kept], clock[kept]
+    back, releases, clock = back[kept], releases[kept], clock[kept]
 
-    # Rows are numbered back from the last report, and a row's age is its number less the step's.
-    numbers = np.round((reported[-1] - vintages.times) / step).astype(int)
     wait = releases[-1] - reported[-1]
-    oldest = int((MOST_AGES * step if longest is None else longest) / step - wait / step + 1e-6)
-    width = min(max(oldest + 1, RECENT_ROWS), numbers.max() + 1)
-    on_grid = np.isin(vintages.times, reported)
-    unit = _unit(values[on_grid])
-    known = np.where(values >= 0, values / unit, np.nan)[on_grid]
-    # A grid of two dimensions of strata may be mostly empty.
-    strata = ~np.isnan(known).all(axis=0)
-    if not strata.any():
-        raise DataError(f"`{series}` has no exact value of 0 or more to learn its revisions from.")
-    known = known[:, strata]
-    snapshots = _snapshots(known, numbers[on_grid], as_of[on_grid], releases, back[0] + width)
-
-    steps = _steps(snapshots, back, clock, joined)
-    times = releases[-1] - step * np.array([each.back for each in steps])
-    reach = (width + 2) * step
+    oldest = max(int(((longest or MOST_AGES * step) - wait) / step + 1e-6), 0)
+    width = max(min(max(oldest + 1, RECENT_ROWS), numbers.max() + 1), 2)
+    snapshots = _snapshots(values, numbers, as_of, releases, back[0] + width)
+    steps = in_steps(snapshots, back, width, longest_gap)
+    times, reach = releases[-1] - step * steps.back, (width + 2) * step
     return Triangle(
-        counts=np.array([each.rows[each.back :][:width] for each in steps]),
-        before=np.array([each.before[each.back :][:width] for each in steps]),
-        released=np.array([each.released for each in steps]),
+        counts=steps.counts,
+        before=without_one_offs(steps.counts, steps.before, stride * step < 7 and dated),
+        silent=steps.silent,
+        released=np.isin(steps.back, back),
         times=times,
-        clock=np.array([each.clock for each in steps]),
+        clock=np.interp(-steps.back, -back, clock),
         step=step,
         wait=wait,
-        oldest=min(oldest, width - 1),
+        oldest=oldest,
         half_life=half_life,
         daily=dated and step == 1,
         holidays=_holidays(calendar, dated, times[0] - reach, times[-1] + reach),
         unit=unit,
-        strata=np.flatnonzero(strata),
+        strata=strata,
         ages=np.round((reported[-1] - rows) / step).astype(int),
     )
 
 
-class _Step(NamedTuple):
-    back: int  # from today
-    clock: float
-    rows: np.ndarray
-    before: np.ndarray
-    released: bool
-
-
-def _steps(
-    snapshots: np.ndarray, back: np.ndarray, clock: np.ndarray, joined: np.ndarray
-) -> list[_Step]:
-    """What came between two `joined` releases is spread evenly over the steps between them."""
-    steps = []
-    for i, new in enumerate(snapshots):
-        if not (i and joined[i]):
-            steps.append(_Step(back[i], clock[i], new, np.full_like(new, np.nan), True))
-            continue
-        gap, old = back[i - 1] - back[i], snapshots[i - 1]
-        between = [old, *(old + (new - old) * passed / gap for passed in range(1, gap)), new]
-        for passed in range(1, gap + 1):
-            left, rows = gap - passed, between[passed]
-            steps.append(
-                _Step(back[i] + left, clock[i] - left, rows, between[passed - 1], not left)
-            )
-    return steps
+def _values(vintages: Vintages, series: str) -> tuple[np.ndarray, np.ndarray, float]:
+    """Those to learn from, as counts; the strata that have any; and their unit."""
+    values = vintages.series[series].reshape(len(vintages.times), -1)
+    usable = values >= 0
+    if series in vintages.ranges:
+        usable &= ~is_range(vintages.ranges[series]).reshape(values.shape)
+    if not (strata := np.flatnonzero(usable.any(axis=0))).size:
+        raise DataError(f"`{series}` has no exact value of 0 or more to learn its revisions from.")
+    are_counts = np.all(values[usable] % 1 == 0)
+    unit = 1.0 if are_counts else float(values[usable].mean()) / _LEVEL_OF_RATES
+    return np.where(usable, values / unit, np.nan)[:, strata], strata, unit
 
 
 def _usual_gap(steps: np.ndarray) -> float:
@@ -176,10 +166,15 @@ def _step(times: np.ndarray, period: float) -> float:
     return float(np.gcd.reduce(np.diff(times).astype(int)) if whole else np.diff(times).min())
 
 
-def _releases(dates: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+def _releases(as_of: np.ndarray, rows: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     """The steps before today that had a release, oldest first, and the nearest release to each."""
-    distance = (dates[-1] - dates) / step
-    back = np.round(distance).astype(int)
+    dates, release = np.unique(as_of, return_inverse=True)
+    newest = np.full(len(dates), rows.max())
+    np.minimum.at(newest, release, rows)
+    newest, distance = np.minimum.accumulate(newest), (dates[-1] - dates) / step
+    # A weekly release that is some days early or late still belongs to its own week.
+    back = np.where(np.abs(distance - newest) < 0.9, newest, np.round(distance)).astype(int)
+    back = np.minimum.accumulate(back)
     order = np.lexsort((np.abs(distance - back), -back))
     nearest = order[np.r_[True, np.diff(back[order]) != 0]]
     return back[nearest], dates[nearest]
@@ -194,11 +189,6 @@ def _snapshots(
     np.maximum.at(latest, (np.searchsorted(releases, as_of[entries]), rows[entries]), entries)
     latest = np.maximum.accumulate(latest, axis=0)
     return np.where(latest[..., None] >= 0, values[latest], np.nan)
-
-
-def _unit(values: np.ndarray) -> float:
-    positive = values[values > 0]
-    return 1.0 if np.all(positive % 1 == 0) else float(positive.mean()) / _LEVEL_OF_RATES
 
 
 def _holidays(calendar: Calendar, dated: bool, first: float, last: float) -> np.ndarray:
