@@ -15,7 +15,7 @@ _MEMORY_RELEASES = 14  # the half-life of an error: twice each weekday, or a sea
 _TRUSTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _NOISES = (0.0, 0.01, 0.03, 0.1)
 _PRIOR_VARIANCE = 0.3**2  # of what is to come, relative; it has the weight of one replay
-_LARGEST_MISS = 2.0  # in multiples of what was due, so that one backlog does not set the spread
+_LARGEST_MISS = 2.0  # times what was due; more is a surprise, which would else set the spread
 
 
 class Replay(NamedTuple):
@@ -37,7 +37,7 @@ class Spread(NamedTuple):
 
 def replays_of(triangle: Triangle, ages: int) -> list[Replay]:
     """Nowcasts at recent releases, each from what was known then."""
-    moved = np.array(changes_of(triangle, ages)[1:])
+    moved = np.array(changes_of(triangle, ages, one_offs=True)[1:])
     compared = triangle.compared[:, :ages]
     # The first releases are left for the earliest replay to learn from.
     learnt = np.cumsum(compared.any(axis=(1, 2)))
@@ -72,10 +72,29 @@ def best_variant(replays: list[Replay]) -> tuple[float, float]:
         total = 0.0
         for outlook, came, known, weight in replays:
             due = outlook.expected(*variant).soon[0] * known
+            # Chance moves the square root of any count by about as much.
             total += weight * np.sum((np.sqrt(came[0] + 0.25) - np.sqrt(due + 0.25)) ** 2)
         return total
 
     return min(product(_TRUSTS, _NOISES), key=missed)
+
+
+def _usual_miss(came: np.ndarray, due: np.ndarray) -> np.ndarray:
+    """The part of a miss that is no surprise."""
+    return np.minimum(came - due, _LARGEST_MISS * (due + np.sqrt(due) + 1))
+
+
+def surprises_of(
+    replays: list[Replay], variant: tuple[float, float], shape: tuple[int, ...]
+) -> np.ndarray:
+    """By replay, age and stratum, the revisions far beyond those due, as shares of their rows."""
+    sizes = []
+    for outlook, came, known, _ in replays:
+        expected = outlook.expected(*variant)
+        due = expected.soon * known
+        added, removed = came - due - _usual_miss(came, due)
+        sizes.append((added - removed) / (expected.size + PRIOR_REPORTS))
+    return np.array(sizes or [np.zeros(shape)])
 
 
 def spread_of(
@@ -90,8 +109,7 @@ def spread_of(
     due = np.reshape([each.soon for each in found], layout) * known
     whole = np.reshape([each.to_come for each in found], layout)
     chance = due + np.reshape([each.size_variance for each in found], known.shape) * due**2
-    miss = np.reshape([each.came for each in replays], layout) - due
-    miss = np.minimum(miss, _LARGEST_MISS * (due + np.sqrt(due) + 1))
+    miss = _usual_miss(np.reshape([each.came for each in replays], layout), due)
     recency = np.reshape([each.weight for each in replays], (-1, 1, 1, 1))
     near = nearness(ages)
     smooth = near / near.sum(axis=1, keepdims=True)

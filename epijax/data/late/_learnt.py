@@ -7,7 +7,7 @@ import numpy as np
 from epijax.data._holidays import Calendar
 from epijax.data._observations import Observations
 from epijax.data.late._checks import ages_under_way, refuse_new_reports, why_too_few
-from epijax.data.late._errors import Spread, best_variant, replays_of, spread_of
+from epijax.data.late._errors import Spread, best_variant, replays_of, spread_of, surprises_of
 from epijax.data.late._outlook import Expected, outlook_of, youngest_seen
 from epijax.data.late._triangle import Triangle, triangle_of
 from epijax.runtime._compile import remembered
@@ -29,6 +29,7 @@ class Learnt(NamedTuple):
     strata: np.ndarray  # among the series' own, flattened
     expected: Expected
     spread: Spread
+    surprises: np.ndarray  # as shares of their rows, by replay
     noise: float  # of a row's share, as in `Outlook.expected`
     unit: float
 
@@ -47,7 +48,15 @@ class Learnt(NamedTuple):
         added, removed = generator.poisson(
             rate * generator.gamma(1 / own, own, rate.shape)
         ).swapaxes(0, 1)
-        return self.unit * (added - removed)
+        return self.unit * (added - removed + self._surprises(count, generator))
+
+    def _surprises(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Each stratum meets those of a past replay: its own, or as often another stratum's."""
+        shape = count, len(self.strata)
+        replay = generator.integers(len(self.surprises), size=shape)
+        other = generator.integers(shape[1], size=shape)
+        stratum = np.where(generator.random(shape) < 0.5, np.arange(shape[1]), other)
+        return np.round(self.surprises[replay, :, stratum].swapaxes(1, 2) * self.expected.size)
 
 
 def learn(
@@ -70,18 +79,19 @@ def learn(
     rows = np.flatnonzero((triangle.ages >= 0) & (triangle.ages < ages - 1))
     # A model is traced several times, and each time asks again.
     key = "late reports", digest(triangle._replace(ages=np.zeros(0))), ages
-    expected, spread, noise = remembered(key, lambda: _by_age(triangle, max(ages, 2)))
+    expected, spread, surprises, noise = remembered(key, lambda: _by_age(triangle, max(ages, 2)))
     age = triangle.ages[rows]
     expected = Expected(*(x[..., age, :] for x in expected))
     spread = Spread(*(x[..., age, :] for x in spread))
-    return Learnt(rows, triangle.strata, expected, spread, noise, triangle.unit)
+    return Learnt(rows, triangle.strata, expected, spread, surprises[:, age], noise, triangle.unit)
 
 
-def _by_age(triangle: Triangle, ages: int) -> tuple[Expected, Spread, float]:
+def _by_age(triangle: Triangle, ages: int) -> tuple[Expected, Spread, np.ndarray, float]:
     outlook = outlook_of(triangle.until(len(triangle.times) - 1), ages, 0)
     replays = replays_of(triangle, ages)
     trust, noise = best_variant(replays)
     spread = spread_of(replays, (trust, noise), outlook.counts.shape)
     unseen = (np.arange(ages) < youngest_seen(triangle))[:, None]
     spread = spread._replace(common=spread.common + _UNSEEN_VARIANCE * unseen)
-    return outlook.expected(trust, noise), spread, noise
+    surprises = surprises_of(replays, (trust, noise), outlook.counts.shape)
+    return outlook.expected(trust, noise), spread, surprises, noise

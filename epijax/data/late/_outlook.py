@@ -10,7 +10,7 @@ from epijax.data.late._triangle import RECENT_ROWS, Triangle
 
 _NOTHING_YET = 1e9  # as odds
 _LEAST_KEPT = 0.01  # of a count in one step, so that shares stay finite
-_LEAST_SCATTER = 0.05**2  # of a row around its forecast from earlier ones, so its own count counts
+_LEAST_SCATTER = 0.02**2  # of a row around its forecast from earlier ones, so its own count counts
 
 
 class Parts(NamedTuple):
@@ -129,6 +129,7 @@ def _from_earlier_rows(
         (~alone & (share > 0)) * 0.5 ** (age / (4 * span))[:, None] / (due + PRIOR_REPORTS) ** 2
     )
     excess = np.sum(weight * ((counts - due) ** 2 - due))
-    # One more row, off by half, keeps a few from passing for certainty.
-    scatter = (excess + 0.25) / (np.sum(weight * due**2) + 1)
+    # One more row, off by half, keeps a few from passing for certainty. It fades among many.
+    rows = np.sum(weight * due**2)
+    scatter = (excess + 0.25 / (rows + 1)) / (rows + 1 / (rows + 1))
     return forecast, max(float(scatter), _LEAST_SCATTER)

@@ -65,20 +65,21 @@ def _spoke(snapshots: np.ndarray, back: np.ndarray) -> np.ndarray:
     return spoke
 
 
-def without_one_offs(counts: np.ndarray, before: np.ndarray, by_weekday: bool) -> np.ndarray:
-    """`before`, with NaN at any step that changed a stratum far more than its others did.
+def one_offs(counts: np.ndarray, before: np.ndarray, by_weekday: bool) -> np.ndarray:
+    """By step and stratum, where the counts changed far more than at that stratum's other steps.
 
     A place that once restates its whole season would else be expected to do so at every age.
     """
     change = np.nan_to_num(counts - before)
+    one_off = np.zeros(change[:, 0].shape, bool)
     least = _LEAST_TO_JUDGE * (3 if by_weekday else 1)
     if (steps := np.sum(~np.isnan(counts + before).all(axis=(1, 2)))) < least:
-        return before
-    near, one_off = nearness(counts.shape[1]), np.zeros(change[:, 0].shape, bool)
+        return one_off
+    near = nearness(counts.shape[1])
     size = near @ np.nan_to_num(np.maximum(counts, before)) + 1
     for moved in (near @ np.maximum(change, 0), near @ np.maximum(-change, 0)):
         # A longer history can hold two one-offs.
         rank = -2 if steps < 2 * least else -3
         others = np.partition(moved / size, rank, axis=0)[rank]
         one_off |= (moved > _FAR_BEYOND * others * size + PRIOR_REPORTS).any(axis=1)
-    return np.where(one_off[:, None], np.nan, before)
+    return one_off

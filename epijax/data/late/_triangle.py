@@ -8,7 +8,7 @@ from epijax.data._holidays import Calendar, holidays_between
 from epijax.data._observations import Observations
 from epijax.data._ranges import is_range
 from epijax.data._vintages import Vintages
-from epijax.data.late._steps import in_steps, without_one_offs
+from epijax.data.late._steps import in_steps, one_offs
 from epijax.runtime._errors import DataError
 
 MOST_AGES = 100  # in steps; a count is final by then, unless the user gives `longest`
@@ -25,7 +25,8 @@ class Triangle(NamedTuple):
 
     counts: np.ndarray  # (step, age, stratum), and NaN where unknown
     before: np.ndarray  # the same rows one step earlier
-    silent: np.ndarray  # (step, stratum): for how many steps it has had no release
+    one_off: np.ndarray  # (step, stratum): whether it was a restatement, not to be expected again
+    silent: np.ndarray  # the same: for how many steps it has had no release
     released: np.ndarray  # whether a vintage came out at each step
     times: np.ndarray  # of the steps, as day numbers for dated data
     clock: np.ndarray  # steps since the first, without most of any long gap
@@ -42,7 +43,7 @@ class Triangle(NamedTuple):
     def until(self, last: int) -> "Triangle":
         """As it stood at an earlier step."""
         first = int(np.argmax(self.clock > self.clock[last] - 2 * self.half_life))
-        by_step = ("counts", "before", "silent", "released", "times", "clock")
+        by_step = ("counts", "before", "one_off", "silent", "released", "times", "clock")
         then = self._replace(**{name: getattr(self, name)[first : last + 1] for name in by_step})
         if not then.silent[-1].any():
             return then
@@ -121,7 +122,8 @@ def triangle_of(
     times, reach = releases[-1] - step * steps.back, (width + 2) * step
     return Triangle(
         counts=steps.counts,
-        before=without_one_offs(steps.counts, steps.before, stride * step < 7 and dated),
+        before=steps.before,
+        one_off=one_offs(steps.counts, steps.before, stride * step < 7 and dated),
         silent=steps.silent,
         released=np.isin(steps.back, back),
         times=times,
