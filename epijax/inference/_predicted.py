@@ -79,6 +79,9 @@ def _add_completed(predictions: dict[str, Entry], trace: ModelTrace) -> None:
             name = given.scope + own if own in outcome.series else own + given.suffix
             if completed.final is None or name not in predictions:
                 continue
+            if completed.in_full is None:  # the series' own draws are its final values
+                predictions[name] = predictions[name]._replace(attrs={"final_of": name})
+                continue
             if taken := predictions.keys() & {name + FINAL, name + IN_FULL}:
                 raise ModelError(
                     f"A prediction needs the name {listing(taken)} for `{name}`, which has late "

@@ -35,8 +35,8 @@ def learn_revisions(
     Returns
     -------
     By date (or time) and stratum, for the last reports: `share`, the reported count over the final
-    one, and `sd`, the standard deviation of that share's log. A share of 0 says that no report is
-    due yet, and one over 1 that the count will fall.
+    one, and `sd`, the standard deviation of that share's log, which includes the chance in small
+    counts. A share of 0 says that no report is due yet, and one over 1 that the count will fall.
     """
     series = revised_series(data, series)
     reported = np.flatnonzero(~np.isnan(data[series]).reshape(len(data), -1).all(axis=1))
@@ -46,7 +46,10 @@ def learn_revisions(
     share, sd = np.ones(data[series].shape), np.zeros(data[series].shape)
     first = reported[-_LEAST_ROWS:][0]
     if learnt := learnt_of(data, series, calendar_of(holidays)):
-        share, sd = learnt.shares.share, learnt.shares.sd
+        share = learnt.shares.share
+        # Even with a known chance of a report, a count so far is only a sample of the final one.
+        sampling = np.abs(1 - share) / (np.nan_to_num(data[series]).clip(0) + 1)
+        sd = np.sqrt(learnt.shares.sd**2 + sampling * (share > 0) * learnt.is_count)
         first = min(first, np.argwhere(learnt.shares.unsettled)[0, 0])
     rows, index = reported[reported >= first], data._index()
     dims = (index.name, *data._dims(series))

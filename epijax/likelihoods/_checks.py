@@ -7,8 +7,11 @@ from numpyro.distributions import Distribution, Independent, constraints
 
 from epijax.data._observations import Observations
 from epijax.data._ranges import HIGH, LEAST, LOW, MOST, described
+from epijax.data._vintages import WITHHELD
 from epijax.data._wrong_type import not_observations
 from epijax.program._censored import CENSORED
+from epijax.program._corrections import correction_of
+from epijax.program._late import learnt_of
 from epijax.program._series import layers
 from epijax.program._value_checks import value_check
 from epijax.runtime._errors import DataError, DataWarning, ModelError, warn
@@ -57,10 +60,20 @@ def check_values(name: str, distribution: Distribution, data: Observations) -> N
         if support.is_discrete or support is not constraints.positive:
             refuse_any(values < low, name, data, f"{kind} gives nothing under {low:g}. {advice}")
         else:
-            refuse_any(values <= 0, name, data, f"{kind} gives only positive values. {advice}")
+            wrong = (values <= 0) & ~_awaited(name, values == 0, data)
+            refuse_any(wrong, name, data, f"{kind} gives only positive values. {advice}")
     if high is not None:
         refuse_any(values > high, name, data, f"{kind} gives nothing over {high:g}. {advice}")
     _warn_of_partial_rows(name, distribution, data)
+
+
+def _awaited(name: str, zeros: np.ndarray, data: Observations) -> np.ndarray:
+    """The `zeros` whose reports are still to come, and which the likelihood so takes as missing."""
+    if not zeros.any() or data._vintages is None or data._vintages is WITHHELD:
+        return np.zeros_like(zeros)
+    noted = correction_of(name)
+    learnt = None if noted and noted.left is None else learnt_of(data, name)
+    return zeros & (learnt is not None and learnt.shares.unsettled)
 
 
 def _check_ranges(

@@ -1,6 +1,7 @@
 """Which series a likelihood corrects for late reports, and by what shares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,24 @@ from epijax.data._observations import Observations
 from epijax.dynamics.parameters._completeness import has_completeness
 from epijax.dynamics.parameters._parameters import Parameters, TimeVarying
 from epijax.program._corrections import correction_of
-from epijax.program._late import Late, Learnt, learnt_of, prepared_shares, sampled_share
+from epijax.program._late import Late, Learnt, learnt_of, sampled_shares
 from epijax.runtime._errors import ModelWarning, warn
 
 
 def late_reports(
-    data: Observations, name: str, parameters: Parameters | None = None, tested: Any = None
+    data: Observations,
+    name: str,
+    parameters: Parameters | None = None,
+    tested: Any = None,
+    distribution: Callable[[], Any] | None = None,
 ) -> Late | None:
     """For a likelihood inside a model, or None if there is nothing to correct.
 
     `tested` is the total of a binomial series, unless that is a number of people in the model.
+    `distribution` builds that of one row from the `parameters`.
     """
-    return corrected_by(lambda: _learnt(data, name, parameters, tested), data, name, parameters)
+    learn = partial(_learnt, data, name, parameters, tested)
+    return corrected_by(learn, data, name, parameters, "values", distribution)
 
 
 def corrected_by(
@@ -29,26 +36,32 @@ def corrected_by(
     data: Observations,
     name: str,
     parameters: Parameters | None,
-    what: str = "values",
+    what: str,
+    distribution: Callable[[], Any] | None = None,
 ) -> Late | None:
     """The same, with the shares that `learn` gives."""
     if data._vintages is None:
         return None
-    noted, is_in_params = correction_of(name), has_completeness(parameters, name)
+    noted, is_in_params = correction_of(name), has_completeness(parameters, name, distribution)
     if noted and noted.warning and not is_in_params:
         warn(noted.warning.format(series=name), ModelWarning)
     if noted or is_in_params:
         return noted.left if noted else None
-    if (learnt := prepared_shares(data, name, learn, what)) is None:
+    if (drawn := sampled_shares(data, name, learn, what)) is None:
         return None
-    return Late.of(learnt, sampled_share(name, learnt.shares), learnt.shares.own)
+    learnt, share = drawn
+    return Late.of(learnt, share, learnt.shares.own)
 
 
 def outside_a_model(
-    data: Observations, name: str, parameters: Parameters, tested: Any
+    data: Observations,
+    name: str,
+    parameters: Parameters,
+    tested: Any,
+    distribution: Callable[[], Any],
 ) -> Late | None:
     """A filter alone has no site for the shares' errors, so each value has its own, in full."""
-    if data._vintages is None or has_completeness(parameters, name):
+    if data._vintages is None or has_completeness(parameters, name, distribution):
         return None
     learnt = _learnt(data, name, parameters, tested)
     return learnt and Late.of(learnt, learnt.shares.share, learnt.shares.sd)

@@ -14,7 +14,7 @@ from epijax.dynamics.random._counts import with_poisson_limit
 from epijax.likelihoods._checks import check_data, check_shape, check_values
 from epijax.likelihoods._independence import warn_if_totals
 from epijax.likelihoods._late import late_reports
-from epijax.likelihoods._so_far import log_prob_so_far
+from epijax.likelihoods._so_far import log_prob_so_far, unwrapped
 from epijax.likelihoods._still_to_come import completed, known_values
 from epijax.likelihoods._surveys import (
     number_tested,
@@ -26,6 +26,7 @@ from epijax.program._censored import censored, flags_of
 from epijax.program._late import Late
 from epijax.program._likelihood import Completed, Given, Likelihood, Outcome, Pointwise
 from epijax.program._observing import observe_with
+from epijax.program._request import current_request
 from epijax.runtime._errors import ModelError
 
 
@@ -93,11 +94,20 @@ class _Independent(Likelihood):
             known, (first, second) = known_values(self.data, self.series), jax.random.split(key)
             return completed(distribution, late, known, sample(first), second)
 
+        def as_final(key: Array) -> Completed:
+            drawn = sample(key)
+            return Completed(drawn, final=drawn)
+
         undefined: Any = False
         for leaf in whole:
             undefined |= jnp.isnan(leaf).reshape(*batch, -1).any(axis=-1)
         found = Pointwise(log_probs, sample, distribution.event_dim, undefined)
-        return Outcome({self.series: found._replace(complete=complete) if late else found})
+        if late is not None:
+            found = found._replace(complete=complete)
+        elif self.data._vintages is not None and current_request().predicting:
+            is_final = getattr(unwrapped(distribution), "draws_final_counts", False)
+            found = found._replace(complete=as_final if is_final else None)
+        return Outcome({self.series: found})
 
     def _late_reports(self) -> Late | None:
         # A total that JAX has worked out is not known yet, and may still be a column of the data.

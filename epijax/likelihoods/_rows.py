@@ -59,7 +59,7 @@ def observed_series(
     tested = None if total is None else tested_by_row(name, distribution, first, data)
     if caller and tested is None:
         warn_if_totals(name, data, caller)
-    late = late_reports(data, name, parameters, tested)
+    late = late_reports(data, name, parameters, tested, lambda: distribution(times[0], first))
 
     def row_log_prob(row: Any, t: Any, x: State, values: Array, ends: Any, late: Any) -> Array:
         absent = jnp.isnan(values).all()

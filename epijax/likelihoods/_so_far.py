@@ -31,7 +31,7 @@ def log_prob_so_far(
     if isinstance(final, dist.Independent):
         axes = tuple(range(-final.reinterpreted_batch_ndims, 0))
         return log_prob_so_far(final.base_dist, late, values, ends, most_terms).sum(axes)
-    due = (late.chance > 0) & ~jnp.isnan(values)
+    due = is_telling(final, late, values)
     late = replace(late, chance=jnp.where(due, late.chance, 1.0))
 
     def of_part(part: Any, late: Late, values: Array, ends: Any) -> Array:
@@ -43,6 +43,15 @@ def log_prob_so_far(
         return observed_log_prob(_so_far(part, late), values, ends, most_terms)
 
     return jnp.where(due, of_part(final, late, jnp.where(due, values, jnp.nan), ends), 0.0)
+
+
+def is_telling(final: Distribution, late: Late, values: Array) -> Array:
+    """Whether each value so far says anything of the final one."""
+    telling = (late.chance > 0) & ~jnp.isnan(values)
+    if unwrapped(final).support is dist.constraints.positive:
+        # Of a value that cannot be 0, a 0 so far says only that no report is in yet.
+        telling &= (values != 0) | (late.unsettled == 0)
+    return telling
 
 
 def unwrapped(distribution: Any) -> Any:

@@ -16,6 +16,7 @@ from epijax.likelihoods._so_far import (
     by_component,
     huge,
     is_gamma_poisson,
+    is_telling,
     log_prob_so_far,
     moments,
     stretch,
@@ -42,11 +43,10 @@ def completed(
     so_far = thinned(in_full, late, thinning)
     if late.in_model:
         return Completed(so_far)
-    # A value of which nothing is due says nothing of the rest.
-    is_telling = ~jnp.isnan(known) & (late.chance > 0)
-    telling = replace(late, chance=jnp.where(is_telling, late.chance, 1.0))
-    given = _given(final, telling, jnp.where(is_telling, known, 0.0), completing)
-    ended = jnp.where(is_telling, given, in_full)
+    tells = is_telling(final, late, known)
+    telling = replace(late, chance=jnp.where(tells, late.chance, 1.0))
+    given = _given(final, telling, jnp.where(tells, known, 0.0), completing)
+    ended = jnp.where(tells, given, in_full)
     ended = jnp.where((late.has_fallen > 0) | jnp.isnan(known), ended, jnp.maximum(ended, known))
     is_settled = (late.unsettled == 0) & ~jnp.isnan(known)
     ended = jnp.where(jnp.isnan(in_full), jnp.nan, jnp.where(is_settled, known, ended))

@@ -31,7 +31,7 @@ def pooled(
     It takes one series of ten weeks or more, with any locations as its strata. Growth over each of
     the next four weeks is regressed on the location's and the common growth, the level, the recent
     total and the calendar. Longer forecasts go on from those four weeks. If the data have vintages,
-    the last counts are corrected for revisions.
+    the last counts are replaced by their `nowcast`.
 
     It learns how waves turn from past ones. Without any, in the data or the `history`, it
     overshoots a peak, and can do much worse than a forecast that stays at the last count.
@@ -69,10 +69,10 @@ def pooled(
 
     def model(data: ej.Observations) -> None:
         grid = weekly(data, "The data")
-        series, share, doubt = with_revisions(data, reported(grid))
-        key = (series.dates[0], *series.labels, np.stack([series.values, share, doubt]).tobytes())
+        series, final, doubt = with_revisions(data, reported(grid))
+        key = (series.dates[0], *series.labels, np.stack([series.values, final, doubt]).tobytes())
         if (known := last.get(key)) is None:
-            known = learnt(series, share, doubt, earlier)
+            known = learnt(series, final, doubt, earlier)
             last.clear()
             last[key] = known
         params = sample_all(chosen)
@@ -98,6 +98,7 @@ class _Counts(dist.Distribution):
     """The density of each count given earlier weeks, and draws of the final and future counts."""
 
     support = dist.constraints.nonnegative
+    draws_final_counts = True  # so a prediction shows them beside those so far
     pytree_aux_fields = ("_known", "_params", "_rows")
 
     def __init__(self, known: Known, params: Any, rows: np.ndarray, shape: tuple[int, ...]) -> None:

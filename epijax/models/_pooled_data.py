@@ -12,6 +12,8 @@ from epijax.models._growth import BLOCK
 
 _LEAST_WEEKS, _YEAR = 10, 52
 _PEAK = 0.99  # the quantile that is a location's usual peak
+_NOWCAST_DRAWS = 400  # which give each median to a sixteenth of the sd
+_WIDTH_OF_90 = 3.29  # of a normal distribution's central 90%, in sds
 
 
 class Known(NamedTuple):
@@ -93,25 +95,28 @@ def reported(series: Weekly) -> Weekly:
 
 
 def with_revisions(data: ej.Observations, series: Weekly) -> tuple[Weekly, np.ndarray, np.ndarray]:
-    """The counts that tell anything, how complete each is, and the sd of its final value's log."""
-    share, sd = np.ones_like(series.values), np.zeros_like(series.values)
-    if data.vintages is not None:
-        learnt = ej.learn_revisions(data)
-        weeks = series.dates.get_indexer(learnt["date"].values)
-        share[weeks], sd[weeks] = (
-            learnt[x].values.reshape(len(weeks), -1) for x in ("share", "sd")
+    """The counts that tell anything, what each will end as, and the sd of the log of that."""
+    final, doubt = series.values.copy(), np.zeros_like(series.values)
+    shares = None if data.vintages is None else ej.learn_revisions(data)
+    if shares is not None and ((shares["share"] != 1) | (shares["sd"] > 0)).any():
+        weeks = series.dates.get_indexer(shares["date"].values)
+        share = shares["share"].values.reshape(len(weeks), -1)
+        draws = ej.nowcast(data, draws=_NOWCAST_DRAWS)["posterior_predictive"][series.name]
+        logs = np.log1p(draws.sel(date=shares["date"]).values.reshape(-1, *share.shape))
+        # Quantiles, since the rare draws near 0 would set a mean or an sd of logs.
+        low, median, high = np.quantile(logs, [0.05, 0.5, 0.95], axis=0)
+        # A count of which nothing is due is forecast, as a missing one is.
+        final[weeks] = np.where(share > 0, np.expm1(median), np.nan)
+        doubt[weeks] = np.where(np.isnan(final[weeks]), 0.0, (high - low) / _WIDTH_OF_90)
+        ej.assumption(
+            f"The recent values of `{series.name}` are corrected for late reports, as the vintages "
+            "show them."
         )
-    # Even with a known share, a count so far is only a sample of the final one.
-    doubt = np.sqrt(sd**2 + np.abs(1 - share) / (np.nan_to_num(series.values) + 1))
-    # A count of which nothing is due is forecast, as a missing one is.
-    is_due = share > 0
-    series = reported(series._replace(values=np.where(is_due, series.values, np.nan)))
-    kept = slice(len(series.dates))
-    return series, np.where(is_due, share, 1.0)[kept], np.where(is_due, doubt, 0.0)[kept]
+    series = reported(series._replace(values=np.where(np.isnan(final), np.nan, series.values)))
+    return series, final[: len(series.dates)], doubt[: len(series.dates)]
 
 
-def learnt(series: Weekly, share: np.ndarray, doubt: np.ndarray, history: Weekly | None) -> Known:
-    counts = series.values / share
+def learnt(series: Weekly, counts: np.ndarray, doubt: np.ndarray, history: Weekly | None) -> Known:
     scale = growth.Scale(np.nanquantile(counts, _PEAK, axis=0) + 1)
     course = growth.course_of(counts, series.dates.day_of_year.to_numpy(), scale)
     earlier = None if history is None else _earlier_course(history, series, scale)

@@ -129,8 +129,9 @@ def secondary(
         added = second.sums(_convolved(0 * past, share**2 * unknown, weights**2))
         if stock:
             # Each count leans on the one before, so both must be on the scale of those so far.
-            mean = mean * _completeness(data, secondary) + _TINY
-            noise = _present(data[secondary], data.times, mean, added, p)
+            complete = _completeness(data, secondary)
+            counts = jnp.where(complete > 0, data[secondary], jnp.nan)
+            noise = _present(counts, data.times, mean * complete + _TINY, added, p)
         else:
             noise = dist.NegativeBinomial2(mean, 1 / (p["dispersion"] + added / mean**2 + _TINY))
         ej.observe(secondary, noise, data, independent=stock)
@@ -242,10 +243,10 @@ def _observe_primary(
         planned = (ahead > 0) & (ahead <= len(plan))
         mean = jnp.where(planned, jnp.asarray(plan)[ahead - 1] + _TINY, trend)
         size = jnp.where(planned, 1 / _TINY, size)  # which leaves only Poisson chance
-    complete = _completeness(data, name)
-    reported = complete * mean + _TINY
     # In a prediction this is a fresh draw, which fills the gaps and the forecast.
-    drawn = ej.observe(name, dist.NegativeBinomial2(reported, size), data)
+    drawn = ej.observe(name, dist.NegativeBinomial2(mean, size), data)
+    # Asked for only now, the shares are those by which `observe` has corrected the series.
+    complete = _completeness(data, name)
     known = seen | (due & ~jnp.isnan(drawn))
     count = jnp.where(seen, so_far, jnp.where(known, drawn, 0.0))
 

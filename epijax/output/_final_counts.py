@@ -24,7 +24,7 @@ def is_nowcast(tree: xr.DataTree) -> bool:
 
 def final_of(draws: xr.Dataset, name: str) -> xr.DataArray | None:
     """The draws of a series' final counts, if some of its reports are late."""
-    final = draws.get(name + FINAL)
+    final = draws.get(name + FINAL, draws.get(name))
     return final if final is not None and "final_of" in final.attrs else None
 
 

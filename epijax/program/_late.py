@@ -22,6 +22,7 @@ from epijax.data._completion import Shares, shares_of
 from epijax.data._holidays import Calendar
 from epijax.data._observations import Observations
 from epijax.data._vintages import WITHHELD
+from epijax.program._corrections import drawn_shares, noted_calendar
 from epijax.program._likelihood import Outcome
 from epijax.program._request import current_request
 from epijax.program._trace import ask, tell
@@ -79,7 +80,7 @@ class Late:
 
 
 def learnt_of(data: Observations, series: str, calendar: Calendar = ()) -> Learnt | None:
-    """None if every value is final."""
+    """None if every value is final. Inside a model, the default calendar is the model's."""
     if data._vintages is WITHHELD:
         raise DataError(
             f"`{series}` has vintages, from which late reports are learnt, but they do not pass "
@@ -87,6 +88,8 @@ def learnt_of(data: Observations, series: str, calendar: Calendar = ()) -> Learn
         )
     if data._vintages is None or np.isnan(data[series]).all():
         return None
+    if not calendar and data._first_day is not None:
+        calendar = noted_calendar()
     try:
         shares = _shares_on_rows(data, series, calendar)
     except DataError as error:
@@ -113,8 +116,19 @@ def _shares_on_rows(data: Observations, series: str, calendar: Calendar) -> Shar
     return Shares(np.where(missing, 1.0, share[rows]), *errors)
 
 
-def prepared_shares(
+def sampled_shares(
     data: Observations, series: str, learn: Callable[[], Learnt | None], what: str = "values"
+) -> tuple[Learnt, Any] | None:
+    """What `learn` gives, and a draw of its shares. Each run of a model draws them once."""
+    drawn, key = drawn_shares(), (series, what, id(data))
+    if key not in drawn:
+        learnt = _prepared(data, series, learn, what)
+        drawn[key] = learnt and (learnt, _sampled(series, learnt.shares))
+    return drawn[key]
+
+
+def _prepared(
+    data: Observations, series: str, learn: Callable[[], Learnt | None], what: str
 ) -> Learnt | None:
     """What `learn` gives, which compiled code gets as an argument, and the fit's assumption."""
     given, is_ours = ask(f"late reports of {series}"), current_request().level is not None
@@ -127,7 +141,7 @@ def prepared_shares(
     return learnt
 
 
-def sampled_share(series: str, shares: Shares) -> Any:
+def _sampled(series: str, shares: Shares) -> Any:
     """The shares under a draw of the errors that rows have in common: one, and one a stratum."""
     strata = shares.share.shape[1:]
     shape = (1 + int(np.prod(strata)),) if strata else ()

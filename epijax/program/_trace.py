@@ -11,6 +11,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from epijax.data._observations import Observations
+from epijax.program._corrections import foretell_calendars, missed_calendars
 from epijax.program._likelihood import Given, Labelled, Likelihood, Outcome, Traits
 from epijax.program._request import Request, asking, current_request
 from epijax.program._series import Series, layers
@@ -101,9 +102,17 @@ def run(model: Callable[..., Any], request: Request) -> ModelTrace:
 
 
 def _run(model: Callable[..., Any], request: Request) -> ModelTrace:
+    trace = _run_once(model, request, [])
+    # Late reports allow for a model's holidays, even where it names them after the series.
+    missed = missed_calendars(trace.sites)
+    return _run_once(model, request, missed) if missed else trace
+
+
+def _run_once(model: Callable[..., Any], request: Request, calendars: list[Any]) -> ModelTrace:
     recorder = _Recorder()
     try:
         with asking(request), recorder as sites:
+            foretell_calendars(calendars)
             model() if request.data is None else model(request.data)
     except (AssertionError, AttributeError, TypeError) as error:
         if recorder.lacked_key and not isinstance(error, EpijaxError):

@@ -15,11 +15,11 @@ from epijax.data._completion import revised_series
 from epijax.data._observations import Observations
 from epijax.dynamics.parameters._parameters import ByLabel, Parameters, TimeVarying
 from epijax.dynamics.parameters._steps import stacked
-from epijax.program._corrections import note_correction
-from epijax.program._late import Late, learnt_of, prepared_shares, sampled_share
+from epijax.program._corrections import correction_of, note_correction
+from epijax.program._late import Late, learnt_of, sampled_shares
 from epijax.program._request import current_request
 from epijax.runtime._errors import DataError, ModelError, unknown_name
-from epijax.runtime._jaxprs import is_traced
+from epijax.runtime._jaxprs import Traced, is_traced
 
 
 @dataclass
@@ -51,8 +51,8 @@ def completeness(shares: Any, *, series: str | None = None) -> TimeVarying:
     It is 1 except on the last rows of the fitted data, so a forecast is not scaled down. Multiply
     the mean by it in `observe`.
 
-    Data with vintages are corrected without it. A model that calls it makes the correction itself,
-    so `ej.completeness([1.0])` takes the counts as final.
+    Data with vintages are corrected without it, and a series whose distribution reads it is not
+    corrected again. `ej.completeness([1.0])`, called first in a model, takes the counts as final.
 
     Parameters
     ----------
@@ -61,12 +61,10 @@ def completeness(shares: Any, *, series: str | None = None) -> TimeVarying:
         `data`, if they have vintages: the shares are then those of `learn_revisions`, and their
         errors are the parameter `{series}_revisions`. Called with `data.times`, it gives them all.
     series
-        The series that it is for, which leaves the others to be corrected by their vintages. Only
-        the rows on which this series is due are counted.
+        The series that it is for. Only the rows on which this series is due are counted.
     """
     if isinstance(shares, Observations):
         return _learnt(shares, series)
-    note_correction(series)
     with jax.ensure_compile_time_eval():
         levels, axes = stacked(shares, "The shares of `completeness`")
     if not is_traced(levels) and not np.all((np.asarray(levels) > 0) & (np.asarray(levels) <= 1)):
@@ -74,6 +72,9 @@ def completeness(shares: Any, *, series: str | None = None) -> TimeVarying:
             f"The shares of `completeness` must be over 0 and at most 1; got {shares}. To leave "
             "counts out altogether, make them missing (NaN)."
         )
+    # Other shares without a series are for those that read them, which only `observe` can tell.
+    if series is not None or not is_traced(levels) and np.all(np.asarray(levels) == 1):
+        note_correction(series)
     varying = Completeness(levels, series, None)
     return ByLabel(varying, axes) if axes else varying
 
@@ -83,8 +84,10 @@ def _learnt(data: Observations, series: str | None) -> "Completeness":
         revised_series(data, series)  # says what is lacking
     name = series or data.names[0]
     share, left = np.ones(data[name].shape), None
-    if learnt := prepared_shares(data, name, lambda: learnt_of(data, name)):
-        share = sampled_share(name, learnt.shares)
+    if (noted := correction_of(name)) and noted.series is None and not noted.warning:
+        return Completeness(jnp.asarray(share), name, data._times)  # all counts are taken as final
+    if drawn := sampled_shares(data, name, lambda: learnt_of(data, name)):
+        learnt, share = drawn
         # Each value's own error, and those of which nothing is due, are left to the likelihood.
         is_due = learnt.shares.share > 0
         left = Late.of(learnt, is_due * 1.0, learnt.shares.own, in_model=True)
@@ -92,11 +95,28 @@ def _learnt(data: Observations, series: str | None) -> "Completeness":
     return Completeness(jnp.asarray(share), name, data._times)
 
 
-def has_completeness(parameters: Parameters | None, series: str) -> bool:
-    """Whether one is among them for this series. It may have been made outside the model."""
-    given = parameters.given.values() if parameters else ()
-    values = [x.varying if isinstance(x, ByLabel) else x for x in given]
-    return any(isinstance(x, Completeness) and x.series in (None, series) for x in values)
+def has_completeness(
+    parameters: Parameters | None, series: str, distribution: Callable[[], Any] | None = None
+) -> bool:
+    """Whether one among them corrects this series. It may have been made outside the model.
+
+    `distribution` builds that of one row. One that it reads counts, whatever series that names.
+    """
+    if parameters is None:
+        return False
+    given = {n: x.varying if isinstance(x, ByLabel) else x for n, x in parameters.given.items()}
+    named = {name: x.series for name, x in given.items() if isinstance(x, Completeness)}
+    if not named or series in named.values():
+        return bool(named)
+    if distribution is None:
+        return None in named.values()
+
+    def arrays(shares: dict[str, Any]) -> list[Any]:
+        with parameters.holding(shares):
+            return jax.tree.leaves(distribution())
+
+    shares = {name: value(0.0) for name, value in parameters.varying.items() if name in named}
+    return any(Traced(arrays, shares).sources(({name: name for name in shares},)))
 
 
 @jax.tree_util.register_dataclass

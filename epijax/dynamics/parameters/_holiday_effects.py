@@ -14,6 +14,7 @@ from epijax.data._observations import Observations
 from epijax.data._wrong_type import not_observations
 from epijax.dynamics.parameters._holiday_prior import days_around, prior_of
 from epijax.dynamics.parameters._parameters import TimeVarying
+from epijax.program._corrections import note_calendar
 from epijax.program._likelihood import Labelled, Outcome
 from epijax.program._request import current_request
 from epijax.program._trace import ask, tell
@@ -43,6 +44,7 @@ def holidays(calendar: Any, data: Observations, *, name: str = "holiday") -> Tim
     if data._first_day is None:
         raise DataError("`holidays` needs data with dates, and these have numbers for times.")
     calendar, given = calendar_of(calendar), ask(name)
+    note_calendar(calendar)
     # The factor that was kept with a draw tells how many of these rows the fit saw.
     seen = len(given.kept.get(name, current_request().fitted or data))
     # Compiled code gets the prior as an argument, so it serves any dates with as many effects.

@@ -35,7 +35,7 @@ from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._continued import HIDDEN, continued, path_of_rows, stored_window
 from epijax.likelihoods.particle._replay import for_replay
-from epijax.likelihoods.particle._rows import observed, planned
+from epijax.likelihoods.particle._rows import late_of, observed, planned
 from epijax.program._corrections import correction_of
 from epijax.program._late import REVISIONS
 from epijax.program._likelihood import (
@@ -225,7 +225,7 @@ class _Filtered(Likelihood):
 
         completing: dict[str, Callable[..., Completed]] = {}
         for number, name in enumerate(self.course.reads):
-            if late := late_reports(self.data, name, self.parameters, self.tested.get(name)):
+            if late := late_of(self.course, self.data, name, late_reports):
                 arrays = late, known_values(self.data, name)
                 completing[name] = partial(of_row, arrays, jax.random.fold_in(key, number))
         return completing

@@ -1,6 +1,7 @@
 """The data as a filter meets them: checked, laid on its legs, and scored row by row."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -55,13 +56,27 @@ def planned(process: Any, params: Mapping[str, Any], data: Any, caller: str, **l
 
 
 def _tested(course: Course, name: str, data: Observations) -> np.ndarray | None:
-    dynamics = course.dynamics
+    return tested_by_row(name, partial(_distribution, course, name), _blank(course), data)
 
-    def distribution(t: Any, x: Any) -> Distribution:
-        return dynamics.distributions(t, *x)[name]
 
-    flows = dict.fromkeys(dynamics.flows, np.zeros(dynamics.shape))
-    return tested_by_row(name, distribution, (course.zeros(), flows), data)
+def _distribution(course: Course, name: str, t: Any, x: Any) -> Distribution:
+    return course.dynamics.distributions(t, *x)[name]
+
+
+def _blank(course: Course) -> tuple[State, State]:
+    """A state and flows of the right shapes."""
+    return course.zeros(), dict.fromkeys(course.dynamics.flows, np.zeros(course.dynamics.shape))
+
+
+def late_of(
+    course: Course, data: Observations, name: str, find: Callable[..., Late | None]
+) -> Late | None:
+    """What `find` says of the late reports of one series."""
+
+    def distribution() -> Distribution:
+        return _distribution(course, name, *jax.tree.map(jnp.asarray, (0.0, _blank(course))))
+
+    return find(data, name, course.parameters, course.tested.get(name), distribution)
 
 
 class WithRanges(NamedTuple):
@@ -75,13 +90,13 @@ class WithLate(NamedTuple):
 
 
 def observed(
-    course: Course, data: Observations, late_of: Callable[..., Late | None] = outside_a_model
+    course: Course, data: Observations, find: Callable[..., Late | None] = outside_a_model
 ) -> dict[str, Any]:
     """The series that the process observes, each with any ranges and shares of late reports."""
     series = {}
     for name in course.reads:
         given = WithRanges(data[name], data._ranges[name]) if name in data._ranges else data[name]
-        late = late_of(data, name, course.parameters, course.tested.get(name))
+        late = late_of(course, data, name, find)
         series[name] = given if late is None else WithLate(given, late)
     return series
 
