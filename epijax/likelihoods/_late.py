@@ -25,7 +25,7 @@ def late_reports(
     """For a likelihood inside a model, or None if there is nothing to correct.
 
     `tested` is the total of a binomial series, unless that is a number of people in the model.
-    `distribution` builds that of one row from the `parameters`.
+    `distribution` is as in `has_completeness`.
     """
     learn = partial(_learnt, data, name, parameters, tested)
     return corrected_by(learn, data, name, parameters, "values", distribution)

@@ -12,7 +12,6 @@ from epijax.models._growth import BLOCK
 
 _LEAST_WEEKS, _YEAR = 10, 52
 _PEAK = 0.99  # the quantile that is a location's usual peak
-_NOWCAST_DRAWS = 400  # which give each median to a sixteenth of the sd
 _WIDTH_OF_90 = 3.29  # of a normal distribution's central 90%, in sds
 
 
@@ -101,12 +100,12 @@ def with_revisions(data: ej.Observations, series: Weekly) -> tuple[Weekly, np.nd
     if shares is not None and ((shares["share"] != 1) | (shares["sd"] > 0)).any():
         weeks = series.dates.get_indexer(shares["date"].values)
         share = shares["share"].values.reshape(len(weeks), -1)
-        draws = ej.nowcast(data, draws=_NOWCAST_DRAWS)["posterior_predictive"][series.name]
-        logs = np.log1p(draws.sel(date=shares["date"]).values.reshape(-1, *share.shape))
-        # Quantiles, since the rare draws near 0 would set a mean or an sd of logs.
-        low, median, high = np.quantile(logs, [0.05, 0.5, 0.95], axis=0)
+        draws = ej.nowcast(data)["posterior_predictive"][series.name]
+        counts = draws.sel(date=shares["date"]).values.reshape(-1, *share.shape)
+        # Quantiles, since the rare draws near 0 would set an sd of logs.
+        low, high = np.quantile(np.log1p(counts), [0.05, 0.95], axis=0)
         # A count of which nothing is due is forecast, as a missing one is.
-        final[weeks] = np.where(share > 0, np.expm1(median), np.nan)
+        final[weeks] = np.where(share > 0, counts.mean(axis=0), np.nan)
         doubt[weeks] = np.where(np.isnan(final[weeks]), 0.0, (high - low) / _WIDTH_OF_90)
         ej.assumption(
             f"The recent values of `{series.name}` are corrected for late reports, as the vintages "

@@ -26,6 +26,8 @@ _COUNT = re.compile(r"n|freq|(new )?(confirm|reports)|new")
 # Among so many pairs of cases with one date, some would share their date of report too.
 _TELLING_PAIRS = 100
 _TELLING_CASES = 50
+_WEEK = 7
+_STRAY_SHARE = 0.05  # of a week's reports; a backlog after an outage would be far more
 
 
 def with_count_column(source: Source, layout: Layout, options: Options) -> Layout:
@@ -69,6 +71,7 @@ def checked_reports(records: Records, options: Options, notes: Notes) -> Records
         records = records.take(records.as_of <= last)
     assert records.as_of is not None
     _check_no_running_sums(records, options, notes)
+    _refuse_stray_reports(records)
     days = np.unique(records.times)
     if len(days) < 2 or np.diff(days).min() > 1:  # a week can be published before it ends
         return records
@@ -79,9 +82,39 @@ def checked_reports(records: Records, options: Options, notes: Notes) -> Records
             f"Most rows are reported before their own date, as row {records.numbers[row]} is. "
             "`time` names the column of the earlier date, such as onset, and `as_of` the later."
         )
+    last = records.as_of.max()
+    for row in np.flatnonzero(records.times > last)[:1]:
+        raise DataError(
+            f"Row {records.numbers[row]} is for {records.when(records.times[row])}, which is after "
+            f"the last report, of {records.when(last)}. The days between would count as having no "
+            f'case. Mend it, or leave it out with end="{records.when(last)}".'
+        )
     # A test can come before the onset, but a day that has not begun has no count.
-    own_day = np.minimum(records.times, records.as_of.max())
-    return records._replace(as_of=np.maximum(records.as_of, own_day))
+    return records._replace(as_of=np.maximum(records.as_of, records.times))
+
+
+def _refuse_stray_reports(records: Records) -> None:
+    """A mistyped date of report would move today, and so end the series in a run of zeros."""
+    assert records.as_of is not None
+    values = pd.Series(next(iter(records.values.values()))).abs()
+    reports = values.groupby(records.as_of).sum()
+    dates, so_far = reports.index.to_numpy(), np.r_[0, reports.cumsum()]
+    gaps = np.diff(dates)
+    # Each date but the last, with the reports of the week up to it, and all that came after it.
+    week = so_far[1:-1] - so_far[np.searchsorted(dates, dates[:-1] - _WEEK, side="right")]
+    later = so_far[-1] - so_far[1:-1]
+    longest_before = np.maximum.accumulate(np.r_[0, gaps])[:-1]
+    # Twice the longest leaves room for a release that was missed.
+    is_silence = (gaps > _WEEK) & (gaps > 2 * longest_before) & (longest_before > 0)
+    is_stray = is_silence & (week >= _TELLING_CASES) & (later < _STRAY_SHARE * week)
+    for place in np.flatnonzero(is_stray & (records.unit is not None))[:1]:
+        last, stray = dates[place : place + 2]
+        raise DataError(
+            f"Row {records.numbers[np.argmax(records.as_of == stray)]} was reported on "
+            f"{records.when(stray)}, though the reports stop on {records.when(last)}, after "
+            f"{week[place]:,.0f} in a week. The days between would count as having no case. Mend "
+            "that date, or leave it out by giving it in `missing`."
+        )
 
 
 def _check_no_running_sums(records: Records, options: Options, notes: Notes) -> None:

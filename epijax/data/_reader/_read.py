@@ -14,7 +14,7 @@ from epijax.data._reader._new_reports import checked_reports, with_count_column
 from epijax.data._reader._open import open_source
 from epijax.data._reader._options import Options, checked_options
 from epijax.data._reader._records import Records, read_records
-from epijax.data._reader._releases import with_release_dates
+from epijax.data._reader._releases import refuse_swapped_dates, with_release_dates
 from epijax.data._reader._repeats import without_repeats
 from epijax.data._reader._sums import check_is_line_list, without_negative_parts
 from epijax.data._reader._table import Source
@@ -227,6 +227,7 @@ def _checked_rows(
     if options.repeats == "sum" or options.line_list and any(layout.series.values()):
         check_no_total_rows(records, notes)
     if not options.line_list:
+        refuse_swapped_dates(records, layout)
         return without_repeats(records, source, layout, options.repeats)
     check_is_line_list(records, source, layout, notes)
     return records if records.as_of is None else checked_reports(records, options, notes)

@@ -27,6 +27,26 @@ def with_release_dates(records: Records, layout: Layout, options: Options) -> Re
     return records._replace(as_of=np.where(np.isin(days, days[twice]), records.as_of, days))
 
 
+def refuse_swapped_dates(records: Records, layout: Layout) -> None:
+    """Counts are revised after their date. Only a period under way is published before its end."""
+    times = np.unique(records.times)
+    if records.as_of is None or len(times) < 2:
+        return
+    filled = np.any([np.nan_to_num(values) != 0 for values in records.values.values()], axis=0)
+    lead = np.where(filled, records.times - records.as_of, 0)
+    if lead.min() >= 0 and np.sum(lead >= np.diff(times).min()) > filled.sum() / 2:
+        remedy = (
+            "A column's date is read as that of its counts. If it is that of a release, give each "
+            "count a row with both dates, as `pandas.melt` does."
+            if layout.dated_columns
+            else "`time` names the column of the earlier date, and `as_of` the later."
+        )
+        raise DataError(
+            f"Most counts are published before their own date, as in row "
+            f"{records.numbers[lead.argmax()]}. {remedy}"
+        )
+
+
 def _from_delays(records: Records, column: str, options: Options) -> Records:
     constants = dict(records.constants)
     delays = constants.pop(DELAY)

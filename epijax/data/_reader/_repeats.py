@@ -105,6 +105,7 @@ def _explanation(records: Records, source: Source, layout: Layout, first: int, s
         f"{problem}: `{name}` is {values[first]:.15g} and {values[second]:.15g}. Say which counts, "
         f"with {_POLICIES}."
         + (f" If {listing(likely, 5)} tells them apart, select with `where`." if likely[1:] else "")
+        + (_LINE_LIST if records.as_of is not None else "")
     )
 
 

@@ -115,7 +115,7 @@ def has_completeness(
         with parameters.holding(shares):
             return jax.tree.leaves(distribution())
 
-    shares = {name: value(0.0) for name, value in parameters.varying.items() if name in named}
+    shares = {name: x(0.0) for name, x in parameters.varying.items() if name in named}
     return any(Traced(arrays, shares).sources(({name: name for name in shares},)))
 
 

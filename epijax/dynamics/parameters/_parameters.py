@@ -209,11 +209,11 @@ class Parameters:
     @contextmanager
     def holding(self, values: Mapping[str, Any]) -> Iterator[None]:
         """Inside the block, these parameters that vary in time have these values."""
-        self._held = values
+        before, self._held = self._held, {**self._held, **values}
         try:
             yield
         finally:
-            self._held = {}
+            self._held = before
 
     def check_from(self, first: float) -> None:
         for name, value in self.varying.items():

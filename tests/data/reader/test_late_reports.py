@@ -200,3 +200,33 @@ def test_of_running_sums_and_new_reports_side_by_side_only_the_new_add_up():
 
 def test_a_matrix_with_the_dates_as_its_row_names():
     assert_vintages(read(triangle(range(DELAYS)).set_index("onset").rename_axis(None).to_csv()))
+
+
+@pytest.mark.parametrize(
+    ("column", "date", "cause", "remedy"),
+    [
+        ("report", "2024-02-20", "Row 72 was reported on 2024-02-20", {"missing": "2024-02-20"}),
+        ("onset", "2024-01-25", "Row 72 is for 2024-01-25, which is after", {"end": "2024-01-22"}),
+    ],
+)
+def test_one_mistyped_date_does_not_end_a_line_list_in_zeros(column, date, cause, remedy):
+    slip = {"onset": DAYS[3], "report": DAYS[4], "count": 1, column: pd.Timestamp(date)}
+    text = pd.concat([long_table(), pd.DataFrame([slip])]).to_csv(index=False)
+    with pytest.raises(ej.DataError, match=cause):
+        read(text, as_of="report", line_list=True)
+    assert_vintages(read(text, as_of="report", line_list=True, **remedy))
+
+
+def test_a_backlog_after_a_silence_is_no_slip():
+    backlog = {"onset": DAYS[-1], "report": DAYS[-1] + pd.Timedelta(days=10), "count": 500}
+    table = pd.concat([long_table(), pd.DataFrame([backlog])])
+    assert len(ej.read_data(table, as_of="report", line_list=True)) == ROWS + 10
+
+
+def test_snapshots_with_their_two_dates_swapped_are_refused():
+    table = long_table(cells=NEW.cumsum(axis=1)).drop(columns="delay")
+    with pytest.raises(ej.DataError, match="`time` names the column of the earlier date"):
+        ej.read_data(table, time="report", as_of="onset")
+    wide = table.astype({"report": str}).pivot(index="onset", columns="report", values="count")
+    with pytest.raises(ej.DataError, match="If it is that of a release"):
+        ej.read_data(wide.reset_index(), as_of="onset")
