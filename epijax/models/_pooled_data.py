@@ -101,7 +101,7 @@ def with_revisions(data: ej.Observations, series: Weekly) -> tuple[Weekly, np.nd
         weeks = series.dates.get_indexer(shares["date"].values)
         share = shares["share"].values.reshape(len(weeks), -1)
         draws = ej.nowcast(data)["posterior_predictive"][series.name]
-        counts = draws.sel(date=shares["date"]).values.reshape(-1, *share.shape)
+        counts = np.asarray(draws.sel(date=shares["date"])).reshape(-1, *share.shape)
         # Quantiles, since the rare draws near 0 would set an sd of logs.
         low, high = np.quantile(np.log1p(counts), [0.05, 0.95], axis=0)
         # A count of which nothing is due is forecast, as a missing one is.
@@ -122,7 +122,7 @@ def learnt(series: Weekly, counts: np.ndarray, doubt: np.ndarray, history: Weekl
     coefficients = growth.coefficients(course, earlier)
 
     # The locations take turns, so that every week serves as an origin.
-    week, place = np.indices(counts.shape)
+    week, place = np.indices(series.values.shape)
     ahead = (week + place) % BLOCK + 1
     origin = np.maximum(week - ahead, 0), place
     scored = course.known & (course.weights[origin] > 0)

@@ -127,6 +127,12 @@ def sampled_shares(
     return drawn[key]
 
 
+def usual_shares(data: Observations, series: str) -> Any:
+    """Those by which this run of the model has corrected a series, without errors. Else None."""
+    drawn = drawn_shares().get((series, "values", id(data)))
+    return drawn and drawn[0].shares.share
+
+
 def _prepared(
     data: Observations, series: str, learn: Callable[[], Learnt | None], what: str
 ) -> Learnt | None:

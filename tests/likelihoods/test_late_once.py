@@ -129,3 +129,17 @@ def test_the_sd_of_a_share_includes_the_chance_in_a_small_count(monkeypatch):
     found = ej.learn_revisions(revised({"cases": np.full(5, 20.0)}))["sd"][-1]
     counts = np.random.default_rng(0).binomial(40, 0.5, 10_000)
     assert found == pytest.approx(np.log(counts / 40).std(), rel=0.1)
+
+
+def test_infections_whose_reports_are_late_have_not_shown_yet(monkeypatch):
+    process = ej.Renewal(
+        [0, 1.0],
+        100.0,
+        lambda t, x, p: {"cases": dist.Poisson(x.due)},
+        delayed={"due": ej.Delayed("infection", [0.5, 0.5])},
+    )
+    set_shares(monkeypatch, [0.6, 0.2])
+    data = revised({"cases": CASES})
+    found = ej.predict(lambda data: ej.observe_renewal(process, {"R": 1.0}, data), data, draws=2)
+    informed = found["prior_predictive"]["informed"][0, 0]
+    np.testing.assert_allclose(informed[-4:], [1, (1 + 0.6) / 2, (0.6 + 0.2) / 2, 0.2 / 2])

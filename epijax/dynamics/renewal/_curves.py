@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax.data._observations import Observations
 from epijax.dynamics.ode._ode import State, rows_of
 from epijax.dynamics.renewal._days import RenewalSteps
 from epijax.dynamics.renewal._renewal import INFECTION
 from epijax.dynamics.renewal._stated import FROM_FIRST_CASES, intervals_of
+from epijax.program._late import usual_shares
 from epijax.program._likelihood import CASES_SEEN, Labelled, Outcome, OwnCourse
 from epijax.program._request import current_request
 
@@ -151,9 +153,20 @@ def _informed(steps: RenewalSteps, days: np.ndarray, reads: Mapping[str, Iterabl
         for state in read:
             bins = steps.bins.get(state, np.ones(1))
             arrived = jnp.append(0.0, jnp.cumsum(bins))
-            shares.append(arrived[jnp.clip(last - days + 1, 0, len(bins)).astype(int)])
+            due = arrived[jnp.clip(last - days + 1, 0, len(bins)).astype(int)]
+            shares.append(due - _still_to_come(data, name, days, bins))
             delay = _NEAR * bins @ np.arange(len(bins)) + data.period(name)
             ends = jnp.stack([days - _NEAR * generation, days + delay])
             first, after = with_cases[jnp.searchsorted(data.times, ends)]
             seen.append(after > first)
     return {"informed": jnp.stack(shares).max(axis=0), CASES_SEEN: jnp.stack(seen).any(0) * 1.0}
+
+
+def _still_to_come(data: Observations, name: str, days: np.ndarray, bins: Any) -> Any:
+    """The share of each day's infections that belong to the data's rows, but are reported late."""
+    if (shares := usual_shares(data, name)) is None:
+        return 0.0
+    lacking = 1 - jnp.minimum(jnp.reshape(shares, (len(data), -1)), 1).mean(axis=1)
+    reports = np.flatnonzero(data._due(name))
+    rows = np.searchsorted(data.times[reports], days[:, None] + np.arange(len(bins)))
+    return jnp.append(lacking[reports], 0.0)[rows] @ bins

@@ -63,7 +63,7 @@ def _distribution(course: Course, name: str, t: Any, x: Any) -> Distribution:
     return course.dynamics.distributions(t, *x)[name]
 
 
-def _blank(course: Course) -> tuple[State, State]:
+def _blank(course: Course) -> tuple[State, dict[str, Any]]:
     """A state and flows of the right shapes."""
     return course.zeros(), dict.fromkeys(course.dynamics.flows, np.zeros(course.dynamics.shape))
 
