@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epijax.data.late._neighbours import PRIOR_REPORTS, nearness
 from epijax.data.late._outlook import Outlook, outlook_of
-from epijax.data.late._pattern import PRIOR_REPORTS, changes_of, nearness
+from epijax.data.late._pattern import changes_of
 from epijax.data.late._triangle import Triangle
 
 _MOST_REPLAYS = 21  # each costs a fit, and those of adjacent days say much the same
@@ -14,7 +15,7 @@ _MEMORY_RELEASES = 14  # the half-life of an error: twice each weekday, or a sea
 _TRUSTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _NOISES = (0.0, 0.01, 0.03, 0.1)
 _PRIOR_VARIANCE = 0.3**2  # of what is to come, relative; it has the weight of one replay
-_LARGEST_MISS = 2.0  # in multiples of what was due, so that one backlog does not set the spread
+_LARGEST_MISS = 2.0  # times what was due; more is a surprise, which would else set the spread
 
 
 class Replay(NamedTuple):
@@ -36,7 +37,7 @@ class Spread(NamedTuple):
 
 def replays_of(triangle: Triangle, ages: int) -> list[Replay]:
     """Nowcasts at recent releases, each from what was known then."""
-    moved = np.array(changes_of(triangle, ages)[1:])
+    moved = np.array(changes_of(triangle, ages, one_offs=True)[1:])
     compared = triangle.compared[:, :ages]
     # The first releases are left for the earliest replay to learn from.
     learnt = np.cumsum(compared.any(axis=(1, 2)))
@@ -49,12 +50,14 @@ def replays_of(triangle: Triangle, ages: int) -> list[Replay]:
     for step in steps[:: -(-len(steps) // _MOST_REPLAYS) or 1]:
         came, known = np.zeros_like(moved[:, 0]), np.ones(compared.shape[1:], bool)
         # A replay is followed up to today, or to a long gap in the vintages.
-        since = min(np.argmin(np.r_[np.diff(learnt[step:]), 0]), ages - 1)
+        since = min(int(np.argmin(np.r_[np.diff(learnt[step:]), 0])), ages - 1)
         for ahead in range(1, since + 1):
             came[:, :-ahead] += moved[:, step + ahead, ahead:]
             known[:-ahead] &= compared[step + ahead, ahead:]
+        # What came since a silence is partly of the steps before the replay.
+        known &= triangle.silent[step] == 0
         if since:
-            outlook = outlook_of(triangle.until(step), ages, int(since))
+            outlook = outlook_of(triangle.until(step), ages, since)
             weight = 0.5 ** (back[step] / half_life)
             replays.append(Replay(outlook, came * known, known, weight))
     return replays
@@ -69,10 +72,29 @@ def best_variant(replays: list[Replay]) -> tuple[float, float]:
         total = 0.0
         for outlook, came, known, weight in replays:
             due = outlook.expected(*variant).soon[0] * known
+            # Chance moves the square root of any count by about as much.
             total += weight * np.sum((np.sqrt(came[0] + 0.25) - np.sqrt(due + 0.25)) ** 2)
         return total
 
     return min(product(_TRUSTS, _NOISES), key=missed)
+
+
+def _usual_miss(came: np.ndarray, due: np.ndarray) -> np.ndarray:
+    """The part of a miss that is no surprise."""
+    return np.minimum(came - due, _LARGEST_MISS * (due + np.sqrt(due) + 1))
+
+
+def surprises_of(
+    replays: list[Replay], variant: tuple[float, float], shape: tuple[int, ...]
+) -> np.ndarray:
+    """By replay, age and stratum, the revisions far beyond those due, as shares of their rows."""
+    sizes = []
+    for outlook, came, known, _ in replays:
+        expected = outlook.expected(*variant)
+        due = expected.soon * known
+        added, removed = came - due - _usual_miss(came, due)
+        sizes.append((added - removed) / (expected.size + PRIOR_REPORTS))
+    return np.array(sizes or [np.zeros(shape)])
 
 
 def spread_of(
@@ -87,8 +109,7 @@ def spread_of(
     due = np.reshape([each.soon for each in found], layout) * known
     whole = np.reshape([each.to_come for each in found], layout)
     chance = due + np.reshape([each.size_variance for each in found], known.shape) * due**2
-    miss = np.reshape([each.came for each in replays], layout) - due
-    miss = np.minimum(miss, _LARGEST_MISS * (due + np.sqrt(due) + 1))
+    miss = _usual_miss(np.reshape([each.came for each in replays], layout), due)
     recency = np.reshape([each.weight for each in replays], (-1, 1, 1, 1))
     near = nearness(ages)
     smooth = near / near.sum(axis=1, keepdims=True)
@@ -98,9 +119,13 @@ def spread_of(
         weight = recency / (size + PRIOR_REPORTS) ** 2
         top, bottom = (smooth @ np.sum(weight * x, axis=0) for x in (products, due))
         all_top, all_bottom = (x.sum(axis=-1, keepdims=True) for x in (top, bottom))
-        pooled = (all_top + _PRIOR_VARIANCE) / (all_bottom + 1)
+        # Errors smaller than those of chance in all the replays' reports cannot be seen.
+        reports = smooth @ np.sum(recency * size, axis=0).sum(axis=-1, keepdims=True)
+        seen = np.maximum(all_top / (all_bottom + 1e-12), 1 / (reports + PRIOR_REPORTS))
+        # A geometric mean lets very regular reporting outweigh the prior.
+        pooled = seen * (_PRIOR_VARIANCE / seen) ** (1 / (all_bottom + 1))
         if top.shape[-1] == 1:
-            return np.maximum(pooled, 0)
+            return pooled
         # The others together weigh as much as an average stratum, and one replay more.
         others = all_bottom / top.shape[-1] + 1
         return np.maximum((top + others * pooled) / (bottom + others), 0)
