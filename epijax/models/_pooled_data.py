@@ -122,8 +122,8 @@ def learnt(series: Weekly, counts: np.ndarray, doubt: np.ndarray, history: Weekl
     coefficients = growth.coefficients(course, earlier)
 
     # The locations take turns, so that every week serves as an origin.
-    week, place = np.indices(series.values.shape)
-    ahead = (week + place) % BLOCK + 1
+    week, place = np.indices(counts.shape)
+    ahead: np.ndarray = (week + place) % BLOCK + 1
     origin = np.maximum(week - ahead, 0), place
     scored = course.known & (course.weights[origin] > 0)
     forecasts = course.predictors @ coefficients.mean.T + course.levels[..., None]
