@@ -31,6 +31,9 @@ _FEW_RESULTS, _MANY_RESULTS = 1_000_000, 3_000_000
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # Up to JAX 0.10 this halves the compiling of a gradient, which runs no slower. A filter would.
 _MANY_KERNELS = {"xla_cpu_use_fusion_emitters": False}
+# The library of XLA's products and sums takes longer to call than a small one takes to work out.
+# Nor do small kernels gain from LLVM's higher levels, which add a fifth to their compiling.
+_SMALL_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
 _ONE_CORE = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -116,7 +119,8 @@ class Program:
                 traced = jax.jit(function).trace(*examples)
             lowered = lower_with(traced, IN_PLACE_OF) if vectorised and on_cpu else traced.lower()
         self.function, self.shapes = function, lowered.args_info[0]
-        options = dict(_UNOPTIMISED) if unoptimised else {}
+        options = dict(_SMALL_KERNELS) if on_cpu and small_operations else {}
+        options |= _UNOPTIMISED if unoptimised else {}
         options |= _ONE_CORE if on_cpu and (vectorised or one_core) else {}
         options |= _MANY_KERNELS if small_operations else {}
         compiler = ThreadPoolExecutor(1)
