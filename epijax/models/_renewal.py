@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 import epijax as ej
 from epijax.models._odd_days import ODD_DAYS, counts_with_odd_days
 from epijax.models._priors import counts_for_priors, only_series, sample_all, with_priors
+from epijax.models._weekdays import weekday_prior
 
 
 def renewal(
@@ -86,7 +87,7 @@ def renewal(
         if (period == 1 and _is_dated(data)) if weekdays is None else weekdays:
             if period != 1:
                 raise ej.DataError(f"`weekdays` needs daily counts, not one in {period:g} days.")
-            defaults["weekday"] = dist.Dirichlet(jnp.full(7, 2.0))
+            defaults["weekday"] = weekday_prior(data, series, 2.0)
         ej.assumption(
             f"`{series}` is taken for new cases in each window, a constant share of the "
             "infections. Rt and infections are by date of infection."

@@ -11,6 +11,9 @@ import pandas as pd
 
 from epijax.runtime._errors import EpijaxError
 
+# The ends of the names of sites that only make up a curve, and what to call an entry of each.
+_CURVE_SITES = {"_walk": "change", "(?<=holiday)_shocks": "effect", "_revisions": "late reports"}
+
 
 def rounded(value: float, digits: int = 3) -> str:
     """To this many significant digits, as in 12,300 and 1.25 million."""
@@ -83,18 +86,23 @@ def span(first: Any, last: Any) -> str:
     return f"{start} to {day(last)}"
 
 
-def walked(site: object) -> str:
-    """The parameter whose random walk has this site."""
-    return re.sub(r"_walk(_\d+)?$", "", str(site))
+def part_of_curve(site: object) -> tuple[str, str] | None:
+    """What such a site belongs to and what its entries are, as ("R", "change") for `R_walk`."""
+    for ending, entry in _CURVE_SITES.items():
+        if found := re.fullmatch(rf"(.*){ending}(?:_\d+)?", str(site)):
+            return found[1], entry
+    return None
 
 
-def without_walk_sites(text: str) -> str:
+def with_plain_sites(text: str) -> str:
     """With "R[change 11]" for "R_walk[10]", which means nothing to a reader."""
-    return re.sub(
-        r"_walk(?:_\d+)?\[((?:[^][]*, )?)(\d+)\]",
-        lambda found: f"[{found[1]}change {int(found[2]) + 1}]",
-        text,
-    )
+
+    def plain(found: re.Match[str]) -> str:
+        if not (part := part_of_curve(found["site"])):
+            return found[0]
+        return f"{part[0]}[{found['strata']}{part[1]} {int(found['index']) + 1}]"
+
+    return re.sub(r"(?P<site>\w+)\[(?P<strata>(?:[^][]*, )?)(?P<index>\d+)\]", plain, text)
 
 
 class Titles:

@@ -116,7 +116,7 @@ def with_last_counts_halved(prediction):
 
 def test_doubtful_and_failed_regions_get_no_verdict(down, tmp_path):
     unconverged = down[2].copy()
-    unconverged.attrs["problems"] = "R-hat is 1.2 for `R_walk[3]`."
+    unconverged.attrs["problems"] = "R-hat is 1.2 for `R_walk[3]` and `holiday_shocks[0]`."
     results = {
         "fit": down[1],
         "odd": with_last_counts_halved(down[2]),
@@ -127,7 +127,7 @@ def test_doubtful_and_failed_regions_get_no_verdict(down, tmp_path):
         ej.report(results, tmp_path / "page.html", model=down[0])
     text = text_of(tmp_path / "page.html")
     assert "Shrinking: 1 fit In doubt: 1 odd Not converged: 1 stuck Failed: 1 broken" in text
-    assert "Row 3 is negative." in text and "R[change 4]" in text
+    assert "Row 3 is negative." in text and "R[change 4] and holiday[effect 1]" in text
 
 
 def test_an_epidemic_under_way_has_no_r0(down):

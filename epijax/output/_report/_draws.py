@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from markupsafe import Markup
 
-from epijax.analysis._draws import cells, is_walk, labelled
+from epijax.analysis._draws import cells, labelled
 from epijax.inference._names import naming
 from epijax.output._report._html import (
     MOST_ROWS,
@@ -23,6 +23,7 @@ from epijax.output._report._html import (
 )
 from epijax.output._report._sketches import densities, traces
 from epijax.output._report._subject import Subject
+from epijax.output._words import part_of_curve
 from epijax.runtime._errors import listing
 
 _MOST_CARDS = 24
@@ -46,8 +47,8 @@ def parameters(subject: Subject) -> Section:
         priors = subject.prior[0]
         latent = set(map(naming(subject.traced.sites), subject.traced.sites.latent))
         text += ", and the prior is dashed. Where the two look alike, the data have added little"
-    # A random walk, or the factor of holidays, reads better as its curve in the epidemic's section.
-    curves = [x for x in posterior if is_walk(x) or str(x).endswith("holiday_shocks")]
+    # A random walk, holidays and late reports read better as their curves in the other sections.
+    curves = [name for name in posterior if part_of_curve(name)]
     shown = posterior[[name for name in posterior if name not in curves] or list(posterior)]
     count = sum(site[0, 0].size for site in shown.transpose("chain", "draw", ...).values())
     for site, index, name, chains in _elements(shown, _MOST_CARDS):

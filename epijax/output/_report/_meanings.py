@@ -14,14 +14,14 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
-from epijax.analysis._draws import is_walk, labelled
+from epijax.analysis._draws import labelled
 from epijax.analysis._prior_draws import COMPARED, DAYS, days_of, weekly_patterns
 from epijax.dynamics.parameters._calendar import Seasonal
 from epijax.dynamics.parameters._parameters import ByLabel
 from epijax.dynamics.parameters._steps import Steps
 from epijax.inference._names import naming
 from epijax.output._report._html import estimate
-from epijax.output._words import Titles, day, span, walked, without_walk_sites
+from epijax.output._words import Titles, day, part_of_curve, span, with_plain_sites
 from epijax.program._series import layers
 from epijax.program._sites import Sites, compartments_of, on_time_axis
 from epijax.program._trace import ModelTrace
@@ -129,13 +129,14 @@ class Meanings:
                 spoken = (
                     labelled(title(key), tuple(old)) if bare else title(key, *filter(None, new))
                 )
-                if is_walk(key) and index:
-                    spoken = f"{title(walked(key), *new[:-1])}, change {index[-1] + 1}"
+                if part := part_of_curve(key):
+                    number = f" {index[-1] + 1}" if index else ""
+                    spoken = f"{title(part[0], *new[:-1])}, {part[1]}{number}"
                 self._labels[labelled(str(key), tuple(old))] = spoken
 
     def label(self, name: str) -> str:
         """What to call an element that ArviZ calls `name`."""
-        return self._labels.get(name) or without_walk_sites(name)
+        return self._labels.get(name) or with_plain_sites(name)
 
     def in_brackets(self, name: str) -> str:
         """As `label`, but "w[Monday]" for "w, Monday", whose comma would be lost in a list."""
@@ -156,9 +157,13 @@ class Meanings:
 def _with_priors_of_shares(sites: Sites | None) -> set[str]:
     if sites is None:
         return set()
-    stored, kinds = naming(sites), dist.Beta | dist.Dirichlet | dist.Kumaraswamy
+    stored, kinds = naming(sites), dist.Beta | dist.Kumaraswamy
     priors = {name: layers(sites.trace.sites[name]["fn"])[-1] for name in sites.latent}
-    return {stored(name) for name, prior in priors.items() if isinstance(prior, kinds)}
+    return {
+        stored(name)
+        for name, prior in priors.items()
+        if isinstance(prior, kinds) or prior.support is dist.constraints.simplex
+    }
 
 
 def _are_times(draws: np.ndarray, used: Roles) -> bool:

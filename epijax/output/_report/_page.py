@@ -28,7 +28,7 @@ from epijax.output._report._html import Finding, Level, Section, joined, marked,
 from epijax.output._report._regions import write_regions
 from epijax.output._report._subject import Subject
 from epijax.output._style import COLOURS
-from epijax.output._words import Titles, span
+from epijax.output._words import Titles, span, with_plain_sites
 from epijax.runtime._compile import as_key
 from epijax.runtime._errors import DataError, EpijaxError, EpijaxWarning, listing, warn
 from epijax.runtime._files import is_other_format
@@ -246,13 +246,14 @@ def _failure(opening: str, error: Exception) -> Finding:
 
 def _stored_findings(attrs: Mapping[Any, Any]) -> list[Finding]:
     """What `fit` itself found."""
-    findings = [Finding(Level.FAILED, text) for text in attrs.get("problems", "").splitlines()]
+    problems, cautions = (with_plain_sites(attrs.get(x, "")) for x in ("problems", "cautions"))
+    findings = [Finding(Level.FAILED, text) for text in problems.splitlines()]
     if "converged" not in attrs:
         text = "This result did not come from `ej.fit`, so its convergence was never checked."
         findings.append(Finding(Level.CAUTION, text))
     elif not findings:
         findings.append(Finding(Level.PASSED, "The sampler converged."))
-    findings += [Finding(Level.CAUTION, text) for text in attrs.get("cautions", "").splitlines()]
+    findings += [Finding(Level.CAUTION, text) for text in cautions.splitlines()]
     if misfit := attrs.get("misfit"):
         findings += [Finding(Level.CAUTION, text) for text in misfit.splitlines()]
     elif "misfit_p_value" in attrs:

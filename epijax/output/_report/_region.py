@@ -20,7 +20,7 @@ from epijax.output._report._pattern import broken_pattern
 from epijax.output._report._subject import Forecast, Subject
 from epijax.output._report._transmission import has_rt
 from epijax.output._report._trend import LIKELY, SURE, Shade, Trend, shades, trend_of
-from epijax.output._words import without_walk_sites
+from epijax.output._words import with_plain_sites
 from epijax.runtime._errors import EpijaxError
 
 
@@ -94,7 +94,7 @@ def region_of(name: str, subject: Subject) -> Region:
     if empty := _without_cases(name, observed):
         return empty
     if problems := subject.result.attrs.get("problems"):
-        return Region(name, Group.NOT_CONVERGED, (without_walk_sites(problems.splitlines()[0]),))
+        return Region(name, Group.NOT_CONVERGED, (with_plain_sites(problems.splitlines()[0]),))
     epidemic = subject.forecast.epidemic
     if not has_rt(epidemic):
         raise EpijaxError("There is no Rt. Name the flows of new infections as `infections`.")

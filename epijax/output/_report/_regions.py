@@ -53,7 +53,7 @@ def write_regions(
     overview, sections = [], []
     for group in Group:
         if own := {k: region for k, region in enumerate(regions) if region.group is group}:
-            overview.append(_in_overview(group, own))
+            overview.append(_in_overview(group, own, date))
             sections.append(_section(group, own, date, top))
     opening = [tag("h2", headline), *_dated(regions, date), tag("dl", joined(overview), "groups")]
     header = Markup('<header class="regions"><section id="findings">{}</section></header>')
@@ -157,13 +157,20 @@ def _dated(regions: list[Region], date: Any) -> list[Markup]:
     return [paragraph(text)]
 
 
-def _in_overview(group: Group, regions: dict[int, Region]) -> Markup:
+def _in_overview(group: Group, regions: dict[int, Region], date: Any) -> Markup:
     link = Markup('<a href="#region-{}"><bdi>{}</bdi></a>')
-    labels = [(k, region.name) for k, region in regions.items()]
+    labels = [(k, _dated_name(region, date)) for k, region in regions.items()]
     if (more := len(labels) - _MOST_NAMED) > 1:
         labels[_MOST_NAMED:] = [(labels[_MOST_NAMED][0], f"and {more:,} more")]
     names = Markup(" ").join(link.format(*label) for label in labels)
     return tag("dt", f"{group.value}: {len(regions):,}", _style(group)) + tag("dd", names)
+
+
+def _dated_name(region: Region, date: Any) -> str:
+    """An old verdict, as where reports have stopped, must not pass for a current one."""
+    if region.trend is None or region.trend.time == date:
+        return region.name
+    return f"{region.name} ({day(region.trend.time, year=False, brief=True)})"
 
 
 def _style(group: Group) -> str:
