@@ -1,6 +1,5 @@
-"""The model's own past errors: which of its variants to believe, and how far it may be off."""
+"""The model's own past errors: how noisy the shares are, and how far it may be off."""
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,12 @@ from epijax.data.late._triangle import Triangle
 
 _MOST_REPLAYS = 21  # each costs a fit, and those of adjacent days say much the same
 _MEMORY_RELEASES = 14  # the half-life of an error: twice each weekday, or a season of weeks
-_TRUSTS = (0.0, 0.25, 0.5, 0.75, 1.0)
-_NOISES = (0.0, 0.01, 0.03, 0.1)
+_NOISES = (0.0, 0.01, 0.03, 0.1, 0.3)
 _PRIOR_VARIANCE = 0.3**2  # of what is to come, relative; it has the weight of one replay
 _LARGEST_MISS = 2.0  # times what was due; more is a surprise, which would else set the spread
+# A stratum's pace shifts further over a row's whole wait than recent replays can have seen.
+# Without this factor on its variance, 95% intervals of German states covered 87% under Omicron.
+_LASTING_SHIFTS = 2.0
 
 
 class Replay(NamedTuple):
@@ -23,6 +24,7 @@ class Replay(NamedTuple):
 
     outlook: Outlook
     came: np.ndarray
+    restated: np.ndarray  # the net change by one-offs, which is not in `came`
     known: np.ndarray
     weight: float
 
@@ -37,7 +39,7 @@ class Spread(NamedTuple):
 
 def replays_of(triangle: Triangle, ages: int) -> list[Replay]:
     """Nowcasts at recent releases, each from what was known then."""
-    moved = np.array(changes_of(triangle, ages, one_offs=True)[1:])
+    moved = _usual_and_restated(triangle, ages)
     compared = triangle.compared[:, :ages]
     # The first releases are left for the earliest replay to learn from.
     learnt = np.cumsum(compared.any(axis=(1, 2)))
@@ -56,27 +58,36 @@ def replays_of(triangle: Triangle, ages: int) -> list[Replay]:
             known[:-ahead] &= compared[step + ahead, ahead:]
         # What came since a silence is partly of the steps before the replay.
         known &= triangle.silent[step] == 0
+        # A one-off may be a slip, and a nowcast from it says nothing of the usual errors.
+        known &= ~triangle.one_off[step]
         if since:
             outlook = outlook_of(triangle.until(step), ages, since)
             weight = 0.5 ** (back[step] / half_life)
-            replays.append(Replay(outlook, came * known, known, weight))
+            replays.append(Replay(outlook, came[:2] * known, came[2] * known, known, weight))
     return replays
 
 
-def best_variant(replays: list[Replay]) -> tuple[float, float]:
-    """The trust in the recent pace, and the noise of a share, that would have missed least."""
-    if not replays:
-        return 0.5, 0.0
+def _usual_and_restated(triangle: Triangle, ages: int) -> np.ndarray:
+    """Each step's additions and removals, with average ones for a one-off, and the rest of that."""
+    before, *moved = changes_of(triangle, ages)
+    average = np.sum(moved, axis=1, keepdims=True) / (before.sum(axis=0) + 0.5)
+    before, after = triangle.before[:, :ages], triangle.counts[:, :ages]
+    added, removed = np.where(triangle.one_off[:, None], average * np.minimum(before, after), moved)
+    return np.nan_to_num([added, removed, after - before - added + removed])
 
-    def missed(variant: tuple[float, float]) -> float:
+
+def best_noise(replays: list[Replay]) -> float:
+    """The noise of a share with which the replays would have missed least."""
+
+    def missed(noise: float) -> float:
         total = 0.0
-        for outlook, came, known, weight in replays:
-            due = outlook.expected(*variant).soon[0] * known
+        for outlook, came, _, known, weight in replays:
+            due = outlook.expected(noise).soon[0] * known
             # Chance moves the square root of any count by about as much.
             total += weight * np.sum((np.sqrt(came[0] + 0.25) - np.sqrt(due + 0.25)) ** 2)
         return total
 
-    return min(product(_TRUSTS, _NOISES), key=missed)
+    return min(_NOISES, key=missed)
 
 
 def _usual_miss(came: np.ndarray, due: np.ndarray) -> np.ndarray:
@@ -84,25 +95,21 @@ def _usual_miss(came: np.ndarray, due: np.ndarray) -> np.ndarray:
     return np.minimum(came - due, _LARGEST_MISS * (due + np.sqrt(due) + 1))
 
 
-def surprises_of(
-    replays: list[Replay], variant: tuple[float, float], shape: tuple[int, ...]
-) -> np.ndarray:
+def surprises_of(replays: list[Replay], noise: float, shape: tuple[int, ...]) -> np.ndarray:
     """By replay, age and stratum, the revisions far beyond those due, as shares of their rows."""
     sizes = []
-    for outlook, came, known, _ in replays:
-        expected = outlook.expected(*variant)
+    for outlook, came, restated, known, _ in replays:
+        expected = outlook.expected(noise)
         due = expected.soon * known
         added, removed = came - due - _usual_miss(came, due)
-        sizes.append((added - removed) / (expected.size + PRIOR_REPORTS))
+        sizes.append((added - removed + restated) / (expected.size + PRIOR_REPORTS))
     return np.array(sizes or [np.zeros(shape)])
 
 
-def spread_of(
-    replays: list[Replay], variant: tuple[float, float], shape: tuple[int, ...]
-) -> Spread:
+def spread_of(replays: list[Replay], noise: float, shape: tuple[int, ...]) -> Spread:
     """By the method of moments: errors that rows or strata share show in their products."""
     ages, strata = shape
-    found = [each.outlook.expected(*variant) for each in replays]
+    found = [each.outlook.expected(noise) for each in replays]
     # By replay, additions or removals, age and stratum.
     layout = (len(replays), 2, ages, strata)
     known = np.reshape([each.known for each in replays], (-1, 1, ages, strata))
@@ -143,4 +150,4 @@ def spread_of(
         total = (near @ whole).sum(axis=-1, keepdims=True)
         common = np.minimum(variance(between_strata(miss), between_strata(due), total), shared)
     each = variance(miss**2 - chance, due**2, whole)
-    return Spread(common, shared - common, np.maximum(each - shared, 0))
+    return Spread(common, _LASTING_SHIFTS * (shared - common), np.maximum(each - shared, 0))

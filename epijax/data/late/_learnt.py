@@ -7,7 +7,7 @@ import numpy as np
 from epijax.data._holidays import Calendar
 from epijax.data._observations import Observations
 from epijax.data.late._checks import ages_under_way, refuse_new_reports, why_too_few
-from epijax.data.late._errors import Spread, best_variant, replays_of, spread_of, surprises_of
+from epijax.data.late._errors import Spread, best_noise, replays_of, spread_of, surprises_of
 from epijax.data.late._outlook import Expected, outlook_of, youngest_seen
 from epijax.data.late._triangle import Triangle, triangle_of
 from epijax.runtime._compile import remembered
@@ -89,9 +89,9 @@ def learn(
 def _by_age(triangle: Triangle, ages: int) -> tuple[Expected, Spread, np.ndarray, float]:
     outlook = outlook_of(triangle.until(len(triangle.times) - 1), ages, 0)
     replays = replays_of(triangle, ages)
-    trust, noise = best_variant(replays)
-    spread = spread_of(replays, (trust, noise), outlook.counts.shape)
+    noise = best_noise(replays)
+    spread = spread_of(replays, noise, outlook.counts.shape)
     unseen = (np.arange(ages) < youngest_seen(triangle))[:, None]
     spread = spread._replace(common=spread.common + _UNSEEN_VARIANCE * unseen)
-    surprises = surprises_of(replays, (trust, noise), outlook.counts.shape)
-    return outlook.expected(trust, noise), spread, surprises, noise
+    surprises = surprises_of(replays, noise, outlook.counts.shape)
+    return outlook.expected(noise), spread, surprises, noise

@@ -31,15 +31,13 @@ class Expected(NamedTuple):
 
 class Outlook(NamedTuple):
     counts: np.ndarray  # so far
-    usual: Parts
-    recent: Parts  # if each row keeps its recent pace
+    parts: Parts
     forecast: np.ndarray  # of each row, from the rows before it
     scatter: float  # the relative variance of the rows' rates around their forecasts
 
-    def expected(self, trust: float, noise: float) -> Expected:
-        """With this `trust` in the recent pace, from 0 to 1, and this `noise` of a row's share."""
-        parts = Parts(*(a + trust * (b - a) for a, b in zip(self.usual, self.recent, strict=True)))
-        share, known = parts.so_far, ~np.isnan(self.counts)
+    def expected(self, noise: float) -> Expected:
+        """With this `noise` of a row's share: the more, the less its own count is believed."""
+        parts, share, known = self.parts, self.parts.so_far, ~np.isnan(self.counts)
         # A gamma prior on the rate meets a count with Poisson noise, and the noise of its share.
         worth = known / (1 + noise * self.forecast * (1 - share) ** 2)
         shape = 1 / self.scatter + worth * np.nan_to_num(self.counts)
@@ -55,14 +53,22 @@ def outlook_of(triangle: Triangle, ages: int, steps: int) -> Outlook:
     before, added, removed = changes_of(triangle, ages)
     up, down = odds_of(triangle, before, added), odds_of(triangle, before, removed)
     unseen = _unseen_odds(triangle, up.usual)
-    usual, recent = (
-        _parts(up.usual * pace + unseen, down.usual, steps) for pace in (1.0, up.pace[:, None])
-    )
-    counts = triangle.counts[-1, : max(ages, RECENT_ROWS)]
+    parts = _parts(up.usual * up.pace[:, None] + unseen, down.usual, steps)
+    counts = _counts_up_to_oldest(triangle)[: max(ages, RECENT_ROWS)]
     share = np.ones(counts.shape)
-    share[:ages] = (usual.so_far + recent.so_far) / 2
+    share[:ages] = parts.so_far
     forecast, scatter = _from_earlier_rows(triangle, counts, share)
-    return Outlook(counts[:ages], usual, recent, forecast[:ages], scatter)
+    return Outlook(counts[:ages], parts, forecast[:ages], scatter)
+
+
+def _counts_up_to_oldest(triangle: Triangle) -> np.ndarray:
+    """Today's counts, but for rows past the oldest age, which are as they stood at that age."""
+    counts = triangle.counts[-1].copy()
+    rows = triangle.oldest + np.round((triangle.times[-1] - triangle.times) / triangle.step)
+    if (steps := np.flatnonzero(rows < len(counts))).size:
+        rows, then = rows[steps].astype(int), triangle.counts[steps, triangle.oldest]
+        counts[rows] = np.where(np.isnan(then), counts[rows], then)
+    return counts
 
 
 def youngest_seen(triangle: Triangle) -> int:

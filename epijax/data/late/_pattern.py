@@ -23,13 +23,11 @@ class Odds(NamedTuple):
     pace: np.ndarray  # (age today, stratum): how each row has lately run beside the usual
 
 
-def changes_of(
-    triangle: Triangle, ages: int, one_offs: bool = False
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def changes_of(triangle: Triangle, ages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The counts before each step, and what it added and removed. All are 0 where unknown."""
     before = triangle.before[:, :ages]
     change = triangle.counts[:, :ages] - before
-    known = ~np.isnan(change) & (one_offs | ~triangle.one_off[:, None])
+    known = ~np.isnan(change) & ~triangle.one_off[:, None]
     change = np.where(known, change, 0.0)
     return np.where(known, before, 0.0), np.maximum(change, 0), np.maximum(-change, 0)
 
