@@ -63,7 +63,7 @@ def run(name, seed):
 if __name__ == "__main__":
     runs = int(sys.argv[1]) if sys.argv[1:] else 100
     print("| reporting | last row | last 7 rows | and all strata | error, to a chain ladder's |")
-    print("|---" * 5 + "|")
+    print("| --- " * 5 + "|")
     for name in sys.argv[2:] or kinds(np.random.default_rng(0)):
         *cover, ours, ladder = pd.DataFrame([run(name, seed) for seed in range(runs)]).mean()
         print(f"| {name} |", *(f"{x:.0%} |" for x in cover), f"{ours / ladder:.2f} |", flush=True)

@@ -62,8 +62,11 @@ def test_intervals_cover_rows_and_sums_and_beat_a_chain_ladder():
 def test_delays_that_have_grown_are_followed():
     random, final = np.random.default_rng(0), np.full((80, 1), 5000)
     counts = reported(final, lambda day, age: np.full(age.shape, 0.4 - 0.2 * (day > 55)), random)
-    ours, ladder = (abs(x[-7:].mean() - 5000) for x in (medians(counts), chain_ladder(counts)))
+    data = as_data(counts)
+    corrected = counts[-1, -7:] / ej.learn_revisions(data)["share"].values[-7:]
+    ours, ladder = (abs(x[-7:].mean() - 5000) for x in (corrected, chain_ladder(counts)))
     assert ours < ladder / 2
+    assert np.quantile(final_counts(data)[:, -7:].mean(1), 0.9) > 5000
 
 
 def test_a_calendar_keeps_a_holiday_from_passing_for_a_fall():
