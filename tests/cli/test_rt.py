@@ -78,7 +78,7 @@ def test_regions_without_cases_or_values_are_listed_without_rt(run, table):
 def test_the_page_is_sorted_and_says_what_the_table_does(run, table):
     text = text_of(run[0] / "report.html")
     assert "growing in 2 of 5 regions" in text
-    assert f"Growing: 2 {UP} ends early Shrinking: 1 down" in text
+    assert f"Growing: 2 {UP} ends early (29 Jan) Shrinking: 1 down" in text
     # Over half of a day's infections are reported within five days.
     assert "The verdict is of 6 February 2024" in text
     said = "Rt {Rt:.2f} ({Rt_lower:.2f} to {Rt_upper:.2f})"

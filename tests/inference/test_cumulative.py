@@ -141,7 +141,8 @@ def test_a_forecast_scales_its_past_to_the_total_and_its_future_to_the_recent_ri
         data=dated(rises), run=lambda *_, **__: (10.0 * (jnp.arange(17) + 1), {})
     )
     prepared = SimpleNamespace(used=rows < 14, rises=rises, base=-1, offset=0.0)
-    totals = _forecast.continued(steady, None, prepared, SimpleNamespace(of=lambda _: None))[0]
+    draws = SimpleNamespace(of=lambda _: None)
+    totals = _forecast.continued(steady, None, prepared, draws, lambda totals, _: totals)[0]
     np.testing.assert_array_equal(np.diff(totals, prepend=0), [20] * 14 + [30] * 3)
 
 

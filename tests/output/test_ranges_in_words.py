@@ -26,14 +26,14 @@ def panel(forecasts, last, **more):
 )
 def test_a_rise_from_a_range_is_claimed_only_beyond_it(forecasts, headline, odds):
     lead = panel(forecasts, 2.0, ends=np.array([[0.0, 4.0]]))
-    first, second = _by_reports(lead, [lead])
+    first, second = _by_reports(lead, [lead], is_in_doubt=False)
     assert headline in first
     assert odds in second
 
 
 def test_no_change_is_no_rise():
     lead = panel([0] * 10, 0.0)
-    assert "is under 1%" in _by_reports(lead, [lead])[1]
+    assert "is under 1%" in _by_reports(lead, [lead], is_in_doubt=False)[1]
 
 
 def test_a_survey_is_told_in_percentages():

@@ -16,6 +16,7 @@ from epijax.runtime._errors import DataError, DataWarning, warn
 
 _TAILS = 2.0  # the shape of the gamma that scales each shared error's variance; less is heavier
 _UNSEEN_VARIANCE = 0.3**2  # relative, of what is to come to a row younger than any that was seen
+_HOLIDAY_ERROR = 0.5  # the sd of the allowance for holidays, over its size: they are not weekends
 
 
 class NoRevisionSeenError(DataError):
@@ -87,11 +88,25 @@ def learn(
 
 
 def _by_age(triangle: Triangle, ages: int) -> tuple[Expected, Spread, np.ndarray, float]:
-    outlook = outlook_of(triangle.until(len(triangle.times) - 1), ages, 0)
+    today = triangle.until(len(triangle.times) - 1)
+    outlook = outlook_of(today, ages, 0)
     replays = replays_of(triangle, ages)
     noise = best_noise(replays)
     spread = spread_of(replays, noise, outlook.counts.shape)
     unseen = (np.arange(ages) < youngest_seen(triangle))[:, None]
-    spread = spread._replace(common=spread.common + _UNSEEN_VARIANCE * unseen)
+    doubt = _UNSEEN_VARIANCE * unseen + _doubt_of_holidays(today, outlook.expected(noise), noise)
+    spread = spread._replace(common=spread.common + doubt)
     surprises = surprises_of(replays, noise, outlook.counts.shape)
     return outlook.expected(noise), spread, surprises, noise
+
+
+def _doubt_of_holidays(today: Triangle, expected: Expected, noise: float) -> np.ndarray | float:
+    """A relative variance of what is to come. Replays seldom hold a holiday to learn it from."""
+    if not today.holidays.size:
+        return 0.0
+    without = outlook_of(today._replace(holidays=today.holidays[:0]), len(expected.share), 0)
+    # One more report keeps the ratio finite.
+    ours, other = (
+        x.to_come.sum(-1, keepdims=True) + 1 for x in (expected, without.expected(noise))
+    )
+    return (_HOLIDAY_ERROR * np.log(ours / other)) ** 2
