@@ -123,7 +123,7 @@ def learnt(series: Weekly, counts: np.ndarray, doubt: np.ndarray, history: Weekl
 
     # The locations take turns, so that every week serves as an origin.
     week, place = np.indices(counts.shape)
-    ahead: np.ndarray = (week + place) % BLOCK + 1
+    ahead = np.asarray((week + place) % BLOCK + 1)
     origin = np.maximum(week - ahead, 0), place
     scored = course.known & (course.weights[origin] > 0)
     forecasts = course.predictors @ coefficients.mean.T + course.levels[..., None]
