@@ -34,6 +34,9 @@ from .dynamics.renewal._renewal import Renewal as Renewal
 from .dynamics.stochastic._simulate import simulate as simulate
 from .dynamics.stochastic._simulate import simulate_events as simulate_events
 from .dynamics.stochastic._state_space import StateSpaceModel as StateSpaceModel
+from .hubs._ensemble import combine_hub as combine_hub
+from .hubs._scores import score_hub as score_hub
+from .hubs._submission import to_hub as to_hub
 from .inference._fit import fit as fit
 from .inference._fit_delay import fit_delay as fit_delay
 from .inference._map import find_map as find_map
@@ -58,9 +61,6 @@ from .likelihoods.particle._replicates import likelihood_curve as likelihood_cur
 from .likelihoods.particle._time_step import check_time_step as check_time_step
 from .likelihoods.particle.search._iterated import iterated_filter as iterated_filter
 from .output import plot as plot
-from .output._hub import to_hub as to_hub
-from .output._hub_ensemble import combine_hub as combine_hub
-from .output._hub_scores import score_hub as score_hub
 from .output._report._page import report as report
 from .output._summary import summary as summary
 from .program._trace import assumption as assumption

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epijax.data._observations import Observations
-from epijax.output._hub_files import MODEL, read_forecasts
-from epijax.output._hub_scores import as_dates, dated_quantiles, strata_of, truth_series
-from epijax.output._hub_tasks import ENDS
+from epijax.hubs._files import MODEL, read_forecasts
+from epijax.hubs._scores import as_dates, dated_quantiles, strata_of, truth_series
+from epijax.hubs._tasks import ENDS
 from epijax.output._scale import check_for_log, value_axis
 from epijax.output._style import BLUE, caption, dots, plain, small_panels, time_axis, unit_of
 from epijax.output._words import Titles

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epijax.data._times import day_number, is_date
-from epijax.output._hub_tasks import HubTarget
+from epijax.hubs._tasks import HubTarget
 from epijax.runtime._errors import EpijaxError
 
 CHANGES = ("large_decrease", "decrease", "stable", "increase", "large_increase")

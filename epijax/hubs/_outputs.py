@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epijax.analysis._scores import HUB_LEVELS
-from epijax.output._hub_tasks import HubTask
+from epijax.hubs._tasks import HubTask
 from epijax.runtime._errors import EpijaxError, listing, unknown_name
 
 # An output type, its ids and their values.

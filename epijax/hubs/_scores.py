@@ -9,8 +9,8 @@ import pandas as pd
 from epijax.analysis._scores import HUB_LEVELS, interval_scores, naive_forecast
 from epijax.data._observations import Observations
 from epijax.data._ranges import are_counts, bounds
-from epijax.output._hub_files import MODEL, described, read_forecasts, task_columns
-from epijax.output._hub_tasks import ENDS, ORIGINS
+from epijax.hubs._files import MODEL, described, read_forecasts, task_columns
+from epijax.hubs._tasks import ENDS, ORIGINS
 from epijax.runtime._errors import DataError, DataWarning, listing, unknown_name, warn
 from epijax.runtime._seeds import Seeds
 

@@ -14,9 +14,9 @@ from epijax.analysis._draws import cells, curve, fitted_rows, pass_on_problems, 
 from epijax.data._completion import FINAL
 from epijax.data._display import spreadsheet_text
 from epijax.data._times import day_number, is_date
-from epijax.output._hub_outputs import Outputs
-from epijax.output._hub_targets import change_chances, check_changes, peak_chances, season_rows
-from epijax.output._hub_tasks import HubTarget, HubTask, allowed_in, taking
+from epijax.hubs._outputs import Outputs
+from epijax.hubs._targets import change_chances, check_changes, peak_chances, season_rows
+from epijax.hubs._tasks import HubTarget, HubTask, allowed_in, taking
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, check_count, listing, warn
 from epijax.runtime._files import replacing
 

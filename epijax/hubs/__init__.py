@@ -1,0 +1,1 @@
+"""All that knows the hubverse: tasks, files, targets, ensembles and scores."""
