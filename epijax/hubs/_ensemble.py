@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from epijax.hubs._files import MODEL, described, read_forecasts, task_columns
-from epijax.hubs._submission import OUTPUT, write_hub_file
 from epijax.hubs._tasks import ORIGINS
+from epijax.hubs._writing import OUTPUT, write_hub_file
 from epijax.runtime._errors import DataError, EpijaxError, listing, unknown_name
 
 

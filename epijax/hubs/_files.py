@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.hubs._submission import OUTPUT
+from epijax.hubs._writing import OUTPUT
 from epijax.runtime._errors import DataError, listing
 
 MODEL = "model_id"

@@ -1,7 +1,6 @@
 """Forecasts in the hubverse's model-output format."""
 
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -12,15 +11,12 @@ import xarray as xr
 
 from epijax.analysis._draws import cells, curve, fitted_rows, pass_on_problems, predicted
 from epijax.data._completion import FINAL
-from epijax.data._display import spreadsheet_text
 from epijax.data._times import day_number, is_date
 from epijax.hubs._outputs import Outputs
 from epijax.hubs._targets import change_chances, check_changes, peak_chances, season_rows
 from epijax.hubs._tasks import HubTarget, HubTask, allowed_in, taking
+from epijax.hubs._writing import OUTPUT, write_hub_file
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, check_count, listing, warn
-from epijax.runtime._files import replacing
-
-OUTPUT = ["output_type", "output_type_id", "value"]
 
 
 class _Calendar(NamedTuple):
@@ -315,16 +311,3 @@ def _horizons(
     if not len(wanted):
         raise EpijaxError("The prediction reaches no horizon to export. Predict further.")
     return sorted({int(horizon) for horizon in wanted})
-
-
-def write_hub_file(table: pd.DataFrame, path: Path) -> None:
-    reference = table.attrs["round_id"]
-    dated = re.match(r"\d{4}-\d\d-\d\d", path.name)
-    if path.suffix.lower() != ".csv" or dated and reference and not path.name.startswith(reference):
-        raise EpijaxError(f"Name the file {reference}-TEAM-MODEL.csv, not {path.name}.")
-    # A hub matches text exactly, so it cannot be escaped.
-    for text in {*table.columns, *table.select_dtypes(exclude="number").to_numpy().ravel()}:
-        if isinstance(text, str) and spreadsheet_text(text) != text:
-            raise EpijaxError(f"A spreadsheet would take {text!r} for a formula. Rename it.")
-    with replacing(path) as temporary:
-        table.to_csv(temporary, index=False, na_rep="NA", lineterminator="\n")
