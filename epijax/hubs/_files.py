@@ -1,92 +1,117 @@
-"""Reading forecasts in the hubverse's format, from any number of files and models."""
+"""Finding and opening a hub's files, and naming the model of each."""
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
+from pyarrow import ArrowException
 
-from epijax.hubs._writing import OUTPUT
-from epijax.runtime._errors import DataError, listing
+from epijax.runtime._errors import DataError
 
-MODEL = "model_id"
-_SUFFIXES = (".csv", ".csv.gz", ".parquet")
-
-
-def read_forecasts(given: Any) -> pd.DataFrame:
-    """One table, with the column `model_id`. Ids are text, and "NA" where they are null."""
-    tables = list(_tables(given, None))
-    if not tables:
-        raise DataError(f"There is no forecast in {given}. Give CSV or Parquet files of a hub.")
-    table = pd.concat(tables, ignore_index=True)
-    table = table.fillna(dict.fromkeys(table.columns.drop("value"), "NA"))
-    for row in table[table.duplicated(table.columns.drop("value"))].head(1).to_dict("records"):
-        raise DataError(
-            f"A forecast is given twice: {described(row)}. If they are of different models, name "
-            'them, as in {"first": table, "second": other}.'
-        )
-    return table
-
-
-def task_columns(table: pd.DataFrame) -> list[str]:
-    return [name for name in table if name not in (MODEL, *OUTPUT)]
+# As text, so that the location 01 keeps its zero and NA can be Namibia.
+_read_csv = partial(pd.read_csv, dtype=str, keep_default_na=False, index_col=False)
+_READERS: dict[str, Callable[[Path], pd.DataFrame]] = {
+    "csv": _read_csv,
+    "parquet": pd.read_parquet,
+    "arrow": pd.read_feather,
+    "feather": pd.read_feather,
+}
+# Tables in formats that no hub takes. To pass over one in a folder would lose a model.
+_OTHER_FORMATS = ("tsv", "xls", "xlsx", "ods", "rds")
+# The hubverse puts the compression before the format, and other tools put it after.
+_COMPRESSION = r"(?:\.(?:snappy|gzip|gz|brotli|zstd|zst|lz4|lzo|bz2|xz|zip))?"
+_FORMAT = "|".join([*_READERS, *_OTHER_FORMATS])
+_FILE_NAME = re.compile(rf"(?P<stem>.*?){_COMPRESSION}\.(?P<format>{_FORMAT}){_COMPRESSION}", re.I)
+_DATED_ROUND = re.compile(r"\d{4}-\d\d-\d\d")
+# What pandas and R call a column of row numbers.
+_ROW_NUMBERS = re.compile(r"|unnamed: [\d.]+|index|level_0|__index_level_0__|x|\.\.\.1")
 
 
-def described(row: Mapping[Any, Any]) -> str:
-    return ", ".join(f"{name} {value}" for name, value in row.items() if name != "value")
+class Source(NamedTuple):
+    """One table of forecasts, as it was given."""
+
+    table: pd.DataFrame
+    name: str  # for messages
+    model: str | None  # the user's name for it, which overrides a column of models
+    default_model: str = "model"
+    round_date: str | None = None
 
 
-def _tables(given: Any, model: str | None) -> Iterator[pd.DataFrame]:
+def sources(given: Any, model: str | None = None) -> Iterator[Source]:
+    """The tables in any nesting of lists, dicts by model, folders and files."""
     if isinstance(given, pd.DataFrame):
-        yield _tidy(given, "The table", model, "model")
+        name = "The table" + f" `{model}`" * bool(model)
+        yield Source(open_table(given, name), name, model)
     elif isinstance(given, Mapping):
-        for name, each in given.items():
-            yield from _tables(each, str(name))
-    elif isinstance(given, list | tuple):
+        for key, each in given.items():
+            yield from sources(each, str(key))
+    elif isinstance(given, list | tuple | Iterator):
         for each in given:
-            yield from _tables(each, model)
+            yield from sources(each, model)
     elif not isinstance(given, str | os.PathLike):
         raise DataError(
             f"Give forecasts as what `to_hub` returns or writes, not as {type(given).__name__}."
         )
     elif (path := Path(given).expanduser()).is_dir():
-        yield from _tables(sorted(p for p in path.rglob("*") if p.name.endswith(_SUFFIXES)), model)
+        output = path / "model-output"  # a whole hub has other tables beside its forecasts
+        yield from sources(_tables_in(output if output.is_dir() else path), model)
     else:
-        try:
-            if path.suffix == ".parquet":
-                table = pd.read_parquet(path)
-            else:
-                table = pd.read_csv(path, dtype=str, keep_default_na=False)
-        except ValueError as error:
-            raise DataError(f"{path} is not a hub's CSV or Parquet file: {error}") from None
-        # Hubs name a file ROUND-TEAM-MODEL.
-        name = re.sub(r"^\d{4}-\d\d-\d\d-?|\.(csv|csv\.gz|parquet)$", "", path.name)
-        yield _tidy(table, str(path), model, "-".join(name.split("-")[-2:]) or "model")
+        dated = _DATED_ROUND.match(path.name)
+        table = open_table(path, str(path))
+        yield Source(table, str(path), model, _model_of(path), dated[0] if dated else None)
 
 
-def _tidy(table: pd.DataFrame, source: str, model: str | None, default: str) -> pd.DataFrame:
-    if absent := [name for name in OUTPUT if name not in table]:
-        raise DataError(f"{source} has no column {listing(absent)}, so it is no hub's forecast.")
-    values = pd.to_numeric(table["value"], errors="coerce").astype(float)
-    for row in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise DataError(f"{source} has the value `{table['value'].iloc[row]}` in row {row + 1}.")
-    ids = table.drop(columns="value")
-    ids = ids.astype(str).where(ids.notna(), "NA").replace("", "NA")
-    # Files differ in how they write a number: 0.5 and 0.500, or 1 and 1.0.
-    numbers = {"horizon": slice(None), "output_type_id": ids["output_type"] == "quantile"}
-    for name in numbers.keys() & {*ids}:
-        written = ids.loc[numbers[name], name]
-        ids.loc[numbers[name], name] = written.map({x: _number(x) for x in written.unique()})
-    if model or MODEL not in ids:
-        ids[MODEL] = model or default
-    return ids.assign(value=values)
+def open_table(given: pd.DataFrame | Path, name: str) -> pd.DataFrame:
+    """A file or a data frame, without row numbers, and with each column's name trimmed."""
+    table = given if isinstance(given, pd.DataFrame) else _read(given)
+    in_index = [level for level in table.index.names if level and level not in table]
+    table = table.reset_index(in_index) if in_index else table
+    table = table.reset_index(drop=True).rename(columns=lambda column: str(column).strip())
+    table = table.loc[:, [not _numbers_rows(table.iloc[:, k]) for k in range(table.shape[1])]]
+    for column in table.columns[table.columns.str.lower().duplicated()]:
+        raise DataError(f"{name} has the column `{column}` twice. Keep one.")
+    return table
 
 
-def _number(text: str) -> str:
+def _numbers_rows(column: pd.Series) -> bool:
+    if not _ROW_NUMBERS.fullmatch(str(column.name).lower()):
+        return False
+    # A hub may have a task id called `x`, but its values would repeat.
+    numbers = pd.to_numeric(column, errors="coerce")
+    return str(column.name).lower() != "x" or numbers.notna().all() and numbers.is_unique
+
+
+def _read(path: Path) -> pd.DataFrame:
+    parts = _FILE_NAME.fullmatch(path.name)
+    file_format = parts["format"].lower() if parts else "csv"
+    if file_format not in _READERS:
+        raise DataError(f"{path} is in none of a hub's formats. Save it as CSV, Parquet or Arrow.")
     try:
-        return np.format_float_positional(round(float(text), 6), trim="-")
-    except ValueError:
-        return text
+        return _READERS[file_format](path)
+    except (ValueError, EOFError, ArrowException) as error:
+        raise DataError(f"{path} is not a hub's CSV, Parquet or Arrow file: {error}") from None
+
+
+def _tables_in(folder: Path) -> list[Path]:
+    """Without hidden files, such as Jupyter's checkpoints and a spreadsheet's locks."""
+    found = []
+    for path in sorted(folder.rglob("*")):
+        hidden = any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
+        if _FILE_NAME.fullmatch(path.name) and path.is_file() and not hidden:
+            found.append(path)
+    if not found:
+        raise DataError(f"There is no forecast in {folder}. Give CSV, Parquet or Arrow files.")
+    return found
+
+
+def _model_of(path: Path) -> str:
+    """Hubs name a file ROUND-TEAM-MODEL, and its folder TEAM-MODEL. A round is a date or a word."""
+    parts = _FILE_NAME.fullmatch(path.name)
+    stem = parts["stem"] if parts else path.stem
+    if dated := _DATED_ROUND.match(stem):
+        return stem[dated.end() :].lstrip("-_") or path.resolve().parent.name
+    return stem.partition("-")[2] if stem.count("-") == 2 else stem
