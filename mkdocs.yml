@@ -59,6 +59,7 @@ nav:
       - forecasting.md
       - scenarios.md
       - hubs.md
+      - combining-forecasts.md
       - report.md
   - Running:
       - command-line.md

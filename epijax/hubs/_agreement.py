@@ -2,7 +2,16 @@
 
 import pandas as pd
 
-from epijax.hubs._columns import ID, KIND, MODEL, described, first_given, groups, task_columns
+from epijax.hubs._columns import (
+    ID,
+    KIND,
+    MODEL,
+    TIMING,
+    described,
+    first_given,
+    groups,
+    task_columns,
+)
 from epijax.hubs._levels import shared_levels_hint
 from epijax.hubs._spelling import NULL
 from epijax.hubs._tasks import ENDS, ORIGINS
@@ -20,6 +29,8 @@ def check_same_tasks(table: pd.DataFrame) -> None:
         _check_columns(tasks)
         _check_rounds(tasks)
         _check_location_codes(tasks)
+        for name in tasks.columns.difference([MODEL, "target", "location", *TIMING]):
+            _check_not_renamed(tasks, name)
         _check_overlap(tasks)
 
 
@@ -86,6 +97,27 @@ def _check_location_codes(tasks: pd.DataFrame) -> None:
             f"`{name[MODEL]}` has a `location` such as `{name['location']}`, and `{number[MODEL]}` "
             f"has codes such as `{number['location']}`. Give all the hub's own codes."
         )
+    if numbered.any():
+        _check_not_renamed(tasks[~tasks["location"].str.isdigit()], "location")
+
+
+def _check_not_renamed(tasks: pd.DataFrame, name: str) -> None:
+    """A model with an id of its own, and without one that all others have, has likely renamed it.
+
+    A spreadsheet turns the age group 5-17 into May-17, and leaves 65+ as it is.
+    """
+    ids = tasks[tasks[name] != NULL]
+    has = pd.crosstab(ids[name], ids[MODEL]) > 0
+    for model in has:
+        others = has.drop(columns=model)
+        own = has.index[has[model] & ~others.any(axis=1)]
+        lacking = has.index[~has[model] & others.all(axis=1)]
+        if len(own) and len(lacking):
+            raise DataError(
+                f"Only `{model}` has {listing(own, 3)} as `{name}`, and only it lacks "
+                f"{listing(lacking, 3)}. If they are the same, spell them alike. If not, combine "
+                "them in separate calls."
+            )
 
 
 def _check_overlap(tasks: pd.DataFrame) -> None:

@@ -63,5 +63,4 @@ def _last_known(tasks: pd.DataFrame, period: float) -> pd.Series:
 
 
 def _periods(days: pd.Index | pd.Series, reports: Reports) -> np.ndarray:
-    length = reports.period if reports.summed else reports.data.period(reports.series)
-    return np.round(days.to_numpy() / length).astype(int)
+    return np.round(days.to_numpy() / reports.period).astype(int)

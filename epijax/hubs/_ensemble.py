@@ -19,7 +19,7 @@ from epijax.hubs._columns import (
     task_columns,
     under_one_name,
 )
-from epijax.hubs._forecasts import read_forecasts
+from epijax.hubs._forecasts import names_its_models, read_forecasts
 from epijax.hubs._levels import at_levels, level_ids, without_samples
 from epijax.hubs._spelling import NULL
 from epijax.hubs._tasks import ORIGINS
@@ -86,18 +86,16 @@ def _numbered(forecasts: Any) -> Any:
     if not isinstance(forecasts, list | tuple):
         return forecasts
     return [
-        {k: each} if isinstance(each, pd.DataFrame) and not _names_models(each) else each
+        {k: each} if isinstance(each, pd.DataFrame) and not names_its_models(each) else each
         for k, each in enumerate(forecasts)
     ]
 
 
-def _names_models(table: pd.DataFrame) -> bool:
-    return MODEL in table or "model_abbr" in table
-
-
 def _targets_of_counts(table: pd.DataFrame) -> list[str]:
     rows = table[table[KIND].isin(_IN_COUNTS)]
-    whole = (rows[VALUE] % 1 == 0).groupby(first_given(rows, ["target"])).all()
+    target, sampled = first_given(rows, ["target"]), rows[KIND] == "sample"
+    unused = sampled & ~sampled.groupby([rows[MODEL], target]).transform("all").astype(bool)
+    whole = (unused | (rows[VALUE] % 1 == 0)).groupby(target).all()
     return list(whole.index[whole])
 
 

@@ -13,7 +13,7 @@ from pyarrow import ArrowException
 from epijax.runtime._errors import DataError
 
 # As text, so that the location 01 keeps its zero and NA can be Namibia.
-_read_csv = partial(pd.read_csv, dtype=str, keep_default_na=False, index_col=False)
+_read_csv = partial(pd.read_csv, dtype=str, keep_default_na=False)
 _READERS: dict[str, Callable[[Path], pd.DataFrame]] = {
     "csv": _read_csv,
     "parquet": pd.read_parquet,
@@ -92,7 +92,9 @@ def _read(path: Path) -> pd.DataFrame:
         raise DataError(f"{path} is in none of a hub's formats. Save it as CSV, Parquet or Arrow.")
     try:
         return _READERS[file_format](path)
-    except (ValueError, EOFError, ArrowException) as error:
+    except (ValueError, EOFError, OSError, ArrowException) as error:
+        if getattr(error, "errno", None):  # the system's error, and not one in the file's content
+            raise
         raise DataError(f"{path} is not a hub's CSV, Parquet or Arrow file: {error}") from None
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from epijax.hubs._columns import ID, KIND, MODEL, TIMING, VALUE, under_one_name
 from epijax.hubs._files import Source, sources
 from epijax.hubs._spelling import NULL, agreed_spellings, as_number, as_text, identity, respelt
-from epijax.hubs._tasks import ENDS, ORIGINS
+from epijax.hubs._tasks import ENDS
 from epijax.hubs._validity import validated
 from epijax.hubs._writing import OUTPUT
 from epijax.hubs._written_dates import certain_dates, ordered_dates
@@ -22,7 +22,9 @@ from epijax.runtime._errors import DataError, listing, unknown_name
 
 _KINDS = ("mean", "median", "quantile", "cdf", "pmf", "sample")
 _MODEL_PARTS = ("team_abbr", "model_abbr")
-_STANDARD = {identity(x): x for x in (MODEL, *_MODEL_PARTS, *OUTPUT, *TIMING, "target", "location")}
+_STANDARD = {
+    identity(x): x for x in (MODEL, "model", *_MODEL_PARTS, *OUTPUT, *TIMING, "target", "location")
+}
 
 
 def read_forecasts(
@@ -36,6 +38,10 @@ def read_forecasts(
     table = pd.concat(tables, ignore_index=True)
     table = table.fillna(dict.fromkeys(table.columns.drop(VALUE), NULL))
     return validated(select(under_one_name(table, ENDS)).reset_index(drop=True))
+
+
+def names_its_models(table: pd.DataFrame) -> bool:
+    return any(identity(str(name)) in ("model id", "model", "model abbr") for name in table)
 
 
 def with_standard_names(table: pd.DataFrame) -> pd.DataFrame:
@@ -79,6 +85,8 @@ def _with_model(ids: pd.DataFrame, source: Source) -> pd.DataFrame:
     team, model = _MODEL_PARTS
     if team in ids and model in ids:
         ids = ids.assign(**{MODEL: ids[team] + "-" + ids[model]}).drop(columns=[team, model])
+    if MODEL not in ids:  # scoringutils and older hubs call it `model`
+        ids = ids.rename(columns={"model": MODEL})
     if source.model or MODEL not in ids:
         ids = ids.assign(**{MODEL: source.model or source.default_model})
     return ids
@@ -102,7 +110,7 @@ def _written_dates(table: pd.DataFrame) -> set[str]:
 
 def _date_cells(table: pd.DataFrame) -> dict[str, Any]:
     """By column, the rows that may hold a date. The categories of a peak's week are dates too."""
-    cells: dict[str, Any] = {x: slice(None) for x in table if x in (*ORIGINS, *ENDS)}
+    cells: dict[str, Any] = {x: slice(None) for x in table if identity(x).endswith(" date")}
     categories = table.loc[table[KIND].isin(["pmf", "cdf"]), ID]
     dated = [text for text in categories.unique() if re.match(r"\w+([-/. ])\w+\1\d", text)]
     return cells | {ID: categories.index[categories.isin(dated)]}

@@ -13,7 +13,7 @@ from epijax.hubs._baseline import flat_quantiles
 from epijax.hubs._columns import END, MODEL, TIMING, as_dates, described, first_given
 from epijax.hubs._dated import BASELINE, Dated, dated_forecasts
 from epijax.hubs._levels import level_ids
-from epijax.hubs._periods import Reports
+from epijax.hubs._periods import Reports, is_about
 from epijax.hubs._tasks import ORIGINS
 from epijax.runtime._errors import DataError, DataWarning, EpijaxError, listing, warn
 
@@ -134,8 +134,7 @@ def _reported(dated: Dated) -> tuple[Dated, np.ndarray]:
     """The forecasts that have a report, and those reports."""
     tasks, columns, reports = dated.tasks, dated.columns, dated.reports
     data, is_model = reports.data, (tasks[MODEL] != BASELINE).to_numpy()
-    rows, ends = pd.factorize(as_dates(tasks[END]))
-    observed = np.where(columns >= 0, reports.on(pd.DatetimeIndex(ends))[rows, columns], np.nan)
+    observed = reports.of(tasks, columns)
     kept = ~np.isnan(observed)
     unknown = tasks.loc[is_model & (columns < 0), data._dims(reports.series)].drop_duplicates()
     unknown_names = listing(map(", ".join, unknown.to_numpy()), 5)
@@ -158,14 +157,14 @@ def _reported(dated: Dated) -> tuple[Dated, np.ndarray]:
 
 def _check_in_step(tasks: pd.DataFrame, reports: Reports) -> None:
     """A forecast whose period ends inside that of a report would never be scored."""
-    data, series = reports.data, reports.series
-    if reports.summed or data._schedules[series].lengths is None:
+    whole, ends = is_about(reports.windows(), reports.period), as_dates(tasks[END])
+    if not whole.any():
         return
-    due, ends = data._due(series), as_dates(tasks[END])
-    dates, windows = data._index()[due], data.period(series, by_row=True)[due]
+    dates, windows = reports.data._index()[whole], reports.windows()[whole]
     following = np.minimum(dates.searchsorted(ends), len(dates) - 1)
     early = (dates[following] - pd.DatetimeIndex(ends)).days
-    for row in np.flatnonzero((early > 0) & (early < windows[following]))[:1]:
+    between = ~ends.isin(reports.data._index()).to_numpy()
+    for row in np.flatnonzero(between & (early > 0) & (early < windows[following]))[:1]:
         task = tasks.iloc[row]
         raise DataError(
             f"`{task[MODEL]}` forecasts a period that ends on {task[END]}, and the report for that "

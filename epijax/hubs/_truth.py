@@ -95,7 +95,12 @@ def _from_hub(given: Any, tasks: pd.DataFrame, target: str, series: str | None) 
     # An oracle repeats each value for every output type and horizon.
     table = table.drop_duplicates([date, *strata, *filter(None, [as_of]), value])
     table = table.drop(columns=[KIND, ID, "horizon"], errors="ignore")
-    return read_data(table, time=date, columns=value, strata=strata or None, as_of=as_of)
+    try:
+        return read_data(
+            table, time=date, columns=value, strata=strata or None, as_of=as_of, missing=NULL
+        )
+    except DataError as error:
+        raise DataError(f"{name} must first be read with `ej.read_data`. {error}") from None
 
 
 def _column(table: pd.DataFrame, names: Iterable[str], source: str) -> str:
