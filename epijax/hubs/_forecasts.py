@@ -21,6 +21,9 @@ from epijax.hubs._written_dates import certain_dates, ordered_dates
 from epijax.runtime._errors import DataError, listing, unknown_name
 
 _KINDS = ("mean", "median", "quantile", "cdf", "pmf", "sample")
+_CATEGORICAL = ["cdf", "pmf"]
+_NUMBERED = ["quantile", *_CATEGORICAL]  # the ids of samples are each model's own
+_THREE_PARTS = re.compile(r"\w+([-/. ])\w+\1\d")
 _MODEL_PARTS = ("team_abbr", "model_abbr")
 _STANDARD = {
     identity(x): x for x in (MODEL, "model", *_MODEL_PARTS, *OUTPUT, *TIMING, "target", "location")
@@ -57,7 +60,7 @@ def _as_text(source: Source) -> pd.DataFrame:
             f"columns are {listing(table.columns, 10)}."
         )
     ids = pd.DataFrame({name: respelt(table[name], as_text) for name in table if name != VALUE})
-    ids = ids[(ids != NULL).any(axis=1)]  # a spreadsheet may leave empty rows
+    ids = ids[(ids != NULL).any(axis=1)].copy()  # a spreadsheet may leave empty rows
     if ids.empty:
         raise DataError(f"{source.name} has no rows. Leave it out.")
     values = pd.to_numeric(table.loc[ids.index, VALUE], errors="coerce").astype(float)
@@ -66,18 +69,15 @@ def _as_text(source: Source) -> pd.DataFrame:
             f"{source.name} has the value `{table.loc[row, VALUE]}` in row {row + 1}. Give a "
             "number, or leave out that task."
         )
-    ids[KIND] = respelt(ids[KIND], str.lower)
+    _respell(ids, KIND, {kind: kind.lower() for kind in ids[KIND].unique()})
     for kind in sorted({*ids[KIND].unique()} - {*_KINDS}):
-        raise DataError(
-            str(unknown_name(f"{source.name} has the type", kind, "output types", _KINDS))
-        )
-    for name in ids.columns.intersection(TIMING):
-        ids[name] = respelt(ids[name], {"None": NULL})
-    if "horizon" in ids:
-        ids["horizon"] = respelt(ids["horizon"], as_number)
-    numbered = ids[KIND].isin(["quantile", "cdf", "pmf"])
-    ids.loc[numbered, ID] = respelt(ids.loc[numbered, ID], as_number)
-    ids.loc[ids[KIND].isin(["mean", "median"]), ID] = NULL
+        place = f"{source.name} has the type"
+        raise DataError(str(unknown_name(place, kind, "output types", _KINDS)))
+    for name in ids.columns.intersection(TIMING):  # elsewhere, "None" may be a scenario
+        _respell(ids, name, {text: NULL for text in _ids(ids, name) if text == "None"})
+    for name in ids.columns.intersection(["horizon", ID]):
+        _respell(ids, name, {text: as_number(text) for text in ids[name].unique()}, _NUMBERED)
+    ids[ID] = ids[ID].mask(ids[KIND].isin(["mean", "median"]), NULL)
     return _with_model(ids, source).assign(**{VALUE: values})
 
 
@@ -94,39 +94,43 @@ def _with_model(ids: pd.DataFrame, source: Source) -> pd.DataFrame:
 
 def _with_iso_dates(opened: list[Source]) -> list[pd.DataFrame]:
     written = [_written_dates(source.table) for source in opened]
-    certain = certain_dates(set().union(*written))
+    certain = certain_dates({text for own in written for texts in own.values() for text in texts})
     known = {*certain.values(), *(source.round_date for source in opened if source.round_date)}
-    for source, texts in zip(opened, written, strict=True):
-        table = source.table
-        dates = certain | ordered_dates(texts - certain.keys(), known, source.name)
-        for name, rows in _date_cells(table).items():
-            table.loc[rows, name] = respelt(table.loc[rows, name], dates)
+    for source, own in zip(opened, written, strict=True):
+        uncertain = set().union(*own.values()) - certain.keys()
+        dates = certain | ordered_dates(uncertain, known, source.name)
+        for name, texts in own.items():
+            _respell(source.table, name, {text: dates.get(text, text) for text in texts})
     return [source.table for source in opened]
 
 
-def _written_dates(table: pd.DataFrame) -> set[str]:
-    return {x for name, rows in _date_cells(table).items() for x in table.loc[rows, name].unique()}
-
-
-def _date_cells(table: pd.DataFrame) -> dict[str, Any]:
-    """By column, the rows that may hold a date. The categories of a peak's week are dates too."""
-    cells: dict[str, Any] = {x: slice(None) for x in table if identity(x).endswith(" date")}
-    categories = table.loc[table[KIND].isin(["pmf", "cdf"]), ID]
-    dated = [text for text in categories.unique() if re.match(r"\w+([-/. ])\w+\1\d", text)]
-    return cells | {ID: categories.index[categories.isin(dated)]}
+def _written_dates(table: pd.DataFrame) -> dict[str, list[str]]:
+    """By column, the ids that may be dates. The categories of a peak's week are dates too."""
+    texts = {name: _ids(table, name) for name in table if identity(name).endswith(" date")}
+    return texts | {ID: [text for text in _ids(table, ID) if _THREE_PARTS.match(text)]}
 
 
 def _with_agreed_ids(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
     names = agreed_spellings(table.columns for table in tables)
     tables = [table.rename(columns=names) for table in tables]
     for name in {*names.values()} - {MODEL, KIND, VALUE, *TIMING}:
-        # The ids of samples are each model's own, and levels are numbers already.
-        cells = [
-            (table, table[KIND].isin(["pmf", "cdf"]) if name == ID else slice(None))
-            for table in tables
-            if name in table
-        ]
-        spellings = agreed_spellings(table.loc[rows, name].unique() for table, rows in cells)
-        for table, rows in cells:
-            table.loc[rows, name] = respelt(table.loc[rows, name], spellings)
+        having = [table for table in tables if name in table]
+        spellings = agreed_spellings(_ids(table, name) for table in having)
+        for table in having:
+            _respell(table, name, spellings)
     return tables
+
+
+def _ids(table: pd.DataFrame, name: str) -> list[str]:
+    """A column's distinct ids. Of `output_type_id`, only the categories."""
+    ids = table[name][table[KIND].isin(_CATEGORICAL)] if name == ID else table[name]
+    return list(ids.unique())
+
+
+def _respell(
+    table: pd.DataFrame, name: str, spellings: dict[str, str], kinds: list[str] = _CATEGORICAL
+) -> None:
+    """In place. `output_type_id` changes only in rows of these `kinds`."""
+    if changes := {old: new for old, new in spellings.items() if old != new}:
+        changed = respelt(table[name], lambda text: changes.get(text, text))
+        table[name] = changed.where(table[KIND].isin(kinds), table[name]) if name == ID else changed

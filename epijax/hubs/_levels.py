@@ -72,11 +72,13 @@ def without_samples(table: pd.DataFrame, levels: list[str] | None) -> pd.DataFra
     target = first_given(table, ["target"])
     target_levels = quantiles[ID].groupby(target).unique()
     usual_levels = [as_number(str(level)) for level in HUB_LEVELS]
-    outputs = stated[[KIND, ID]].assign(task=task[stated.index]).drop_duplicates()
+    outputs = stated[[KIND, ID]].assign(task=task[stated.index])
+    outputs = outputs[outputs["task"].isin(task[samples.index])].drop_duplicates()
     task_outputs = defaultdict(list)
     for kind, name, each in outputs.itertuples(index=False):
         task_outputs[each].append((kind, name))
-    own_kinds = {*zip(forecast[stated.index], stated[KIND], strict=True)}
+    own = stated.loc[forecast[stated.index].isin(forecast[samples.index]), KIND]
+    own_kinds = {*zip(forecast[own.index], own, strict=True)}
 
     rows = []
     for each, draws in samples[VALUE].groupby(forecast[samples.index]):

@@ -162,8 +162,9 @@ def _mismatch(period: float, window: float, series: str) -> str:
     problem = f"The forecasts are {forecasts}, and the reports {reports}."
     if window > period:
         return (
-            f"{problem} Give reports of the forecasts' period. If the target is weekly, and only "
-            'its horizons are in days, put "weekly" in its name.'
+            f"{problem} Give reports of the forecasts' period, or state theirs with `periods` "
+            "if some are absent. If the target is weekly, and only its horizons are in days, "
+            'put "weekly" in its name.'
         )
     return (
         f"{problem} If the reports add up to the forecasts' period, give their sums: `read_data` "

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,10 @@ _WHOLE = re.compile(r"\d+(\.0*)?", re.ASCII)
 _DIGITS = 6
 
 
-def respelt(column: pd.Series, spelling: Callable[[Any], str] | Mapping[str, str]) -> pd.Series:
+def respelt(column: pd.Series, spelling: Callable[[Any], str]) -> pd.Series:
     """The column as text. Ids repeat many times, so each is looked at once."""
     codes, ids = pd.factorize(column, use_na_sentinel=False)
-    if isinstance(spelling, Mapping):
-        texts = [spelling.get(each, each) for each in ids]
-    else:
-        texts = [spelling(each) for each in ids]
-    return pd.Series(pd.Index(texts, dtype=str).take(codes), column.index)
+    return pd.Series(pd.Index(list(map(spelling, ids)), dtype=str).take(codes), column.index)
 
 
 def as_text(value: Any) -> str:

@@ -90,6 +90,7 @@ def _from_hub(given: Any, tasks: pd.DataFrame, target: str, series: str | None) 
         table = table[respelt(table[KIND], lambda x: as_text(x).lower()).isin(_OBSERVED_KINDS)]
     ids = [x for x in tasks if x in table and x not in (MODEL, "target", *TIMING, date, value)]
     strata = [x for x in ids if (tasks[x] != NULL).any() or x == "location"]
+    strata = [x for x in strata if not _names_locations(table, x)]
     as_of = "as_of" if "as_of" in table else None
     table = table.assign(**{x: respelt(table[x], as_text) for x in strata})
     # An oracle repeats each value for every output type and horizon.
@@ -101,6 +102,14 @@ def _from_hub(given: Any, tasks: pd.DataFrame, target: str, series: str | None) 
         )
     except DataError as error:
         raise DataError(f"{name} must first be read with `ej.read_data`. {error}") from None
+
+
+def _names_locations(table: pd.DataFrame, name: str) -> bool:
+    """Whether a column, such as `location_name`, is one to one with the locations."""
+    if "location" not in table or name == "location":
+        return False
+    pairs = table[["location", name]].drop_duplicates()
+    return len(pairs) > 1 and pairs["location"].is_unique and pairs[name].is_unique
 
 
 def _column(table: pd.DataFrame, names: Iterable[str], source: str) -> str:
