@@ -87,7 +87,8 @@ def _numbers_rows(column: pd.Series) -> bool:
 
 def _read(path: Path) -> pd.DataFrame:
     parts = _FILE_NAME.fullmatch(path.name)
-    file_format = parts["format"].lower() if parts else "csv"
+    # A hub may split its target data into a folder of Parquet files.
+    file_format = "parquet" if path.is_dir() else parts["format"].lower() if parts else "csv"
     if file_format not in _READERS:
         raise DataError(f"{path} is in none of a hub's formats. Save it as CSV, Parquet or Arrow.")
     try:

@@ -83,11 +83,12 @@ def test_a_hubs_time_series_gives_the_baseline_its_vintage(tmp_path):
     assert (row["observed"], row["baseline_wis"]) == (1160, 110)
 
 
-def test_an_oracle_repeats_its_values_and_has_indicators():
+def test_an_oracle_repeats_its_values_and_has_indicators(tmp_path):
     weeks = pd.DataFrame({"target_end_date": WEEKS, "location": 1, "oracle_value": RISING})
     rows = [weeks.assign(output_type="quantile", output_type_id=None, horizon=h) for h in (0, 1)]
     rows += [weeks.assign(output_type="cdf", output_type_id=5, horizon=0, oracle_value=0)]
-    assert ej.score_hub(forecast(1, 2, 3), pd.concat(rows)).scores["observed"].item() == 1160
+    pd.concat(rows, ignore_index=True).to_parquet(tmp_path, partition_cols=["output_type"])
+    assert ej.score_hub(forecast(1, 2, 3), tmp_path).scores["observed"].item() == 1160
 
 
 def test_daily_counts_are_added_up_for_a_weekly_target():
