@@ -14,6 +14,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from epijax.cli._folders import try_writing
+
 MOST_BYTES = 256 * 2**20
 _FOLDER, _LEAST_TIME = "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
 _TROUBLE = "Error (reading|writing) persistent compilation cache entry for '([^']*)'"
@@ -74,9 +76,10 @@ def _usable_folder() -> Path | None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         # The entries are machine code, so another user's are never run.
         own = not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid()
+        try_writing(folder)
     except (OSError, RuntimeError):
         return None
-    return folder if own and os.access(folder, os.W_OK) else None
+    return folder if own else None
 
 
 def _processor() -> str:

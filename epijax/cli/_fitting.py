@@ -1,7 +1,6 @@
 """What the commands that fit share: the flags of `fit`, and the output folder."""
 
 import argparse
-import os
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -10,6 +9,7 @@ from typing import Any
 
 import epijax as ej
 from epijax.cli import _status
+from epijax.cli._folders import try_writing
 
 # By argument of `fit`, the help of its flag.
 _COUNTS = {
@@ -73,11 +73,13 @@ def claim_output(args: argparse.Namespace, names: Sequence[str]) -> None:
         )
     for name in (name for name in names if (args.out / name).is_dir()):
         raise ej.EpijaxError(f"{args.out / name} is a folder. Choose another --out.")
-    existing = next(path for path in (args.out, *args.out.absolute().parents) if path.exists())
-    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+    try:
+        try_writing(args.out)
+    except OSError as error:
         raise ej.EpijaxError(
-            f"{existing} is not a folder that can be written. Choose another --out."
-        )
+            f"{args.out} is not a folder that can be written: {error.strerror}. Choose another "
+            "--out."
+        ) from None
 
 
 def clear_output(args: argparse.Namespace, names: Sequence[str]) -> None:

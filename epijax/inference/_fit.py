@@ -13,6 +13,7 @@ from epijax.program._target import Resources
 from epijax.runtime._cores import usable_cores
 from epijax.runtime._devices import find_devices, host_for, placed_on
 from epijax.runtime._errors import ConvergenceWarning, DataWarning, ModelWarning, warn
+from epijax.runtime._files import check_writable
 from epijax.runtime._progress import logged
 
 if TYPE_CHECKING:
@@ -96,6 +97,8 @@ def fit(
         target_acceptance=target_acceptance,
     )
     method_for(options)
+    if checkpoint:  # before a particle filter is tuned, which can take minutes
+        check_writable(checkpoint)
     # One fit cannot fill one accelerator, let alone several.
     resources, chosen, clock = Resources(usable_cores()), find_devices(device)[0], Clock()
     with logged(progress, "compiling, searching or checking"), placed_on(host_for(chosen)):

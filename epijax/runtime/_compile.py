@@ -21,6 +21,7 @@ from epijax.runtime._errors import EpijaxError
 from epijax.runtime._jaxprs import Traced, is_traced, tracing, tracing_afresh
 from epijax.runtime._private import default_device, lower_with
 from epijax.runtime._vector_math import IN_PLACE_OF
+from epijax.runtime._waiting import result_of
 
 T = TypeVar("T")
 
@@ -132,7 +133,7 @@ class Program:
         if self._compiled.done():
             return self._compiled.result()
         with _counted_as_compiling():
-            return self._compiled.result()
+            return result_of(self._compiled)
 
     def __call__(self, *arguments: Any) -> Any:
         """The results, as NumPy arrays."""

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
 from epijax.runtime._private import default_device
+from epijax.runtime._waiting import result_of, thread_pool
 
 Job = TypeVar("Job")
 T = TypeVar("T")
@@ -23,14 +23,12 @@ def across_cores(
     """Each job's result, in order. An error or Ctrl-C drops the jobs that have not begun."""
     if cores == 1:
         return [function(job) for job in jobs]
-    pool = ThreadPoolExecutor(cores or usable_cores())
     device = default_device()
 
     def placed(job: Job) -> T:
         with jax.default_device(device):  # a setting of each thread
             return function(job)
 
-    try:
-        return list(pool.map(placed, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with thread_pool(cores or usable_cores()) as pool:
+        futures = [pool.submit(placed, job) for job in jobs]
+        return [result_of(future) for future in futures]

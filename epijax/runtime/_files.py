@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from epijax.runtime._errors import EpijaxError
+
 _ABANDONED_SECONDS = 600
 # Endings that promise a format. Any other, as in "fit.v2", promises nothing.
 _FORMATS = re.compile(
@@ -21,6 +23,26 @@ def is_other_format(path: str | os.PathLike[str], *own: str) -> bool:
     """Whether a file's name promises a format that is not among those endings."""
     suffix = Path(path).suffix.lower()
     return suffix not in own and bool(_FORMATS.fullmatch(suffix))
+
+
+def writable_folder(path: str | os.PathLike[str]) -> Path:
+    """Make a folder, and refuse it unless it takes a file. This comes before any long work."""
+    folder = Path(path).expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # On Windows `os.access` passes any folder, and `tempfile` tries again without end.
+        (trial := _partial_in(folder)).touch()
+        trial.unlink()
+    except OSError as error:
+        raise EpijaxError(
+            f"The folder {folder} cannot be written: {error.strerror}. Choose another."
+        ) from None
+    return folder
+
+
+def check_writable(file: str | os.PathLike[str]) -> None:
+    """Refuse a file that `replacing` could not write."""
+    writable_folder(Path(file).expanduser().resolve().parent)
 
 
 def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
@@ -41,7 +63,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield given
         return
     target = given.resolve()
-    temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
+    temporary = _partial_in(target.parent)
     try:
         temporary.touch(0o600 if old else 0o666)
         yield temporary
@@ -56,6 +78,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _partial_in(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}.partial"
 
 
 def status(path: Path) -> os.stat_result | None:

@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack
 from queue import SimpleQueue
 from typing import Any
 
@@ -22,6 +22,7 @@ from epijax.runtime._compile import remembered
 from epijax.runtime._cores import usable_cores
 from epijax.runtime._errors import EpijaxError
 from epijax.runtime._executors import as_executor, pickled, sent_once
+from epijax.runtime._waiting import thread_pool, wait_for
 
 Model = Callable[..., Any]
 Submit = Callable[[list[Task]], Future[Any]]
@@ -53,13 +54,14 @@ def outcomes(
             devices, stopped = _devices.find_devices(options.device), threading.Event()
             accelerated = _devices.is_accelerator(devices[0])
             workers = len(devices) * _THREADS_A_DEVICE if accelerated else max(cores, len(devices))
-            checkers = stack.enter_context(_checkers(len(tasks), cores, accelerated))
+            if checkers := _checkers(len(tasks), cores, accelerated):
+                stack.callback(checkers.shutdown, wait=False)
             own_cores = max(cores // min(len(tasks), workers), 1)
             # An executor of the user's own says how many cores are to be used.
             others = 0 if executor else cores - own_cores
             resources = Resources(own_cores, True, stopped, checkers, others)
             job = Job(Traces(model), options, resources, stored)
-            pool = executor or stack.enter_context(ThreadPoolExecutor(workers))
+            pool = executor or stack.enter_context(thread_pool(workers))
             submit = _caller(pool, job, devices, ended.put)
             stack.callback(stopped.set)
 
@@ -78,7 +80,7 @@ def outcomes(
             send(own)
         left = {task.name for task in tasks}
         while waiting:
-            if not isinstance(news := ended.get(), Future):
+            if not isinstance(news := wait_for(ended.get), Future):
                 left.remove(news[0])
                 yield news
                 continue
@@ -93,11 +95,11 @@ def outcomes(
                     send([task])
 
 
-def _checkers(fits: int, cores: int, accelerated: bool) -> AbstractContextManager[Any]:
+def _checkers(fits: int, cores: int, accelerated: bool) -> Executor | None:
     """Processes for ArviZ, where it would hold the other cores, or a device, back."""
     # On two cores, one thread runs compiled code while the other is in ArviZ.
     if fits < _FITS_A_CHECKER * 2 or cores <= (1 if accelerated else 2):
-        return nullcontext()
+        return None
     # Unlike the standard library's, its workers do not run the user's script again.
     from loky import ProcessPoolExecutor
 

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import re
-import tempfile
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
@@ -19,7 +18,7 @@ from epijax.inference.storage._checksum import SIGNATURE, matches_checksum
 from epijax.inference.storage._netcdf import read_attribute
 from epijax.inference.storage._storage import as_csv, load, refuse_later
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, warn
-from epijax.runtime._files import copy_permissions, status, sweep_partials, write_whole
+from epijax.runtime._files import copy_permissions, status, sweep_partials, writable_folder, write_whole
 
 SUMMARY_COLUMNS = ["data_set", "parameter", *COLUMNS, "status", "message"]
 _FAILED, _SET_ASIDE = ".failed.txt", ".outdated.nc"
@@ -41,18 +40,11 @@ class Folder:
     """Making one refuses a folder that cannot be written."""
 
     def __init__(self, path: str | os.PathLike[str], names: Collection[str]) -> None:
-        self.path = Path(path).expanduser().absolute()
+        self.path = writable_folder(path)
         # Some file systems take "North" and "north" for one file.
         folded = {name: unicodedata.normalize("NFKC", name).casefold() for name in names}
         counts = Counter(folded.values())
         self._stems = {name: safe_stem(name, marked=counts[folded[name]] > 1) for name in names}
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path).close()
-        except OSError as error:
-            raise EpijaxError(
-                f"The folder {self.path} cannot be written: {error.strerror}. Choose another."
-            ) from None
         sweep_partials(self.path)
 
     def file(self, name: str, suffix: str = ".nc") -> Path:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext
 from typing import Any
 
@@ -17,6 +18,7 @@ from epijax.methods._lookup import method_for
 from epijax.program._method import Options
 from epijax.runtime._errors import DataError, EpijaxError, ModelError, listing
 from epijax.runtime._executors import as_executor
+from epijax.runtime._files import writable_folder
 from epijax.runtime._progress import logged, progress_bar
 from epijax.runtime._seeds import Seeds
 
@@ -98,7 +100,9 @@ def fit_many(
         raise ModelError(f"The model must be a function of the data, not {type(model).__name__}.")
     keys = _by_text(data)
     data = of_few_lengths(data) if same_length else dict(data)
-    as_executor(executor)
+    is_local = isinstance(as_executor(executor), ThreadPoolExecutor | None)
+    if checkpoint and is_local:  # other machines may see a folder that this one does not
+        writable_folder(checkpoint)
     folder = None if out is None else Folder(out, keys)
     stored = {name: folder.record(name) if folder else None for name in keys}
     tasks = [Task(name, _unless_blank(data[keys[name]]), record) for name, record in stored.items()]

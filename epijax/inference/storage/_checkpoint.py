@@ -26,7 +26,7 @@ from epijax.program.search._redrawing import Redrawn
 from epijax.runtime._archives import write_archive
 from epijax.runtime._digest import digest
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, warn
-from epijax.runtime._files import sweep_partials
+from epijax.runtime._files import check_writable, sweep_partials
 from epijax.runtime._vectorised import stack, unstack
 from epijax.samplers.optimise._maxima import Maxima
 
@@ -43,6 +43,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], density: Density, options: Options) -> None:
         self.path, self._density = Path(path).expanduser(), density
+        check_writable(self.path)
         self._stored, self._arrays = read(self.path) if self.path.exists() else ({}, {})
         identity = Identity(density, options)
         if self._stored:

@@ -16,6 +16,7 @@ from epijax.program._sites import element_names
 from epijax.runtime._compile import call_once
 from epijax.runtime._errors import listing
 from epijax.runtime._seeds import Seeds
+from epijax.runtime._waiting import result_of
 from epijax.samplers.kernels._nuts import MAX_TREE_DEPTH
 
 # From a Pareto shape of 0.5 there is no variance. The rest allows for the estimate's error.
@@ -38,7 +39,10 @@ def measure_each(
     count = sum(site.size for site in density.sites.latent.values())
     values = [rows["record"][..., :count] for rows in each]
     moved = [(x["position"] != x["position"][:, :1]).any(axis=(1, 2)).all() for x in each]
-    return list((checkers.map if checkers else map)(mixing_of, values, moved))
+    if checkers is None:
+        return list(map(mixing_of, values, moved))
+    futures = [checkers.submit(mixing_of, *pair) for pair in zip(values, moved, strict=True)]
+    return [result_of(future) for future in futures]
 
 
 def find_problems(density: Density, draws: Draws, fitting: Fitting) -> list[str]:

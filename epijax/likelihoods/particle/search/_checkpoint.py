@@ -10,6 +10,7 @@ from epijax.likelihoods.particle.search._moves import Climber
 from epijax.likelihoods.particle.search._rounds import Standing
 from epijax.runtime._archives import read_archive, write_archive
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, warn
+from epijax.runtime._files import check_writable
 
 FORMAT_VERSION = 1
 _KIND = "epijax_search"
@@ -27,6 +28,7 @@ class SearchCheckpoint:
         self._path, self._identity, self._values = Path(path).expanduser(), identity, values
 
     def resumed(self, fresh: Standing) -> Standing:
+        check_writable(self._path)
         if not self._path.exists():
             try:
                 self._write(fresh)

@@ -18,6 +18,7 @@ from epijax.runtime._compile import remembered
 from epijax.runtime._cores import usable_cores
 from epijax.runtime._executors import as_executor, pickled, sent_once
 from epijax.runtime._progress import progress_bar
+from epijax.runtime._waiting import result_of, thread_pool
 
 _DEVICE_PARTICLES = 2**20  # of all blocks and starts in one program
 
@@ -64,12 +65,16 @@ class Crew:
             with jax.default_device(device):
                 return move(self.passes, job[0], plan, job[2], tick)
 
-        own = ThreadPoolExecutor(usable_cores())
-        with own, progress_bar(self._progress, title, count * work) as bar:
+        with (
+            thread_pool(usable_cores()) as own,
+            progress_bar(self._progress, title, count * work) as bar,
+        ):
             pool = self._executor or own
-            futures = [submit(*pair) for pair in enumerate(groups)]
+            futures = []
             try:
-                return [moved for future in futures for moved in future.result()]
+                for pair in enumerate(groups):
+                    futures.append(submit(*pair))
+                return [moved for future in futures for moved in result_of(future)]
             finally:
                 stopped.set()
                 for future in futures:
