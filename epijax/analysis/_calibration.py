@@ -1,6 +1,7 @@
 """Simulation-based calibration: does a sampler recover parameters drawn from the prior?"""
 
 import html
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,17 +14,26 @@ from scipy.special import eval_sh_legendre
 from epijax.analysis._replicates import Replicates
 from epijax.inference._names import distinct
 from epijax.inference._result import tree
+from epijax.inference.batch._fits import Fits
 from epijax.inference.batch._many import fit_many
 from epijax.methods._lookup import as_method
 from epijax.runtime._devices import on_cpu
-from epijax.runtime._errors import EpijaxError, ModelError, check_count, listing, silenced
+from epijax.runtime._errors import (
+    EpijaxError,
+    EpijaxWarning,
+    ModelError,
+    check_count,
+    listing,
+    silenced,
+    warn,
+)
 from epijax.runtime._limits import MOST_FITTED_RUNS
 from epijax.runtime._progress import progress_bar
 from epijax.runtime._seeds import Seeds
 
 LEAST_RUNS = 20
 LIKELIHOOD = "log_likelihood"
-_AT_ONCE = 50  # fits, which bounds the memory
+_AT_ONCE = 50  # fits, which bounds the memory where no folder holds them
 _RANKED_DRAWS = 100
 _FALSE_ALARMS = 0.01
 _NULL_SIMULATIONS = 20_000
@@ -84,6 +94,7 @@ def check_calibration(
     *,
     sampler: str | Callable[..., Any] = "auto",
     runs: int = 100,
+    out: str | os.PathLike[str] | None = None,
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
@@ -101,6 +112,9 @@ def check_calibration(
         As given to `fit`. The data give the times, the missing values and any covariates.
     runs
         How many data sets to simulate and fit: 20 or more.
+    out
+        A folder that keeps each run's fit, as in `fit_many`. Running again fits only what is
+        missing or has changed, and gives the result of an unbroken run.
     sampler, chains, warmup, draws, seed, progress
         As in `fit`.
     """
@@ -117,31 +131,31 @@ def check_calibration(
         "warmup": warmup,
         "draws": draws,
     }
-    generator, unconverged, skipped = seeds.generator("calibration"), 0, []
+    generator, unconverged = seeds.generator("calibration"), 0
     ranks: list[dict[str, float]] = []
-    with progress_bar(progress, "calibration", runs) as bar:
-        for first in range(0, runs, _AT_ONCE):
+    causes: dict[int, str] = {}
+    # A folder takes one batch, which shows its own progress.
+    at_once, is_one_batch = (_AT_ONCE, False) if out is None else (runs, True)
+    options |= {"seed": seed, "out": out, "progress": progress and is_one_batch}
+    with progress_bar(progress and not is_one_batch, "calibration", runs) as bar:
+        for first in range(0, runs, at_once):
             simulated = {}
-            for run in range(first, min(first + _AT_ONCE, runs)):
+            for run in range(first, min(first + at_once, runs)):
                 # Skipping a run for its data alone leaves the other runs' ranks uniform.
                 try:
                     simulated[run] = replicates.data(run)
                 except EpijaxError as error:
-                    skipped.append(str(error))
+                    causes[run] = str(error)
             if simulated:
-                with silenced():
-                    fits = fit_many(
-                        replicates.model, simulated, seed=seed, progress=False, **options
-                    )
-                if fits.interrupted:
-                    raise KeyboardInterrupt
-                skipped += fits.failures.values()
+                fits = _fitted(replicates, simulated, options)
+                causes |= {run: cause for run, cause in fits.failures.items() if run not in fits}
                 for run, result in fits.items():
                     unconverged += not result.attrs["converged"]
                     ranks.append(_ranks(replicates, run, result, generator))
-            bar.update(min(_AT_ONCE, runs - first))
+            bar.update(min(at_once, runs - first))
             if not ranks:
                 break
+    skipped = [causes[run] for run in sorted(causes)]
     if len(ranks) < LEAST_RUNS / 2:
         raise ModelError(f"Only {len(ranks)} of the runs could be fitted. {skipped[0]}")
     table = pd.DataFrame(ranks)
@@ -151,6 +165,16 @@ def check_calibration(
         {"chain": [0], "draw": np.arange(len(table))},
     )
     return Calibration(tree({"prior_sbc": group}, {}), judge(table), unconverged, skipped)
+
+
+def _fitted(replicates: Replicates, simulated: dict[int, Any], options: dict[str, Any]) -> Fits:
+    with silenced():  # the verdict counts the fits that failed
+        fits = fit_many(replicates.model, simulated, **options)
+    if fits.interrupted:
+        raise KeyboardInterrupt
+    if unkept := [cause for run, cause in fits.failures.items() if run in fits]:
+        warn(f"{len(unkept)} fits are ranked, but not kept. The first: {unkept[0]}", EpijaxWarning)
+    return fits
 
 
 def _ranks(

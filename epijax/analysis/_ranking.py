@@ -11,6 +11,18 @@ import xarray as xr
 
 from epijax.analysis._backtest import Backtest
 from epijax.analysis._ranking_backtests import by_backtest
+from epijax.analysis._ranking_terms import (
+    USE_BACKTEST,
+    Fits,
+    free_terms,
+    refuse_other_computed_data,
+    refuse_other_observations,
+    refuse_reweighted,
+    shared_series,
+    terms_of,
+    unscored,
+    unscored_or_certain,
+)
 from epijax.runtime._errors import (
     ConvergenceWarning,
     DataError,
@@ -23,9 +35,6 @@ from epijax.runtime._errors import (
 
 _MEASURES = ("loo", "evidence", "backtest")
 _BETTER_FIT = 2.0  # in mean log-likelihood
-_USE_BACKTEST = "To judge forecasts, compare what `ej.backtest` returns for each."
-
-Fits = Mapping[str, xr.DataTree]
 
 
 def compare_models(
@@ -35,6 +44,8 @@ def compare_models(
     series: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Rank models of the same data, best first, with a warning where the measure does not suit.
+
+    Fits to different data are refused, as is a likelihood that is scaled, or masked in one alone.
 
     Parameters
     ----------
@@ -76,8 +87,8 @@ def compare_models(
     elif by == "evidence" and chosen:
         raise EpijaxError("The evidence is of all the data at once, so it takes no `series`.")
     else:
-        names = _shared_series(results, chosen)
-        table = _by_loo(results, names) if by == "loo" else _by_evidence(results)
+        names = shared_series(results, chosen)
+        table = _by_loo(results, names) if by == "loo" else _by_evidence(results, names)
         for name, result in results.items():
             if problems := result.attrs.get("problems"):
                 text = f"The fit of `{name}` failed its checks, so its rank may be wrong."
@@ -91,68 +102,36 @@ def _is_fit(result: Any) -> bool:
     return {"posterior", "observed_data"} <= {*groups} and "horizon" not in result.attrs
 
 
-def _ranges(fit: xr.DataTree, series: str) -> xr.DataArray:
-    held: Any = fit["ranges"] if "ranges" in fit.children else {}
-    return held[series] if series in held else xr.DataArray()  # noqa: SIM401
-
-
-def _shared_series(fits: Fits, chosen: list[str] | None) -> list[str]:
-    """The series to score, once they are known to hold the same data in every fit."""
-    observed = {name: fit["observed_data"].to_dataset() for name, fit in fits.items()}
-    (first, reference), *_ = observed.items()
-    names = [str(name) for name in reference] if chosen is None else list(dict.fromkeys(chosen))
-    for name, data in observed.items():
-        if chosen is None and {*data} != {*reference}:
-            raise DataError(
-                f"`{first}` was fitted to {listing(reference)}, and `{name}` to {listing(data)}. "
-                "Scores of different data cannot be compared. For LOO, name the `series` that "
-                "they share."
-            )
-        for series in names:
-            if series not in data:
-                raise unknown_name(f"`{name}` was not fitted to", series, "series", data)
-            same = _ranges(fits[name], series).equals(_ranges(fits[first], series))
-            if not (same and data[series].equals(reference[series])):
-                raise DataError(
-                    f"`{first}` and `{name}` were fitted to different values or dates of "
-                    f"`{series}`. Fit every model to the same data."
-                )
-    return names
-
-
 def _by_loo(fits: Fits, names: list[str]) -> pd.DataFrame:
+    refuse_reweighted(fits, names)
     terms = {name: _terms(name, fit, names) for name, fit in fits.items()}
+    refuse_other_observations(fits, names)
     (first, reference), *_ = terms.items()
     for name, own in terms.items():
         if (shapes := _layout(own)) != _layout(reference):
             raise EpijaxError(
                 f"`{first}` and `{name}` split the data into different terms, of the shapes "
                 f"{_layout(reference)} and {shapes}, so leaving one out means something else in "
-                f"each. {_USE_BACKTEST}"
+                f"each. {USE_BACKTEST}"
             )
+    flat = {
+        name: np.concatenate([x.values.reshape(*x.shape[:2], -1) for x in own.values()], axis=2)
+        for name, own in terms.items()
+    }
+    zeros = sum(int((fits[first]["observed_data"][series] == 0).sum()) for series in names)
+    shared = _scored_by_all(flat, zeros)
     rows, pointwise = {}, {}
     for name, fit in fits.items():
-        flat = [x.values.reshape(*x.shape[:2], -1) for x in terms[name].values()]
-        pointwise[name], rows[name] = _loo(name, fit, np.concatenate(flat, axis=2))
+        pointwise[name], rows[name] = _loo(name, fit, flat[name][..., shared])
     scores = pd.DataFrame(pointwise)
     gaps = scores.rsub(scores[scores.sum().idxmax()], axis=0)
     if walking := [name for name, fit in fits.items() if "states" in fit.children]:
         warn(
             f"In {listing(walking)} a hidden state, such as a random walk, follows the data. LOO "
             "sees the reports on both sides of the one left out, so it scores filling a gap, and "
-            f"flatters such a model as a forecaster. {_USE_BACKTEST}",
+            f"flatters such a model as a forecaster. {USE_BACKTEST}",
             EpijaxWarning,
         )
-    # A model that conditions on its first reports gives them a term of exactly 0, for free.
-    if (scores == 0).sum().nunique() > 1:
-        free = (scores == 0).sum()
-        warn(
-            f"`{free.idxmax()}` gives {free.max()} observations a log-likelihood of exactly 0, and "
-            f"`{free.idxmin()}` gives {free.min()}. If it leaves those unscored, the ranking is "
-            f"unfair. {_USE_BACKTEST}",
-            EpijaxWarning,
-        )
-        rows[free.idxmax()]["reliable"] = False
     table = pd.DataFrame({"elpd": scores.sum(), "behind": gaps.sum()})
     table["error"] = np.sqrt(len(gaps) * gaps.var(ddof=0))
     table = table.join(pd.DataFrame.from_dict(rows, orient="index"))
@@ -160,17 +139,36 @@ def _by_loo(fits: Fits, names: list[str]) -> pd.DataFrame:
     return table
 
 
+def _scored_by_all(terms: Mapping[str, np.ndarray], zeros: int) -> np.ndarray:
+    """Which observations to rank on. The data hold so many `zeros`."""
+    means = pd.DataFrame({name: x.mean(axis=(0, 1)) for name, x in terms.items()})
+    free = unscored(means)
+    if (shared := ~free.any(axis=1)).all():
+        return shared.to_numpy()
+    # A count of 0 can be certain, and leaving it out would then rob its model.
+    may_be_certain = free.sum().max() <= zeros
+    decides = means.sum().idxmax() != means[shared].sum().idxmax()
+    if may_be_certain and decides or not shared.any():
+        raise unscored_or_certain(free)
+    warn(
+        f"{free_terms(free)}, as if it left them out. The ranking is of the {shared.sum()} that "
+        "every model scores.",
+        EpijaxWarning,
+    )
+    return shared.to_numpy()
+
+
 def _terms(name: str, fit: xr.DataTree, names: list[str]) -> dict[str, xr.DataArray]:
-    held: Any = fit["log_likelihood"].to_dataset() if "log_likelihood" in fit.children else {}
+    held = terms_of(fit)
     seen = [series for series in names if fit["observed_data"][series].notnull().any()]
     if not seen:
         raise DataError(f"Every value of {listing(names)} is missing, so LOO has nothing to score.")
     if whole := [series for series in seen if series not in held]:
         raise EpijaxError(
             f"`{name}` has no log-likelihood for each observation of {listing(whole)}, as with a "
-            f"particle filter or running totals, so none can be left out. {_USE_BACKTEST}"
+            f"particle filter or running totals, so none can be left out. {USE_BACKTEST}"
         )
-    return {series: held[series].transpose("chain", "draw", ...) for series in seen}
+    return {series: held[series] for series in seen}
 
 
 def _layout(terms: Mapping[str, xr.DataArray]) -> list[tuple[int, ...]]:
@@ -198,15 +196,19 @@ def _loo(name: str, fit: xr.DataTree, terms: np.ndarray) -> tuple[np.ndarray, di
         warn(
             f"LOO is unreliable for `{name}`: {count} of {len(scores)} observations have a Pareto "
             f"k over {found.good_k:.2g}, so the fit leans on each too much to tell what it would "
-            f"be without it. Look for outliers, or allow more noise. {_USE_BACKTEST}",
+            f"be without it. Look for outliers, or allow more noise. {USE_BACKTEST}",
             EpijaxWarning,
         )
     return scores, {"p_loo": found.p, "pareto_k": shapes.max(), "reliable": not count}
 
 
-def _by_evidence(fits: Fits) -> pd.DataFrame:
+def _by_evidence(fits: Fits, names: list[str]) -> pd.DataFrame:
     if lacking := [name for name, fit in fits.items() if "log_evidence" not in fit.attrs]:
         raise EpijaxError(f'There is no evidence for {listing(lacking)}. Fit with sampler="smc".')
+    refuse_reweighted(fits, None)
+    refuse_other_computed_data(fits)
+    refuse_other_observations(fits, names)
+    _refuse_free_terms(fits)
     evidence, errors = (
         pd.Series({name: fit.attrs.get(key, np.nan) for name, fit in fits.items()}, dtype=float)
         for key in ("log_evidence", "log_evidence_error")
@@ -227,8 +229,23 @@ def _by_evidence(fits: Fits) -> pd.DataFrame:
     return table
 
 
+def _refuse_free_terms(fits: Fits) -> None:
+    """The evidence is of all terms at once, so none can be left out afterwards."""
+    terms = {name: terms_of(fit) for name, fit in fits.items()}
+    for site in dict.fromkeys(site for own in terms.values() for site in own):
+        means = {
+            name: own[site].values.mean(axis=(0, 1)).ravel()
+            for name, own in terms.items()
+            if site in own
+        }
+        if len({x.size for x in means.values()}) > 1:  # as with a term for each row, or each value
+            continue
+        if (free := unscored(pd.DataFrame(means))).any(axis=None):
+            raise unscored_or_certain(free)
+
+
 def _mean_log_likelihood(fit: xr.DataTree) -> float:
-    held = fit["log_likelihood"].data_vars if "log_likelihood" in fit.children else {}
+    held = terms_of(fit)
     if {*held} != {*fit["observed_data"].data_vars}:
         return np.nan
     return sum(float(terms.mean(("chain", "draw")).sum()) for terms in held.values())

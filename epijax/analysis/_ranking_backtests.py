@@ -74,7 +74,8 @@ def _rows(name: str, test: Backtest, series: list[str] | None) -> pd.DataFrame:
             raise unknown_name(f"`{name}` did not forecast", one, "series", labels.unique())
         scores = scores[pd.DataFrame(found).any(axis=1)]
     task = ["series", "origin", "date" if "date" in scores else "time"]
-    return scores.set_index([*task, "forecaster"]).unstack("forecaster")
+    repeat = scores.groupby([*task, "forecaster"]).cumcount()  # surveys can share a date
+    return scores.set_index([*task, repeat.rename("repeat"), "forecaster"]).unstack("forecaster")
 
 
 def _shared(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:

@@ -73,12 +73,15 @@ def claim_output(args: argparse.Namespace, names: Sequence[str]) -> None:
         )
     for name in (name for name in names if (args.out / name).is_dir()):
         raise ej.EpijaxError(f"{args.out / name} is a folder. Choose another --out.")
+    check_folder(args.out)
+
+
+def check_folder(folder: Path) -> None:
     try:
-        try_writing(args.out)
+        try_writing(folder)
     except OSError as error:
         raise ej.EpijaxError(
-            f"{args.out} is not a folder that can be written: {error.strerror}. Choose another "
-            "--out."
+            f"{folder} is not a folder that can be written: {error.strerror}. Choose another --out."
         ) from None
 
 

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import epijax as ej
+from epijax.cli import _status
 from epijax.cli._data import add_data_arguments, load_data
 from epijax.cli._fitting import (
     add_fit_arguments,
     add_output_arguments,
+    check_folder,
     claim_output,
     clear_output,
     fit_options,
@@ -37,6 +39,7 @@ _FILES = (
     *("scenario.nc", "scenario.png", "averted.csv"),
     *("backtest.csv", "backtest_scores.csv", "backtest.png"),
 )
+_BACKTEST_FITS = "backtest_fits"
 _MOST_LARGE, _MOST_PANELS, _RECENT_ROWS = 12, 120, 26
 
 
@@ -56,7 +59,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a flow of new infections, for Rt (the one named infection); can be repeated",
     )
     group.add_argument("--peak", metavar="NAME", help="whose peak to report (new infections)")
-    group.add_argument("--backtest", type=int, metavar="N", help="also score N earlier forecasts")
+    group.add_argument(
+        "--backtest",
+        type=int,
+        metavar="N",
+        help="also score N earlier forecasts; if that is stopped, the same command resumes it",
+    )
     add_titles_argument(group)
     add_scenario_arguments(parser)
     add_hub_arguments(parser)
@@ -67,7 +75,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     hub = hub_options(args)
+    args.overwrite = args.overwrite or _resumes_a_backtest(args)
     claim_output(args, _FILES if args.from_fit else (*_FILES, "fit.nc"))
+    if args.backtest:
+        check_folder(args.out / _BACKTEST_FITS)
     model, data = load_model(args), load_data(args)
     scenario, titles = load_scenario(args, data.times[-1]), load_titles(args)
     infections = _rehearse(args, model, data, scenario, hub)
@@ -87,6 +98,7 @@ def run(args: argparse.Namespace) -> int:
             warnings.simplefilter("ignore", ej.ConvergenceWarning)
         forecast = ej.predict(model, data, result, **options)
         warnings.simplefilter("ignore", ej.ConvergenceWarning)
+        forecast.attrs["command"] = args.command_line
         ej.save(forecast, args.out / "forecast.nc")
         _show(ej.summary(forecast), args.out / "forecast.csv")
         print_modes(forecast)
@@ -103,9 +115,21 @@ def run(args: argparse.Namespace) -> int:
             both = {"no change": forecast, "scenario": changed}
             save_figure(lambda: ej.plot.scenarios(both), args.out / "scenario.png")
             _show(ej.averted(forecast, changed), args.out / "averted.csv")
-    if args.backtest:
-        _backtest(args, model, data)
+    if args.backtest and not _backtest(args, model, data):
+        return _status.INTERRUPTED
     return status_of(result)
+
+
+def _resumes_a_backtest(args: argparse.Namespace) -> bool:
+    """Whether this very command wrote the folder's output, and was stopped before its end."""
+    if not args.backtest or (args.out / "backtest.png").exists():  # which is written last
+        return False
+    names = ["forecast.nc"] if args.from_fit else ["forecast.nc", "fit.nc"]
+    written = [args.out / name for name in names if (args.out / name).is_file()]
+    try:
+        return {ej.load(path).attrs.get("command") for path in written} == {args.command_line}
+    except ej.DataError:  # someone else's file, which `claim_output` then refuses
+        return False
 
 
 def _rehearse(args: argparse.Namespace, model: Any, data: Any, scenario: Any, hub: Any) -> Any:
@@ -147,12 +171,18 @@ def _figure(forecast: Any, data: Any, titles: dict[str, str]) -> Any:
     return ej.plot.predictive(forecast, titles=titles)
 
 
-def _backtest(args: argparse.Namespace, model: Any, data: Any) -> None:
-    options = {name: x for name, x in fit_options(args).items() if name != "checkpoint"}
+def _backtest(args: argparse.Namespace, model: Any, data: Any) -> bool:
+    """Whether it ran to its end."""
+    options = fit_options(args) | {"out": args.out / _BACKTEST_FITS}
     tested = ej.backtest(model, data, origins=args.backtest, horizon=args.horizon, **options)
+    if tested.interrupted:  # the scores of some origins must not pass for those of all
+        print(tested)
+        print("Run the same command again to go on.", file=sys.stderr)
+        return False
     ej.save(tested.scores.set_index("forecaster"), args.out / "backtest_scores.csv")
     _show(tested.summary, args.out / "backtest.csv")
     save_figure(lambda: ej.plot.backtest(tested), args.out / "backtest.png")
+    return True
 
 
 def _stored_fit(args: argparse.Namespace, model: Any, data: Any) -> Any:

@@ -13,7 +13,7 @@ from epijax.data._read_pairs import day_of, read_pairs
 from epijax.data._times import describe_time
 from epijax.dynamics.parameters._delay import FITTED_FAMILIES, Delay
 from epijax.dynamics.parameters._delay_likelihood import MISTAKEN, DelayLikelihood
-from epijax.inference._result import SAMPLE_DIMS, tree
+from epijax.inference._result import SAMPLE_DIMS, seed_attribute, tree
 from epijax.runtime._errors import DataError, DataWarning, unknown_name, warn
 from epijax.runtime._seeds import Seeds
 from epijax.samplers._grid import Grid, grid_of
@@ -86,11 +86,11 @@ def fit_delay(
     if not pairs.cases.size:
         raise DataError(f"No case is left to fit a delay to. {_left_out(pairs)}".strip())
     families = [family] if family else FITTED_FAMILIES
-    return Delay.from_fit(_fitted(pairs, families, Seeds(seed).generator("delay")))
+    return Delay.from_fit(_fitted(pairs, families, Seeds(seed)))
 
 
-def _fitted(pairs: Pairs, families: Sequence[str], generator: np.random.Generator) -> xr.DataTree:
-    likelihood = DelayLikelihood(pairs)
+def _fitted(pairs: Pairs, families: Sequence[str], seeds: Seeds) -> xr.DataTree:
+    likelihood, generator = DelayLikelihood(pairs), seeds.generator("delay")
     grids = {name: _posterior(likelihood, name, 1.0) for name in families}
     observed = np.bincount(pairs.longest, pairs.cases, pairs.edges[-1] - pairs.first.min() + 1)
     misfit = _misfit(observed, likelihood.expected(_likeliest(grids, 1.0)))
@@ -124,6 +124,8 @@ def _fitted(pairs: Pairs, families: Sequence[str], generator: np.random.Generato
     attrs = {
         "converged": 1,
         "sampler": "grid",
+        "sampler_description": "independent draws from the posterior on a grid",
+        "seed": seed_attribute(seeds.value),
         "delay_family": best.family,
         "first": pairs.names[0],
         "second": pairs.names[1],

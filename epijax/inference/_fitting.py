@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from epijax.inference._result import build_result
+from epijax.inference._result import PHASES, build_result, seed_attribute
 from epijax.inference.storage._checkpoint import Checkpoint
 from epijax.methods._lookup import method_for
 from epijax.methods.checks._convergence import find_cautions, find_problems
@@ -108,7 +108,7 @@ def _checked(
 ) -> Fitted:
     """With the attributes that a result has whatever its method."""
     rows, seeds = draws.rows, fitting.seeds
-    attrs = {"sampler": method.name, "interrupted": 0, **draws.attrs}
+    attrs = {"sampler": method.name, "interrupted": 0, "failed_evaluations": 0, **draws.attrs}
     with _devices.placed_on(device if density.traits.random else _devices.host_for(device)):
         if "record" not in rows:
             rows = rows | _evaluated(density, rows["position"], seeds)
@@ -118,11 +118,12 @@ def _checked(
         attrs["cautions"] = "\n".join(cautions)
     assumed = dict.fromkeys(call.outcome.assumption for call in density.sites.trace.calls)
     attrs |= {
-        "seed": np.uint64(seeds.value) if seeds.value < 2**64 else str(seeds.value),
+        "seed": seed_attribute(seeds.value),
         "device": _devices.describe_devices((device,)),
         "assumption": " ".join(filter(None, assumed)),
         "converged": int(not problems),
         "problems": "\n".join(problems),
+        **{f"{phase}_time": 0.0 for phase in PHASES},
         **{f"{phase}_time": seconds for phase, seconds in fitting.clock.items()},
     }
     if fitting.checkpoint:

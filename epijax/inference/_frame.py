@@ -26,13 +26,13 @@ class Frame(NamedTuple):
         return isinstance(self.data, Observations) and len(self.data) > len(self.rows)
 
 
-def frame_of(data: Any, fitted: Sites, horizon: float, times: Any) -> Frame:
+def frame_of(data: Any, rows: Any, fitted: Sites, horizon: float, times: Any) -> Frame:
     original: Any = fitted.trace.data
     clocks = [call.outcome.clock for call in fitted.trace.calls if call.outcome.clock]
     asked = asked_times(times, original, clocks)
     has_course = original is not None and bool(clocks) and (asked is None or len(asked) > 0)
     last = -np.inf if asked is None else asked.max(initial=-np.inf)
-    rows = extended = data._extended(horizon) if horizon else data
+    extended = rows
     if has_course and isinstance(data, Observations):
         extended = _reaching(rows, max(data.times[-1] + horizon, last), clocks)
     elif has_course and last > original.times[-1]:

@@ -20,12 +20,12 @@ def at_observations(groups: Mapping[str, xr.Dataset], result: xr.DataTree) -> di
     changed = {"log_likelihood": terms.sel(draw=draws["draw"])}
     for group in ("observed_data", "posterior_predictive"):
         held = groups[group]
-        seen = {name: _seen(held[name], terms[name]) for name in terms if name in held}
+        seen = {name: at_terms(held[name], terms[name]) for name in terms if name in held}
         changed[group] = xr.Dataset(seen)
     return changed
 
 
-def _seen(series: xr.DataArray, terms: xr.DataArray) -> xr.DataArray:
+def at_terms(series: xr.DataArray, terms: xr.DataArray) -> xr.DataArray:
     """The terms of a series with gaps carry their places, as `cases_date` and the like."""
     places = {
         dim: terms[key] for dim in series.dims if (key := f"{terms.name}_{dim}") in terms.coords

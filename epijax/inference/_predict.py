@@ -127,9 +127,41 @@ def predict(
         if result is None:
             raise EpijaxError("`mode` needs the `result` of a fit. Give one, or leave out `mode`.")
         result = in_mode(result, mode)
+    return predict_rows(
+        model,
+        data,
+        data._extended(horizon) if horizon else data,
+        result,
+        horizon=horizon,
+        times=times,
+        scenario=scenario,
+        infections=infections,
+        draws=draws,
+        seed=seed,
+        dry_run=dry_run,
+        pointwise=pointwise,
+    )
+
+
+def predict_rows(
+    model: Callable[..., Any],
+    data: Any,
+    rows: Any,
+    result: xr.DataTree | None,
+    *,
+    horizon: float = 0,
+    times: Any = None,
+    scenario: Scenario | Sequence[Scenario] | None = None,
+    infections: str | Sequence[str] | None = None,
+    draws: int | None = None,
+    seed: Any = 0,
+    dry_run: bool = False,
+    pointwise: bool = False,
+) -> xr.DataTree:
+    """As `predict`. `rows` are the data, and then a missing row for each report to forecast."""
     model = as_fitted(model, data, result)
     fitted = discover(model, data)
-    frame = frame_of(data, fitted, horizon, times)
+    frame = frame_of(data, rows, fitted, horizon, times)
 
     # The number of draws ignores any scenario, so that predictions stay paired.
     size = _draw_size(fitted, frame.data)

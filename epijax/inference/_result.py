@@ -12,6 +12,7 @@ import epijax
 from epijax.data._ranges import are_counts, bounds
 from epijax.inference._as_fitted import VINTAGES_USED
 from epijax.inference._names import Naming, naming
+from epijax.inference._reweighted import reweighted_sites
 from epijax.inference.storage._stored_data import data_attrs
 from epijax.program._density import Density
 from epijax.program._priors import log_priors
@@ -22,6 +23,16 @@ if TYPE_CHECKING:
 
 SAMPLE_DIMS = ("chain", "draw")
 FORMAT_VERSION = 2
+PHASES = ("compile", "search", "warmup", "sampling")
+# The attributes of every fit, each with what it is where nothing was recorded.
+_BLANKS = {
+    **dict.fromkeys(("problems", "cautions", "sampler", "sampler_description", "attempts"), ""),
+    **dict.fromkeys(("seed", "device", "reweighted"), ""),
+    **dict.fromkeys(("missing_values", "failed_evaluations"), np.nan),
+    **dict.fromkeys((f"{phase}_time" for phase in PHASES), np.nan),
+    "interrupted": 0,
+}
+_BLANK_STATISTICS = {"mode": 0, "evaluations": np.nan, "failures": np.nan}
 
 
 def dataset(
@@ -136,7 +147,9 @@ def build_result(
     skipped = [series.data._skipped(series.name) for series in sites.trace.series.values()]
     if getattr(density.data, "_vintages", None) is not None:
         attrs = {**attrs, VINTAGES_USED: 1}
-    return tree(groups, {**attrs, **density.findings.attrs, "missing_values": sum(skipped)})
+    reweighted = "\n".join(map(stored, reweighted_sites(sites, values["observed"])))
+    own = {"missing_values": sum(skipped), "reweighted": reweighted}
+    return tree(groups, {**attrs, **density.findings.attrs, **own})
 
 
 def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.DataTree":
@@ -144,7 +157,8 @@ def tree(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> "xr.Da
     import xarray as xr
 
     result = xr.DataTree.from_dict({name: g for name, g in groups.items() if g or g.attrs})
-    result.attrs = with_verdict({"epijax_format": format_of(result), **attrs, **versions()})
+    result.attrs = {"epijax_format": format_of(result), **attrs, **versions()}
+    fill_blanks(result)
     if attrs.get("problems"):
         for group in result.children.values():
             group.attrs["problems"] = attrs["problems"]
@@ -156,10 +170,20 @@ def format_of(result: "xr.DataTree") -> int:
     return FORMAT_VERSION if result.children.keys() & {"ranges", "spans"} else 1
 
 
-def with_verdict(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """With all four attributes of a fit's verdict. `converged` tells a fit from any other tree."""
-    blank = {"problems": "", "cautions": "", "interrupted": 0} if "converged" in attrs else {}
-    return {**attrs, **{name: value for name, value in blank.items() if name not in attrs}}
+def fill_blanks(result: "xr.DataTree") -> None:
+    """Give a fit all that every fit has. `converged` tells a fit from any other tree."""
+    if "converged" not in result.attrs:
+        return
+    result.attrs |= {name: x for name, x in _BLANKS.items() if name not in result.attrs}
+    statistics: Any = result.children.get("sample_stats", {})
+    for name, blank in _BLANK_STATISTICS.items() if "lp" in statistics else ():
+        if name not in statistics:
+            statistics[name] = statistics["lp"].dims, np.full(statistics["lp"].shape, blank)
+
+
+def seed_attribute(seed: int) -> np.uint64 | str:
+    """As NetCDF can hold it."""
+    return np.uint64(seed) if seed < 2**64 else str(seed)
 
 
 @cache

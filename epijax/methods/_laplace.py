@@ -8,7 +8,7 @@ from epijax.methods._pipeline import BatchMethod, Results, approximate
 from epijax.methods.checks._mixing import LEAST_ESS
 from epijax.methods.checks._modes import visits
 from epijax.program._likelihood import Traits
-from epijax.program._method import Draws
+from epijax.program._method import Draws, shared_counts
 from epijax.program._target import Target, needed_gradient
 from epijax.samplers.approximate._mixture import draw
 
@@ -65,14 +65,16 @@ def _resampled(target: Target, fit: FitState) -> Draws:
             "The Laplace approximation misses part of this posterior, such as a broad base, a "
             'long tail or another mode, where its proposals never go. Use sampler="auto".'
         )
+    failures = int(np.isnan(log_weights).sum())
     attrs = {
         "sampler_description": "a Laplace approximation, checked by importance sampling",
         "pareto_k": k,
         "importance_ess": ess,
-        "failed_evaluations": int(np.isnan(log_weights).sum()),
+        "failed_evaluations": failures,
     }
     drawn = positions[chosen].reshape(*shape, -1)
     rows = {"position": drawn, "mode": visits(fit.approximation, drawn).labels}
+    rows |= shared_counts(shape, len(log_weights), failures)
     return Draws(rows, attrs, problems, chained=False)
 
 

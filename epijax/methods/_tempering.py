@@ -9,7 +9,7 @@ from epijax.methods._pipeline import BatchMethod, Results, approximate
 from epijax.methods.approximation._modes_and_ridges import in_full_shape, no_straightening
 from epijax.methods.checks._modes import visits
 from epijax.program._likelihood import Traits
-from epijax.program._method import Draws
+from epijax.program._method import Draws, shared_counts
 from epijax.program._target import Target
 from epijax.runtime._errors import ModelError, check_count, listing
 from epijax.runtime._progress import progress_bar
@@ -51,7 +51,7 @@ class SMC(BatchMethod):
 
 
 def _temper(target: Target, fit: FitState) -> Draws:
-    options, failures = fit.fitting.options, 0
+    options, evaluations, failures = fit.fitting.options, 0, 0
     shape = options.chains, options.draws or max(_PARTICLES, 40 * target.dimension)
     known = in_full_shape(fit.approximation.mixture, fit, 1)
     ridge = take(known.transports.ridge, known.log_weights.argmax())
@@ -59,8 +59,9 @@ def _temper(target: Target, fit: FitState) -> Draws:
         ridge = no_straightening(fit)
 
     def evaluate(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nonlocal failures
+        nonlocal evaluations, failures
         prior, log_jacobian, likelihood = target.terms(np.array([fit.number]), positions[None])[0].T
+        evaluations += len(positions)
         failures += int(np.isnan(likelihood).sum())
         return prior + log_jacobian, likelihood
 
@@ -79,6 +80,7 @@ def _temper(target: Target, fit: FitState) -> Draws:
     rows = {
         "position": result.positions,
         "mode": visits(fit.approximation, result.positions).labels,
+        **shared_counts(shape, evaluations, failures),
     }
     return Draws(rows, attrs, _problems(result))
 

@@ -115,6 +115,12 @@ class Draws(NamedTuple):
     chained: bool = True  # or else ESS and R-hat say nothing of them
 
 
+def shared_counts(shape: tuple[int, int], evaluations: int, failures: int) -> Rows:
+    """For a method without iterations, each draw's even share of all the evaluations."""
+    totals = {"evaluations": evaluations, "failures": failures}
+    return {name: np.full(shape, total / np.prod(shape)) for name, total in totals.items()}
+
+
 class Method(ABC):
     """A way from a density to draws, which `fit` takes as `sampler`, and then checks."""
 

@@ -12,9 +12,13 @@ import xarray as xr
 from scipy import stats
 
 import epijax as ej
-from epijax.analysis import _backtest
-from epijax.analysis._backtest import _baseline, known_at
+from epijax.analysis._backtest_rows import known_at
+from epijax.analysis._backtest_scores import _rising
 from epijax.analysis._scores import naive_forecast, scores
+from epijax.inference._predict import predict_rows
+from epijax.inference.batch import _origins
+from epijax.inference.batch._job import Finished, Job
+from epijax.inference.batch._record import Record
 from epijax.runtime._compile import Program
 
 ALPHAS = np.array([0.02, 0.05, *np.arange(1, 10) / 10])
@@ -50,9 +54,10 @@ def test_the_baseline_is_level_and_spreads_as_past_changes_add_up():
 
 
 def test_the_baseline_of_running_totals_keeps_rising():
-    times = np.array([0.0, 7, 14])
-    paths = _baseline(times, 10 * times, np.array([21.0, 35]), 7, True, np.random.default_rng(0))
-    assert (paths == [210, 350]).all()
+    for times, later, step in (([0, 7, 14], [21, 35], 7), ([0, 3, 7, 10, 14], [17, 21, 28], 3.5)):
+        times, later = np.array(times, float), np.array(later, float)
+        paths = _rising(times, 10 * times, later, step, np.random.default_rng(0))
+        assert (paths == 10 * later).all()
 
 
 WEEKS = ej.Observations(
@@ -147,14 +152,18 @@ def test_an_origin_does_not_suffer_from_a_solve_that_fails_past_its_horizon():
 @pytest.fixture
 def from_the_prior(monkeypatch):
     """Backtests of models without parameters, which need no fit."""
-    fitted = xr.DataTree()
-    fitted.attrs = {"converged": 1, "problems": ""}
-    monkeypatch.setattr(_backtest, "fit", lambda *_, **__: fitted)
-    monkeypatch.setattr(
-        _backtest,
-        "predict",
-        lambda model, data, _, **more: ej.predict(model, data, draws=4, **more),
-    )
+    fitted = xr.DataTree.from_dict({"posterior": xr.Dataset(coords={"chain": [0], "draw": [0]})})
+    fitted.attrs = {"converged": 1, "problems": "", "cautions": ""}
+
+    def run(self, tasks, device):
+        for task in tasks:
+            yield task.name, Finished(Record(task.name, {}, [], "", [], {}), fitted)
+
+    def predict(model, data, rows, _, **more):
+        return predict_rows(model, data, rows, None, draws=4, **more)
+
+    monkeypatch.setattr(Job, "run", run)
+    monkeypatch.setattr(_origins, "predict_rows", predict)
 
 
 @pytest.mark.parametrize(

@@ -144,4 +144,6 @@ def fit_on_worker(batch: str, job: bytes, tasks: bytes, number: int) -> dict[str
         ]
 
     kept, device = remembered(batch, unpacked)
-    return dict(kept.run(cloudpickle.loads(tasks), device, remote=True))
+    found = kept.run(cloudpickle.loads(tasks), device, remote=True)
+    # Not every error can be pickled.
+    return {name: x._replace(error=None) if isinstance(x, Failed) else x for name, x in found}

@@ -102,7 +102,13 @@ class Fits(Mapping[Any, xr.DataTree]):
             rows += [[key, row, *x, status, message] for row, x in record.estimates.items()]
         return pd.DataFrame(rows, columns=SUMMARY_COLUMNS).set_index(SUMMARY_COLUMNS[:2])
 
-    # The methods below serve `fit_many`.
+    # The methods below serve `fit_many` and backtests.
+
+    def _taken(self, key: Any) -> xr.DataTree:
+        """A result, which then no longer takes up memory here."""
+        result = self[key]
+        del self._results[key]
+        return result
 
     def _add(self, name: str, outcome: TaskResult, stored: Record | None) -> None:
         try:

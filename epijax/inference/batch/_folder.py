@@ -18,7 +18,13 @@ from epijax.inference.storage._checksum import SIGNATURE, matches_checksum
 from epijax.inference.storage._netcdf import read_attribute
 from epijax.inference.storage._storage import as_csv, load, refuse_later
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, warn
-from epijax.runtime._files import copy_permissions, status, sweep_partials, writable_folder, write_whole
+from epijax.runtime._files import (
+    copy_permissions,
+    status,
+    sweep_partials,
+    writable_folder,
+    write_whole,
+)
 
 SUMMARY_COLUMNS = ["data_set", "parameter", *COLUMNS, "status", "message"]
 _FAILED, _SET_ASIDE = ".failed.txt", ".outdated.nc"

@@ -49,11 +49,12 @@ class Finished(NamedTuple):
 class Failed(NamedTuple):
     cause: str
     traceback: str
+    error: BaseException | None = None  # in the process that met it
 
     @classmethod
     def of(cls, error: BaseException) -> "Failed":
         cause = str(error) if isinstance(error, EpijaxError) else f"{type(error).__name__}: {error}"
-        return cls(cause, "".join(traceback.format_exception(error)))
+        return cls(cause, "".join(traceback.format_exception(error)), error)
 
 
 # None says that the stored result still holds.
@@ -147,6 +148,8 @@ class Job:
                 return
             fit, fitted = left.pop(ended[0]), ended[1]
             fit.warnings.extend(warnings)
+            if isinstance(fitted, Fitted) and fitted.attrs["interrupted"]:
+                raise KeyboardInterrupt  # or a part of a fit would be kept for the whole
             if not fit.prepared.density.padded or not _may_blame_padding(fitted):
                 yield fit, Failed.of(fitted) if isinstance(fitted, Exception) else fitted
             elif isinstance(exact := _or_failed(self._prepared, fit.task, device, False), _Fit):
@@ -206,10 +209,7 @@ def _may_blame_padding(fitted: Fitted | Exception) -> bool:
     """A solve may have failed only in the padding, past the end of the data."""
     if isinstance(fitted, Exception):
         return True
-    attrs = fitted.attrs
-    return bool(attrs.get("failed_evaluations")) and not (
-        attrs["converged"] or attrs["interrupted"]
-    )
+    return bool(fitted.attrs.get("failed_evaluations")) and not fitted.attrs["converged"]
 
 
 def _built(

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epijax.inference._result import SAMPLE_DIMS, build_result, statistics_of, tree
+from epijax.inference._result import (
+    PHASES,
+    SAMPLE_DIMS,
+    build_result,
+    seed_attribute,
+    statistics_of,
+    tree,
+)
 from epijax.inference.storage import _netcdf
 from epijax.inference.storage._checkpoint_format import group, read, rebuilt
 from epijax.methods._chains import with_counts
@@ -52,6 +59,13 @@ def fit_so_far(path: Path) -> xr.DataTree:
     attrs = {str(name): value for name, value in layout.attrs.items()}
     attrs |= {name: header[name] for name in ("sampler", "warmup", "thin")}
     attrs |= {"checkpoint_id": header["fit"], "converged": 0, "interrupted": 1, "problems": problem}
+    attrs |= {
+        "sampler_description": f"{header['sampler']}, as far as a checkpoint holds it",
+        "attempts": "\n".join([*header["attempts"], *filter(None, [header["attempt"]])]),
+        "seed": seed_attribute(header["identity"]["settings"]["seed"]),
+        "failed_evaluations": header["warmup_failures"] + int(np.sum(rows.get("failures", 0))),
+        **{f"{phase}_time": header["seconds"].get(phase, 0.0) for phase in PHASES},
+    }
     result = tree(groups | {"sample_stats": xr.Dataset(statistics, samples)}, attrs)
     result.attrs |= header["identity"]["versions"]
     return result

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from epijax.data._display import spreadsheet_text
-from epijax.inference._result import FORMAT_VERSION, format_of, with_verdict
+from epijax.inference._result import FORMAT_VERSION, fill_blanks, format_of
 from epijax.inference.storage import _netcdf
 from epijax.inference.storage._checksum import matches_checksum
 from epijax.inference.storage._fit_so_far import fit_so_far
@@ -73,7 +73,7 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
     except Exception as error:  # damage to a file without a checksum raises all kinds
         raise DataError(f"{path} is not a whole NetCDF file, as `save` writes: {error}") from None
     refuse_later(path, result.attrs.get("epijax_format", 0), FORMAT_VERSION)
-    result.attrs = with_verdict(result.attrs)
+    fill_blanks(result)
     return result
 
 

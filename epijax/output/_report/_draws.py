@@ -87,7 +87,7 @@ def diagnostics(subject: Subject) -> Section:
     summary, statistics = subject.summary, subject.group("sample_stats")
     unit = ("runs", "particles") if attrs.get("sampler") == "smc" else ("chains", "draws")
     text = (
-        f"Sampled by {attrs.get('sampler_description', 'another program')}: "
+        f"Sampled by {attrs.get('sampler_description') or 'another program'}: "
         f"{posterior.sizes['chain']} {unit[0]} of {posterior.sizes['draw']:,} {unit[1]}. "
         f"The least bulk ESS is {summary['ess_bulk'].min():,.0f}, which should be over 400"
     )
@@ -96,7 +96,7 @@ def diagnostics(subject: Subject) -> Section:
     parts = [paragraph(f"{text}.")]
     if "diverging" in statistics:
         parts.append(paragraph(f"Draws that diverged: {int(statistics['diverging'].sum())}."))
-    if failed := attrs.get("failed_evaluations"):
+    if (failed := attrs.get("failed_evaluations", 0)) > 0:
         parts.append(paragraph(f"Proposals rejected as the model failed there: {failed:,}."))
     if "log_evidence" in attrs:
         evidence = " ± ".join(

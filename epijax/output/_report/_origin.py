@@ -44,9 +44,8 @@ def reproducing(subject: Subject) -> Section:
     if description := attrs.get("sampler_description"):
         facts["sampler"] = description
     facts |= {"chains": sizes["chain"], "draws": sizes["draw"]}
-    facts["time"] = ", ".join(
-        f"{phase} {attrs[f'{phase}_time']:.1f} s" for phase in _PHASES if f"{phase}_time" in attrs
-    )
+    seconds = {phase: attrs.get(f"{phase}_time", 0) for phase in _PHASES}
+    facts["time"] = ", ".join(f"{phase} {x:.1f} s" for phase, x in seconds.items() if x > 0)
     facts["versions"] = ", ".join(
         f"{str(name).removesuffix('_version')} {value}"
         for name, value in attrs.items()
