@@ -21,6 +21,7 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Start:
+      - installing.md
       - tutorial.md
       - choosing.md
       - other-tools.md

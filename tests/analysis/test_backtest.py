@@ -1,3 +1,5 @@
+import os
+from functools import partial
 from itertools import product
 
 import jax
@@ -9,16 +11,19 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import epijax as ej
-from epijax.analysis._backtest_rows import known_at
+from epijax.analysis._backtest_rows import known_at, rows_ahead
 from epijax.analysis._backtest_scores import _rising
 from epijax.analysis._scores import naive_forecast, scores
 from epijax.inference._predict import predict_rows
 from epijax.inference.batch import _origins
 from epijax.inference.batch._job import Finished, Job
 from epijax.inference.batch._record import Record
+from epijax.methods import _runner
 from epijax.runtime._compile import Program
 
 ALPHAS = np.array([0.02, 0.05, *np.arange(1, 10) / 10])
@@ -78,10 +83,11 @@ def test_origins_by_number_and_by_date():
             origin_lengths(WEEKS, origins, horizon)
 
 
-def test_a_fit_sees_only_the_window_up_to_its_origin():
-    def level(data):
-        ej.observe("y", dist.Normal(numpyro.sample("mean", dist.Normal(0.0, 1e3)), 2.0), data)
+def level(data, sd=2.0):
+    ej.observe("y", dist.Normal(numpyro.sample("mean", dist.Normal(0.0, 1e3)), sd), data)
 
+
+def test_a_fit_sees_only_the_window_up_to_its_origin():
     options = {"origins": ["2020-01-25"], "horizon": 21, "window": 21, "progress": False}
     tested = ej.backtest(level, WEEKS, **options)
     model = tested.scores[tested.scores["forecaster"] == "model"]
@@ -143,6 +149,53 @@ def test_origins_of_any_length_share_their_compiled_code(monkeypatch):
     assert (compiled.count("side_by_side"), compiled.count("in_turn")) == (1, 2)
 
 
+@pytest.fixture
+def fitted(monkeypatch):
+    """The origins that are sampled."""
+    names, original = [], Job._fitted
+
+    def noting(self, fits, *rest):
+        names.extend(fit.task.name for fit in fits)
+        return original(self, fits, *rest)
+
+    monkeypatch.setattr(Job, "_fitted", noting)
+    return names
+
+
+def test_a_stopped_backtest_resumes_to_the_same_scores(tmp_path, fitted):
+    def run(data=RISING, **more):
+        fitted.clear()
+        return ej.backtest(rising(99), data, origins=[5, 10], horizon=2, progress=False, **more)
+
+    whole = run()
+    run(out=tmp_path)
+    for name in ("time 10.nc", "summary.csv"):  # as a kill leaves the folder
+        (tmp_path / name).unlink()
+    pd.testing.assert_frame_equal(run(out=tmp_path).scores, whole.scores)
+    assert fitted == ["time 10"] and len(pd.read_csv(tmp_path / "summary.csv")) == 2
+    run(RISING._with_series({"y": RISING["y"] + (RISING.times == 7)}), out=tmp_path)
+    assert fitted == ["time 10"]
+
+
+def test_ctrl_c_keeps_no_part_of_a_fit_and_another_model_takes_up_none(tmp_path, monkeypatch):
+    def run(sd):
+        options = {"origins": ["2020-01-25"], "horizon": 21, "window": 21, "progress": False}
+        return ej.backtest(partial(level, sd=sd), WEEKS, out=tmp_path, **options)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_runner, "_endings", interrupt)
+        run(2.0)
+    assert not os.listdir(tmp_path)
+    run(2.0)
+    monkeypatch.setattr(Job, "_fitted", interrupt)
+    run(2.0)
+    with pytest.raises(KeyboardInterrupt):
+        run(2.1)
+
+
 def test_an_origin_does_not_suffer_from_a_solve_that_fails_past_its_horizon():
     with pytest.warns(ej.ModelWarning, match="solve failed"):
         tested = ej.backtest(rising(11.5), RISING, origins=[4, 10], horizon=2, progress=False)
@@ -180,6 +233,7 @@ def test_other_origins_outlive_an_error_and_ctrl_c(from_the_prior, error, kept, 
         tested = ej.backtest(model, WEEKS, origins=WEEKS.dates[1:4], horizon=7, progress=False)
     assert set(tested.scores["origin"]) == {WEEKS.dates[length - 1] for length in kept}
     assert len(tested.failed) == 3 - len(kept) and "gave no forecast" in repr(tested)
+    assert tested.interrupted == (error is KeyboardInterrupt)
     with pytest.raises(ZeroDivisionError if len(kept) == 2 else KeyboardInterrupt):
         ej.backtest(model, WEEKS, origins=WEEKS.dates[2:3], horizon=7, progress=False)
 
@@ -193,6 +247,69 @@ def test_an_origin_may_come_before_a_slower_series_begins(from_the_prior):
 
     tested = ej.backtest(model, data, origins=[4, 15], horizon=2, progress=False)
     assert set(tested.scores["origin"]) == {4, 15}
+
+
+@given(st.lists(st.integers(1, 4), min_size=5, max_size=20), st.integers(4, 30), st.booleans())
+def test_each_later_report_is_forecast_on_its_own_date_and_window(gaps, horizon, vintages):
+    days = pd.Timestamp("2025-01-01") + pd.to_timedelta(np.cumsum(gaps), "D")
+    as_of = days if vintages else None
+    data = ej.Observations(days, {"y": gaps}, periods={"y": "previous"}, as_of=as_of)
+    [seen] = known_at(data, [days[2]], horizon).values()
+    rows, reports, places = rows_ahead(seen, data, horizon)
+    later = [row for row in range(3, len(gaps)) if sum(gaps[3 : row + 1]) <= horizon]
+    assert reports.tolist() == later and rows.dates[places].equals(data.dates[later])
+    assert rows.period("y", by_row=True)[places].tolist() == [gaps[row] for row in later]
+    assert np.isnan(rows["y"][3:]).all()
+
+
+BUSINESS_DAYS = pd.bdate_range("2025-01-07", periods=16)
+TWICE_A_WEEK = BUSINESS_DAYS[BUSINESS_DAYS.day_of_week.isin([0, 3])]
+DAILY_THEN_WEEKLY = pd.DatetimeIndex([*pd.date_range("2025-01-13", periods=5), "2025-01-24"])
+
+
+@pytest.mark.parametrize("days", [BUSINESS_DAYS, TWICE_A_WEEK, DAILY_THEN_WEEKLY])
+def test_the_model_and_the_baseline_forecast_the_period_of_each_report(from_the_prior, days):
+    gaps = np.diff(days.to_julian_date())
+    data = ej.Observations(days, {"y": 100 * np.r_[gaps[0], gaps]}, periods={"y": "previous"})
+
+    def model(data):
+        ej.observe("y", dist.Normal(100 * data.period("y", by_row=True), 1e-6), data)
+
+    tested = ej.backtest(model, data, origins=["2025-01-17"], horizon=7, progress=False)
+    last = days[days <= "2025-01-17"][-1]
+    assert set(tested.scores["date"]) == set(days[(days > last) & ((days - last).days <= 7)])
+    np.testing.assert_allclose(tested.scores["median"], tested.scores["observed"], rtol=1e-6)
+
+
+def test_a_window_that_later_vintages_leave_unclear_is_asked_for(from_the_prior):
+    days = pd.Timestamp("2025-01-01") + pd.to_timedelta([*range(9), 15, 22, 29, 36], "D")
+    data = ej.Observations(days, {"y": np.full(13, 100)}, as_of=days)
+
+    def model(data):
+        ej.observe("y", dist.Normal(100 * data.period("y", by_row=True)), data)
+
+    with pytest.raises(ej.DataError, match="too uneven.*periods="):
+        ej.backtest(model, data, origins=[days[8]], horizon=14, progress=False)
+
+
+def test_each_survey_is_forecast_over_its_own_span(from_the_prior):
+    ends, starts = np.array([2.0, 4, 6, 8, 8]), np.array([1.0, 3, 5, 4, 7])
+    data = ej.Observations(ends, {"y": (starts + ends) / 2}, since=starts, repeats="keep")
+
+    def model(data):
+        ej.observe("y", dist.Normal(data.average(lambda t: t), 1e-6), data, independent=True)
+
+    tested = ej.backtest(model, data, origins=[6], horizon=2, progress=False)
+    medians = tested.scores.groupby("forecaster")["median"].agg(list)
+    assert medians["model"] == pytest.approx([6, 7.5], abs=1e-4)
+    assert medians["baseline"] == pytest.approx([5.5, 5.5])
+    with pytest.warns(ej.EpijaxWarning):  # of a single origin
+        assert ej.compare_models({"a": tested, "b": tested})["behind"].tolist() == [0, 0]
+
+
+def test_origins_whose_times_differ_in_late_digits_stay_apart():
+    data = ej.Observations(2020 + np.arange(9) / 366, {"y": np.ones(9)})
+    assert origin_lengths(data, 4, 1 / 366) == [5, 6, 7, 8]
 
 
 def test_only_the_last_rows_of_all_are_incomplete_and_they_are_not_scored(from_the_prior):

@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -22,8 +24,8 @@ def model(data):
     sample("survey", dist.Normal(mean, 0.2), obs=7.0)
 
 
-@pytest.fixture
-def compilations():
+@contextmanager
+def counted_compilations():
     seen = []
 
     def listen(event, duration, **_):
@@ -34,9 +36,15 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_a_right_sampler_passes_and_is_compiled_once(compilations):
-    calibration = ej.check_calibration(model, DATA, sampler="dram", **QUICK)
+@pytest.fixture(scope="module")
+def calibration():
+    with counted_compilations() as compilations:
+        found = ej.check_calibration(model, DATA, sampler="dram", **QUICK)
     assert 0 < len(compilations) < QUICK["runs"]
+    return found
+
+
+def test_a_right_sampler_passes(calibration):
     assert calibration.passed and not calibration.skipped
     assert list(calibration.table.index) == ["mean", "log_likelihood"]
     assert str(calibration).startswith("Calibrated: in 20 runs")
@@ -45,11 +53,23 @@ def test_a_right_sampler_passes_and_is_compiled_once(compilations):
     plt.close(figure)
 
 
-def test_a_sampler_that_ignores_the_data_is_caught_by_the_likelihood(compilations):
+def test_a_stopped_calibration_resumes_to_the_same_ranks(calibration, tmp_path):
+    def run():
+        return ej.check_calibration(model, DATA, sampler="dram", out=tmp_path, **QUICK)
+
+    run()
+    (tmp_path / "7.nc").unlink()
+    kept = {path: path.stat().st_ino for path in tmp_path.glob("*.nc")}
+    assert run().ranks.equals(calibration.ranks) and (tmp_path / "7.nc").exists()
+    assert len(kept) == 19 and kept == {path: path.stat().st_ino for path in kept}
+
+
+def test_a_sampler_that_ignores_the_data_is_caught_by_the_likelihood():
     def deaf(model):
         return numpyro.infer.BarkerMH(handlers.block(model, hide=["y", "survey"]))
 
-    calibration = ej.check_calibration(model, DATA, sampler=deaf, **QUICK)
+    with counted_compilations() as compilations:
+        calibration = ej.check_calibration(model, DATA, sampler=deaf, **QUICK)
     assert len(compilations) < QUICK["runs"]
     assert not calibration.passed
     assert list(calibration.table["problem"] != "") == [False, True]

@@ -1,11 +1,22 @@
+from functools import partial
+from itertools import product
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
+from numpyro import handlers
 from scipy import stats
 
 import epijax as ej
 from epijax.analysis._backtest import Backtest
+from epijax.inference._result import build_result
+from epijax.program._density import Density
+from epijax.runtime._seeds import NO_KEY
 
 SERIES = dict(zip(("cases", "deaths"), np.random.default_rng(0).normal(1, 1, (2, 8)), strict=True))
 
@@ -54,22 +65,108 @@ def test_loo_of_two_series_is_that_of_refitting_without_each_observation():
     assert deaths == pytest.approx(exact_loo(1.0)[8:].sum(), abs=0.1)
 
 
-def test_loo_warns_of_outliers_walks_failed_fits_and_unscored_rows():
+def test_loo_warns_of_outliers_walks_and_failed_fits():
     wild = {"cases": np.array([0.0, 0.1, 60.0])}
     fits = {"tight": exact_fit(1.0, wild, prior_sd=100), "loose": exact_fit(300.0, wild)}
     fits["tight"]["log_likelihood"]["cases"][..., 2] *= 3
     with pytest.warns(ej.EpijaxWarning, match="unreliable for `tight`.*Pareto"):
         assert ej.compare_models(fits)["reliable"].to_dict() == {"loose": True, "tight": False}
 
-    fits = {name: exact_fit(1.0) for name in ("plain", "walk", "free")}
+    fits = {name: exact_fit(1.0) for name in ("plain", "walk")}
     fits["stuck"] = exact_fit(1.0, problems="The chains disagree.")
     fits["walk"]["states"] = xr.Dataset({"R": ("time", np.ones(8))})
-    fits["free"]["log_likelihood"]["cases"][..., :2] = 0.0
     with pytest.warns(ej.EpijaxWarning) as said:
         table = ej.compare_models(fits)
     assert list(table.index[table["reliable"]]) == ["plain"]
-    for text, words in zip(said, ("`walk` a hidden", "`free` gives 2", "disagree"), strict=True):
+    for text, words in zip(said, ("`walk` a hidden", "disagree"), strict=True):
         assert words in str(text.message)
+
+
+def test_terms_that_one_model_leaves_unscored_count_for_none():
+    fits = {"free": exact_fit(3.0), "right": exact_fit(1.0)}
+    fits["free"]["log_likelihood"]["cases"][...] = 0.0
+    with pytest.warns(ej.EpijaxWarning, match="`free` gives 8 .* of the 8 that every model"):
+        table = ej.compare_models(fits)
+    assert list(table.index) == ["right", "free"]
+    assert table["elpd"]["right"] == pytest.approx(exact_loo(1.0)[8:].sum(), abs=0.1)
+    with pytest.raises(ej.EpijaxError, match="`free` gives 8 .* make them missing"):
+        ej.compare_models(fits, by="evidence")
+
+
+def test_zeros_that_may_be_certain_or_unscored_are_refused_where_they_decide():
+    zeros = SERIES | {"cases": np.zeros(8)}
+    fits = {"free": exact_fit(3.0, zeros), "right": exact_fit(1.0, zeros)}
+    fits["free"]["log_likelihood"]["cases"][...] = 0.0
+    with pytest.raises(ej.EpijaxError, match="If they are certain"):
+        ej.compare_models(fits)
+
+
+DATA = ej.Observations(range(8), SERIES)
+FIRST = np.arange(8) < 1
+
+
+def fit_under(around=handlers.scale, extra=lambda data: None, data=DATA):
+    """Near enough to a posterior, of a model whose `cases` are under a handler."""
+
+    def model(data):
+        mean = numpyro.sample("mean", dist.Normal(0.0, 2.0))
+        with around():
+            ej.observe("cases", dist.Normal(mean), data)
+        ej.observe("deaths", dist.Normal(mean), data)
+        extra(data)
+
+    density, draws = Density(model, data), np.random.default_rng(0).normal(1, 0.25, (1000, 1))
+    terms = jax.vmap(lambda x: density.terms(x, NO_KEY, density.arguments))(draws)
+    records = np.asarray(terms.record).reshape(2, 500, -1)
+    return build_result(density, {"record": records}, {"converged": 1, "log_evidence": 0.0})
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return fit_under()
+
+
+@pytest.mark.parametrize("by", ["loo", "evidence"])
+@pytest.mark.parametrize(
+    "around, message",
+    [
+        (lambda: handlers.scale(scale=0.5), "`cases` is scaled"),
+        (lambda: handlers.scale(scale=jnp.linspace(0.1, 1, 8)), "`cases` is scaled"),
+        (lambda: handlers.mask(mask=False), "`cases` is scaled, masked"),
+        (lambda: handlers.mask(mask=~FIRST), "different values of `cases`"),
+    ],
+)
+def test_a_scaled_or_masked_likelihood_does_not_win(plain, around, message, by):
+    fits = {"plain": plain, "other": fit_under(around)}
+    with pytest.raises(ej.EpijaxError, match=message):
+        ej.compare_models(fits, by=by)
+    assert ej.compare_models(fits, series="deaths")["behind"].tolist() == [0, 0]
+
+
+def test_masks_must_hide_the_same_values_and_a_scale_of_one_is_none(plain):
+    first, last = (fit_under(partial(handlers.mask, mask=~x)) for x in (FIRST, FIRST[::-1]))
+    with pytest.raises(ej.DataError, match="masks 2 that the other does not"):
+        ej.compare_models({"a": first, "b": last})
+    for by, fit in product(("loo", "evidence"), (first, plain)):
+        assert ej.compare_models({"a": fit, "b": fit}, by=by)["reliable"].all()
+
+
+def test_the_evidence_of_a_factor_or_of_other_computed_data_is_refused(plain):
+    bonus = fit_under(extra=lambda data: numpyro.factor("bonus", 100.0))
+    assert ej.compare_models({"a": plain, "b": bonus})["behind"].tolist() == [0, 0]
+    with pytest.raises(ej.EpijaxError, match="`bonus` is scaled, masked or a `numpyro.factor`"):
+        ej.compare_models({"a": plain, "b": bonus}, by="evidence")
+
+    def survey(data):
+        numpyro.sample("survey", dist.Normal(), obs=jnp.sin(data["more"]))
+
+    one, other = (
+        fit_under(extra=survey, data=ej.Observations(range(8), SERIES | {"more": x}))
+        for x in SERIES.values()
+    )
+    for fit in (plain, other):
+        with pytest.raises(ej.DataError, match="both observe `survey` in the same data"):
+            ej.compare_models({"a": one, "b": fit}, by="evidence")
 
 
 def test_evidence_gives_posterior_odds_and_warns_where_a_vague_prior_decides():

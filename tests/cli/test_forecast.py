@@ -4,6 +4,8 @@ import pytest
 import xarray as xr
 
 import epijax as ej
+from epijax.analysis._backtest import Backtest
+from epijax.cli import _forecast
 from epijax.cli._main import main
 
 COMMAND = ["forecast", "random_walk_seir", "flu.csv", "--set", "population=1e9", "--out", "out"]
@@ -86,3 +88,29 @@ def test_ctrl_c_in_the_fit_keeps_the_draws_and_ends_the_command(folder, monkeypa
     assert main([*COMMAND, "--horizon", "7"]) == 130
     assert [path.name for path in folder.glob("out/*")] == ["fit.nc"]
     assert ej.load("out/fit.nc").attrs["command"].startswith("epijax forecast random_walk_seir")
+
+
+def test_the_same_command_resumes_a_stopped_backtest_and_no_other_does(folder, monkeypatch, capsys):
+    steady_fit()
+    result, outs = ej.load("fit.nc"), []
+    forecast = xr.DataTree()
+
+    def stopped(model, data, out=None, **_):
+        outs.append(out)
+        scores = pd.DataFrame(columns=["origin", "converged"])
+        return Backtest(scores, data, {"2025-12-20": "Interrupted."})
+
+    monkeypatch.setattr(ej, "fit", lambda *_, **__: result)
+    monkeypatch.setattr(ej, "predict", lambda *_, **__: forecast)
+    monkeypatch.setattr(ej, "summary", lambda _: pd.DataFrame())
+    monkeypatch.setattr(ej, "backtest", stopped)
+    for step in ("_rehearse", "_show", "print_modes", "save_figure"):
+        monkeypatch.setattr(_forecast, step, lambda *_: None)
+    command = [*COMMAND, "--horizon", "7", "--backtest", "1"]
+    assert main(command) == main(command) == 130
+    assert [out.parts for out in outs] == [("out", "backtest_fits")] * 2
+    assert not list(folder.glob("out/backtest*.csv"))
+    assert main([*command, "--seed", "1"]) == 1
+    (folder / "out/backtest.png").touch()  # as when it has ended
+    assert main(command) == 1
+    assert capsys.readouterr().err.count("already holds") == 2

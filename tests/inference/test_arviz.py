@@ -1,16 +1,20 @@
-"""Results as ArviZ expects them, against closed forms."""
+"""Results as ArviZ expects them, against closed forms, and as the manual lists them."""
+
+from pathlib import Path
 
 import arviz_stats
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from manual import assert_as_the_manual_says
 from numpyro.infer import NUTS
 from scipy import stats
 from small_fits import DATA, level, series
 
 import epijax as ej
 
+SAMPLES = Path(__file__).parents[1] / "samples"
 GAPPY = series(0.3, 1.9, np.nan, -0.8, 1.1, 0.6)
 
 
@@ -47,9 +51,30 @@ def test_loo_pit_skips_a_gap(result):
     np.testing.assert_allclose(found["y"], exact, atol=0.05)
 
 
+def test_fits_batches_and_files_hold_all_that_the_manual_lists(result, tmp_path):
+    assert_as_the_manual_says(result)
+    for out in (None, tmp_path):
+        assert_as_the_manual_says(ej.fit_many(level, {"a": DATA}, out=out, ess=400)["a"])
+    ej.save(
+        ej.fit(level, DATA, sampler="dram", seed=7, checkpoint=tmp_path / "fit.npz"),
+        tmp_path / "fit.nc",
+    )
+    assert_as_the_manual_says(ej.load(tmp_path / "fit.nc"))
+    assert_as_the_manual_says(so_far := ej.load(tmp_path / "fit.npz"), but=["log_prior"])
+    assert so_far.attrs["seed"] == 7 and so_far.attrs["sampling_time"] > 0
+
+
+@pytest.mark.parametrize("name", ["fit-1.nc", "batch-1.nc", "checkpoint-1-nuts.npz"])
+def test_a_file_of_an_earlier_release_lacks_only_groups_that_it_never_held(name):
+    old = ej.load(SAMPLES / name)
+    assert_as_the_manual_says(old, but=["log_prior", "log_likelihood", "observed_data"])
+
+
 @pytest.mark.parametrize("sampler", ["nuts", NUTS])
 def test_nuts_has_arvizs_statistics(sampler):
-    found = ej.fit(level, DATA, sampler=sampler, draws=1000, progress=False).sample_stats
+    result = ej.fit(level, DATA, sampler=sampler, draws=1000, progress=False)
+    assert_as_the_manual_says(result)
+    found = result.sample_stats
     assert {"lp", "acceptance_rate", "diverging", "energy", "step_size"} <= set(found)
     np.testing.assert_array_equal(found["n_steps"], found["evaluations"])
     steps, depth = found["n_steps"].values, found["tree_depth"].values

@@ -7,6 +7,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from manual import assert_as_the_manual_says
 from samplers.chain_checks import assert_mean, ess
 from scipy import stats
 
@@ -66,6 +67,16 @@ def test_a_second_mode_in_one_element_of_a_long_vector_is_found():
         assert_mean(result.posterior["x"].values[..., 77] > 0, high / (low + high))
 
 
+def test_a_second_mode_beside_a_hierarchy_is_found():
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(0, 2)) ** 2, 0.2), obs=4.0)
+        spread = numpyro.sample("spread", dist.LogNormal(0, 0.3))
+        numpyro.sample("effects", dist.Normal(0, spread).expand([7]))
+
+    for seed in range(4):
+        assert len(search(Density(model), Seeds(seed)).modes) == 2
+
+
 def test_the_mean_of_a_funnels_effects_is_no_scale():
     counts = np.random.default_rng(0).poisson(0.4, 98)
 
@@ -106,6 +117,8 @@ def test_each_draw_has_its_mode_under_every_sampler():
     heavy, light = stats.norm.pdf([2, -2], 1.0, 2.0)
     for sampler in ("auto", "laplace"):
         result = ej.fit(model, sampler=sampler, progress=False)
+        assert_as_the_manual_says(result)
+        assert result.sample_stats["evaluations"].sum() >= result.sample_stats["lp"].size
         modes = result.sample_stats["mode"].values
         assert np.array_equal(modes, result.posterior["x"].values < 0)
         assert_mean(modes, light / (heavy + light))

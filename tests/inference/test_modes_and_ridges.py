@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import problems
 import pytest
+from manual import assert_as_the_manual_says
 from samplers.chain_checks import assert_mean
 from scipy import stats
 
@@ -63,6 +64,8 @@ READINGS = np.array([0.5, 2.0])
 @pytest.mark.parametrize("sampler", ["auto", "smc"])
 def test_separate_modes_get_their_weights(sampler):
     result = ej.fit(two_readings, READINGS, sampler=sampler)
+    assert_as_the_manual_says(result, but=["log_likelihood", "observed_data"])  # it has a factor
+    assert result.sample_stats["evaluations"].sum() >= result.sample_stats["lp"].size
     share = result["posterior"]["share"].values
     assert_mean(share > 1.5, 0.2)
     assert_mean(share < 0.4, 0.8 * stats.norm.cdf(-1))

@@ -11,7 +11,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import epijax as ej
-from epijax.analysis._backtest import _scaled_up, _window
+from epijax.analysis._backtest_rows import last_rows
+from epijax.analysis._backtest_scores import _scaled_up
 from epijax.analysis._course import Epidemic
 from epijax.inference.batch._sharing import Traces
 from epijax.likelihoods.cumulative._late_rises import _rises, completed_totals
@@ -212,7 +213,7 @@ def test_it_is_the_rises_of_running_totals_that_are_late():
 
 def test_a_backtests_baseline_and_window_keep_the_shares():
     data = ej.read_data(triangle(np.full(8, 100), SHARES[::-1]), as_of="as_of")
-    window = _window(data, 1.5)
+    window = last_rows(data, 1.5)
     assert len(window) == 2 and len(window.vintages) == len(data.vintages)
     np.testing.assert_allclose(_scaled_up(window, "cases"), 100)
 
