@@ -56,6 +56,10 @@ class AdaptiveSteps(EulerSteps):
     def plain_step(self, t: Any, span: Any, state: State, draws: Any) -> tuple[State, State]:
         return super().step(t, span, state, draws)
 
+    def mean_step(self, t: Any, left: Any, guess: Any, state: State) -> MeanStep:
+        """The next of the shorter steps from this state."""
+        return mean_step(self, t, left, guess, state, self._traced_rates(state)[1])
+
     def followed(
         self, t: Any, span: Any, state: State, draws: Any, recording: Recording | None, areas: Areas
     ) -> tuple[State, State, Recording | None]:

@@ -117,7 +117,7 @@ def log_weight(
     for name, given in values.items():
         given, late = given if isinstance(given, WithLate) else (given, None)
         value, ends = given if isinstance(given, WithRanges) else (given, None)
-        with on_row(_row_of(course, leg)):
+        with on_row(row_of(course, leg)):
             distribution, missing = course.distribution(name, particle, leg), jnp.isnan(value)
         while isinstance(distribution, Independent):
             distribution = distribution.base_dist
@@ -133,7 +133,7 @@ def log_weight(
     return total
 
 
-def _row_of(course: Course, leg: Leg) -> Any:
+def row_of(course: Course, leg: Leg) -> Any:
     """The row at the end of a leg, or None where its time tells."""
     if np.all(np.diff(course.times) > 0):
         return None
