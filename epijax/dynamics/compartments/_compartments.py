@@ -11,6 +11,7 @@ from jax import Array
 
 from epijax.dynamics.compartments._diagram import as_html, described
 from epijax.dynamics.compartments._flows import Event, Flow, check_flow
+from epijax.dynamics.compartments._noise import Noise
 from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.compartments._routes import Route, Split
 from epijax.dynamics.ode._ode import State, fitted_to, timeline
@@ -73,6 +74,11 @@ class Compartments:
             name: flow
             for name, flow in self.flows.items()
             if isinstance(flow, Flow) and not flow.total
+        }
+        self._noises = {
+            name: Noise(name, flow, self.strata)
+            for name, flow in self._rated.items()
+            if flow.noise is not None
         }
         self._stages = {name: self._stages_of(name) for name in self.names}
         self._slots = tuple(slot for slots in self._stages.values() for slot in slots)

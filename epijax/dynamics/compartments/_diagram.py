@@ -42,7 +42,7 @@ def described(flow: Flow | Event) -> str:
     else:
         words = ["total" if flow.total or flow.source is None else "per head"]
         words += [f"{flow.stages} stages"] * (flow.stages > 1)
-        words += ["noisy"] * (flow.noise is not None)
+        words += ["shared noise" if flow.shared_noise else "noisy"] * (flow.noise is not None)
     return ", ".join(words + [f"to another {dim}" for dim in flow.to or ()])
 
 

@@ -23,6 +23,9 @@ class Flow:
         The intensity σ of gamma white noise on the rate: a number or a function of `(t, x, p)`.
         Each step of length h multiplies the rate by a draw of mean 1 and variance σ²/h, one for
         each stratum. An ODE uses the mean.
+    shared_noise
+        True gives all strata the same draw, as weather would. One or more dimensions, such as
+        `"age"`, share it among their labels only: each town then has one draw for all its ages.
     stages
         The shape of an Erlang wait with the same mean, 1 / `rate`. Flows with stages that leave
         one source share the wait, and its other flows act at every stage.
@@ -39,6 +42,7 @@ class Flow:
     rate: Callable[[Any, Any, Any], Any]
     _: KW_ONLY
     noise: float | Callable[[Any, Any, Any], Any] | None = None
+    shared_noise: bool | str | Sequence[str] = False
     stages: int = 1
     total: bool = False
     to: Mapping[str, Any] | None = None
@@ -94,6 +98,13 @@ def check_flow(name: str, flow: Any, compartments: tuple[str, ...]) -> None:
         raise ModelError(f"{what} has `stages`, so it needs a source and a rate per head.")
     if flow.total and flow.noise is not None:
         raise ModelError(f"{what} is a total, which cannot have `noise`.")
+    if not isinstance(flow.shared_noise, bool | np.bool_ | str | list | tuple):
+        raise ModelError(
+            f"{what} needs `shared_noise` as True, or as the dimensions that share it, such as "
+            f'"age", not {flow.shared_noise!r}. The intensity goes in `noise`.'
+        )
+    if flow.shared_noise and flow.noise is None:
+        raise ModelError(f"{what} has `shared_noise`, so it needs an intensity: `noise=0.1`.")
 
 
 def reachable(starts: Iterable[Any], moves: Sequence[tuple[Any, Any]]) -> set[Any]:

@@ -102,19 +102,25 @@ class EulerSteps:
         self, t: Any, span: Any, slots: State, drivers: State, draws: Draws, averaged: Any
     ) -> State:
         """The factor of each flow with noise. Parameters are `averaged` over that span, if any."""
-        compartments = self.compartments
         factors = {}
-        for name, flow in compartments._rated.items():
-            if flow.noise is not None:
-                place = f"The noise of flow `{name}`"
-                noise: Any = flow.noise
-                if callable(noise):
-                    x = Names(compartments._view(slots) | drivers, place, "x")
-                    noise = noise(t, x, self.parameters.at(t, place, averaged))
-                noise = compartments._leaving(name, noise, place)
-                size = span / jnp.where(noise == 0, 1.0, noise * jnp.abs(noise))
-                factors[name] = jnp.where(noise == 0, 1.0, draws.gamma(size) / size)
+        for name, sigma in self.intensities(t, slots, drivers, averaged).items():
+            size = span / jnp.where(sigma == 0, 1.0, sigma * jnp.abs(sigma))
+            factor = jnp.where(sigma == 0, 1.0, draws.gamma(size) / size)
+            factors[name] = jnp.broadcast_to(factor, self.shape)
         return factors
+
+    def intensities(self, t: Any, slots: State, drivers: State, averaged: Any) -> State:
+        """σ of each flow with noise, with an axis of length 1 where strata share one draw."""
+        compartments, found = self.compartments, {}
+        for name, noise in compartments._noises.items():
+            sigma: Any = compartments._rated[name].noise
+            if callable(sigma):
+                x = Names(compartments._view(slots) | drivers, noise.place, "x")
+                sigma = sigma(t, x, self.parameters.at(t, noise.place, averaged))
+            if not noise.shared:  # it may be anything, even NaN, where there is nowhere to go
+                sigma = compartments._leaving(name, sigma, noise.place)
+            found[name] = noise.intensity(sigma)
+        return found
 
     def redrawn(self, t: Any, slots: State, drivers: State, draws: Draws) -> State:
         if self.process._drivers is None:

@@ -1,6 +1,7 @@
 """Units that a filter resamples apart (Rebeschini and van Handel 2015)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from numpyro.distributions import Distribution
 from epijax.data._observations import Observations
 from epijax.dynamics.random._draws import FastDraws
 from epijax.dynamics.stochastic._course import Course
+from epijax.dynamics.stochastic._euler import EulerSteps
 from epijax.runtime._errors import ModelError, unknown_name
 
 _TIMES_TRIED = 16
@@ -159,4 +161,18 @@ def interact(
     legs = jax.tree.map(lambda values: values[tried], course.legs)
     found = jax.vmap(jax.vmap(outputs, (None, 0)), (0, None))(halves, legs)
     same = jnp.isclose(found[1:], found[0], rtol=1e-11, atol=0, equal_nan=True).all(axis=(1, 3))
-    return jnp.any(~same & ~halves[1:]) | any(count not in shape for shape in shapes)
+    share_a_draw = any(count not in shape for shape in shapes)
+    return jnp.any(~same & ~halves[1:]) | share_a_draw | _share_noise(course, blocks, legs.start)
+
+
+def _share_noise(course: Course, blocks: Blocks, times: Array) -> Array:
+    """Whether a flow has one gamma draw for all blocks, of an intensity above 0 at any time."""
+    dynamics, found = course.dynamics, jnp.array(False)
+    if not isinstance(dynamics, EulerSteps):
+        return found
+    for name, noise in dynamics.compartments._noises.items():
+        if blocks.dim in noise.shared:
+            slots, drivers = dynamics.split(jax.tree.map(lambda x: x + 1, course.zeros()))
+            at = partial(dynamics.intensities, slots=slots, drivers=drivers, averaged=None)
+            found |= jnp.any(jax.vmap(at)(times)[name] != 0)
+    return found
