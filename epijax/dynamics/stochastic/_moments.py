@@ -100,9 +100,13 @@ class MomentSteps:
         # A rate such as I ** 0.97 has no derivative where nobody is infected.
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         own, noise = slopes[:, :size], slopes[:, size:]
-        covariance = own @ moments.covariance @ own.T + noise @ noise.T
+        covariance = _dot(_dot(own, moments.covariance), own.T) + _dot(noise, noise.T)
         return Moments(mean, covariance, None if moments.slope is None else own @ moments.slope)
 
 
 def _flat(particle: Particle) -> Array:
     return jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves(particle)])
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a[:, :, None] * b).sum(axis=1)
