@@ -92,17 +92,23 @@ class Chains:
         self.at = self.at._replace(goal=goal)
 
     def aim_further(
-        self, mixing: Mixing, ess: int, most_iterations: int, most_growth: float, width: int
+        self,
+        mixing: Mixing,
+        ess: int,
+        most_iterations: int,
+        margin: float,
+        most_growth: float,
+        width: int,
     ) -> bool:
         """False if the targets are out of reach. A record has `width` numbers."""
         at, iterations = self.joined(), self.draws * self.at.thin
-        growth = 1.15 * mixing.shortfall(ess)
+        growth = margin * mixing.shortfall(ess)
         hopeless = iterations >= most_iterations / 10 and growth * iterations > 10 * most_iterations
         if hopeless or iterations + at.thin > most_iterations:
             return False
         if mixing.rhat.size > 20:  # then the largest R-hat is often the last to settle
             growth = max(growth, min((mixing.rhat.max() - 1) / (MOST_RHAT - 1), 2.5))
-        goal = rounded_up(np.clip(growth, 1.15, most_growth) * self.draws)
+        goal = rounded_up(np.clip(growth, margin, most_growth) * self.draws)
         goal = min(goal, most_iterations // at.thin)
         self.aim_at(max(goal, self.draws + 1))
         while self.at.goal > 2000 and 8 * len(at.keys) * width * self.at.goal > _MOST_BYTES:

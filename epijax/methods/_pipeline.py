@@ -201,7 +201,9 @@ def _where(fit: FitState) -> str:
         return ""
     if fit.modes:
         return f", on {shape}"
-    scale = "logarithms" if take(mixture.transports, 0).ridge.logged.any() else "values"
+    if (ridge := take(mixture.transports, 0).ridge) is None:  # its components are only for shape
+        return ""
+    scale = "logarithms" if ridge.logged.any() else "values"
     return f", in the parameters' {scale}"
 
 

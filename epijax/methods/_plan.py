@@ -9,11 +9,17 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
 from epijax.methods._fit_state import Approximation, FitState
-from epijax.methods.approximation import _modes_and_ridges, _scales, _tempered_mixture
+from epijax.methods.approximation import (
+    _modes_and_ridges,
+    _pilot_filters,
+    _scales,
+    _tempered_mixture,
+)
 from epijax.methods.approximation._coverage import TELLING
 from epijax.methods.approximation._hard_parameters import is_small_and_plain
 from epijax.methods.kernels._dram import DRAM, MixtureDRAM
 from epijax.methods.kernels._foreign import Foreign, bound_model
+from epijax.methods.kernels._importance import Importance
 from epijax.methods.kernels._independence import Independence
 from epijax.methods.kernels._kernel import Kernel
 from epijax.methods.kernels._mixture_metropolis import MixtureMetropolis
@@ -23,6 +29,7 @@ from epijax.program._method import TARGET_ESS, Options
 from epijax.program._target import Target
 from epijax.runtime import _devices
 from epijax.runtime._errors import EpijaxError
+from epijax.samplers.approximate._adaptive import MOST_PARAMETERS
 from epijax.samplers.kernels._dram import DRAMSettings
 
 _MOST_FOR_INDEPENDENCE = 128  # parameters; with more, no approximation has been seen to suffice
@@ -42,6 +49,7 @@ RECIPES: dict[str, Callable[[Target, list[FitState]], list[FitState] | None]] = 
     "ridges": _modes_and_ridges.reconsider,
     "scales": _scales.approximate,
     "population": _tempered_mixture.approximate,
+    "pilot filters": _pilot_filters.approximate,
 }
 
 
@@ -100,6 +108,15 @@ _INDEPENDENCE = Attempt(
     needs_cover=True,
     patience=2000,
 )
+# With a lower efficiency, the pilot has too few effective draws to tell that it has found the mass.
+_IMPORTANCE = Attempt(
+    "importance sampling",
+    "pilot filters",
+    Importance,
+    100_000,
+    least_efficiency=0.02,
+    patience=5000,
+)
 _MIXTURE_DRAM = Attempt("DRAM on a mixture", "ridges", MixtureDRAM, 100_000, sampler="dram")
 # Each iteration is a dozen moves, so the budget of evaluations ends it first.
 _POPULATION = Attempt(
@@ -145,7 +162,10 @@ def plans_for(target: Target, fits: Sequence[FitState], sampler: Any) -> list[Pl
     elif sampler == "nuts" or options.target_acceptance:
         attempts = _nuts(target, options, splits=sampler == "auto")
     elif density.traits.random:
-        attempts = [_MIXTURE_DRAM._replace(most_iterations=_most_for_dram(density))]
+        # Importance sampling has no use for a start.
+        weighs = target.dimension <= MOST_PARAMETERS and options.start is None
+        mcmc = _MIXTURE_DRAM._replace(most_iterations=_most_for_dram(density))
+        attempts = [_IMPORTANCE, mcmc] if weighs else [mcmc]
     else:
         plain, hierarchy = _default_attempts(target, options)
         return [Plan(density, plain if is_small_and_plain(target, x) else hierarchy) for x in fits]

@@ -22,6 +22,8 @@ from epijax.program._method import TARGET_ESS, Clock, Rows
 from epijax.runtime._progress import progress_bar
 
 _ENOUGH_DRAWS = 1000  # of a chain that runs long only to outweigh a proposal
+# Times the ESS. A Pareto k is in error by 0.1, so one that is too high gets a second look.
+_LONGEST_DOUBT = 2
 
 
 class Ending(NamedTuple):
@@ -116,11 +118,17 @@ def _endings(kernel: Kernel, plans: dict[FitState, Plan]) -> Iterator[Ending]:
     measured = measure_each(kernel.density, list(due.values()), kernel.target.resources.checkers)
     for (fit, rows), mixing in zip(due.items(), measured, strict=True):
         if ess is None or mixing.reaches(ess):
-            yield Ending(fit, mixing)
+            if not kernel.has_heavy_tail(fit.chains.at.state):
+                yield Ending(fit, mixing)
+            elif ess and mixing.ess.min() < _LONGEST_DOUBT * ess:
+                fit.chains.aim_at(rounded_up(1.25 * fit.chains.draws))
+            else:
+                yield Ending(fit, mixing, Failure.HEAVY)
             continue
         each = np.mean(rows.get("evaluations", 1)) / fit.chains.at.thin
         limits = (
             _most_iterations(plans[fit], ess, each),
+            kernel.margin,
             kernel.most_growth,
             fit.density.record_size,
         )

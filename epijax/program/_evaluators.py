@@ -35,6 +35,7 @@ _WORKING_COPIES = 256  # of its data, that one lane may need as it works
 class Evaluator(ABC):
     program: Program
     width: int  # of one result
+    lanes = 1  # positions that take no longer together than one
 
     @abstractmethod
     def __call__(
@@ -137,6 +138,7 @@ class SideBySide(Evaluator):
     ) -> None:
         self.width, self._real = function.shapes.size, origin.dtype
         self._shape = blocks, max(lanes // GROUP, 1), GROUP
+        self.lanes = self._shape[1] * GROUP
         # Lanes are the last axis, along which a processor vectorises.
         block = jax.vmap(jax.vmap(function.__call__, (1, 1, None), 1), (1, 1, 0), 1)
 

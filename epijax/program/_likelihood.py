@@ -128,6 +128,8 @@ class Findings(NamedTuple):
     settings: Mapping[str, Any] = {}
     traces: Sequence[str] = ()
     ranges: Mapping[str, np.ndarray] = {}
+    # A mixture near the posterior of a random density. `positions` are then drawn from it.
+    proposals: Sequence[Any] = ()
 
 
 class Scan(NamedTuple):

@@ -123,6 +123,16 @@ class Target:
         found = self._run(self.density.evaluator(), fits, positions)
         return {"record": found[..., 3:], "lp": found[..., :3].sum(axis=-1)}
 
+    def estimates(self, fit: int, positions: np.ndarray, keys: np.ndarray) -> dict[str, Any]:
+        """The "record" and "lp" of a random density, at the positions of one fit."""
+        found = self._run(self.density.evaluator(), np.array([fit]), positions, keys)
+        return {"record": found[..., 3:], "lp": found[..., :3].sum(axis=-1)}
+
+    @property
+    def estimates_at_once(self) -> int:
+        """Enough to keep every core or lane busy."""
+        return max(2 * self.resources.cores, self.density.evaluator().lanes)
+
     def objective(self, fits: np.ndarray, *, jacobian: bool = True) -> Objective:
         """For an optimiser with a row for each of these."""
 

@@ -34,6 +34,7 @@ from epijax.likelihoods.particle import _health, _particle_count
 from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._continued import HIDDEN, continued, path_of_rows, stored_window
+from epijax.likelihoods.particle._guess import ByMoments, by_moments, guess
 from epijax.likelihoods.particle._replay import for_replay
 from epijax.likelihoods.particle._rows import late_of, observed, planned
 from epijax.program._corrections import correction_of
@@ -79,7 +80,10 @@ def observe_filtered(
         keeps it as `attrs["particles"]`.
     """
     process = with_drawn_delays(process)
-    observe_with(_Filtered(process, params, data, particles, variates, blocks))
+    if by_moments.get():
+        observe_with(ByMoments(process, params, data))
+    else:
+        observe_with(_Filtered(process, params, data, particles, variates, blocks))
 
 
 def filter_arguments(model: Callable[..., Any], data: Any = None) -> dict[str, Any]:
@@ -149,9 +153,11 @@ class _Filtered(Likelihood):
 
     @classmethod
     def prepare(cls, density: Any, seeds: Seeds) -> Any:
+        found = guess(density, seeds)
+        middle = found.positions[0] if found else None
         if any(call.likelihood.automatic for call in density.sites.trace.calls_of(cls)):
-            return _particle_count.with_enough_particles(density, seeds)
-        return density
+            density = _particle_count.with_enough_particles(density, seeds, middle)
+        return density.with_prepared({}, found)
 
     @classmethod
     def scans(cls, model: Any, sites: Any, names: Any, drop: float, seeds: Seeds) -> Any:

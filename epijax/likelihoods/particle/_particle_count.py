@@ -1,11 +1,10 @@
 """How many particles `particles="auto"` gives a model's filters."""
 
-from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
 
+from epijax.likelihoods.particle._guess import under
 from epijax.program._density import Density
 from epijax.program._likelihood import Findings
 from epijax.program._target import Resources, Target
@@ -15,38 +14,43 @@ from epijax.runtime._cores import usable_cores
 from epijax.runtime._seeds import Seeds
 
 FEWEST, MOST = 64, 2**15
-_VARIANCE = 1.0  # of the log-likelihood, near which a chain mixes best for its cost
+# Of the log-likelihood. At 1, a filter gives the most for its cost, and at 1.6 a tenth less.
+_VARIANCE, _MOST_VARIANCE = 1.0, 1.6
 _RUNS = 32
 automatic = ContextVar("epijax_particles", default=256)
 
 
-def with_enough_particles(density: Density, seeds: Seeds) -> Density:
-    """Pilot filters find the posterior's middle, and the variance there gives the number."""
-    model, count = density.model, automatic.get()
+def with_enough_particles(density: Density, seeds: Seeds, middle: np.ndarray | None) -> Density:
+    """From the variance at the posterior's `middle`. Without one, pilot filters find it."""
+    model, count, wanted = density.model, automatic.get(), FEWEST
+
+    def counted(count: int) -> Density:
+        other = Density(under(automatic, count, model), density.data)
+        return other.with_prepared(density.prepared, density.findings)
+
+    if middle is not None:
+        density, count = counted(wanted), wanted
     while True:
-        target = Target([density], Resources(usable_cores()))
-        found = screen_one(target, seeds)
-        population = temper(target, {0: found}, {0: seeds}).get(0)
-        middle = population.middle if population else found.best(1)[0]
-        keys = seeds.keys("particle count", _RUNS)
-        heights = density.evaluate(np.tile(middle, (_RUNS, 1)), keys).log_likelihood
-        variance = heights.var(ddof=1) if np.isfinite(heights).all() else np.inf
+        variance = noise_at(density, _middle(density, seeds) if middle is None else middle, seeds)
         # A large variance no longer falls as 1 / particles, so it is measured again.
         factor = np.clip(variance / _VARIANCE, 1e-9, 8)
         wanted = int(np.clip(count * 2 ** np.round(np.log2(factor)), FEWEST, MOST))
-        if wanted != count:
-            other = Density(_with_count(model, wanted), density.data)
-            density, count = other.with_prepared(density.prepared, density.findings), wanted
+        if wanted < count or variance > _MOST_VARIANCE and wanted > count:
+            density, count = counted(wanted), wanted
         if factor < 8 or count == MOST:
             return density.with_prepared({}, Findings(attrs={"particles": count}))
 
 
-def _with_count(model: Callable[..., Any], count: int) -> Callable[..., Any]:
-    def counted(*data: Any) -> Any:
-        token = automatic.set(count)
-        try:
-            return model(*data)
-        finally:
-            automatic.reset(token)
+def noise_at(density: Density, position: np.ndarray, seeds: Seeds) -> float:
+    """The variance of the log-likelihood. Filters that collapse waste their share of the work."""
+    keys = seeds.keys("particle count", _RUNS)
+    values = density.evaluate(np.tile(position, (_RUNS, 1)), keys).log_likelihood
+    finite = values[np.isfinite(values)]
+    return finite.var(ddof=1) + np.log(_RUNS / len(finite)) if len(finite) > _RUNS / 2 else np.inf
 
-    return counted
+
+def _middle(density: Density, seeds: Seeds) -> np.ndarray:
+    target = Target([density], Resources(usable_cores()))
+    found = screen_one(target, seeds)
+    population = temper(target, {0: found}, {0: seeds}).get(0)
+    return population.middle if population else found.best(1)[0]

@@ -34,7 +34,7 @@ def note_outliers(target: Target, fits: Sequence[FitState]) -> None:
     """Note the point that each fit's approximation covers worst, and whether much is missed."""
     for fit in fits:
         fit.is_covered, fit.missed = not fit.doubts, None
-        if not np.isfinite(fit.approximation.log_evidence):
+        if fit.density.traits.random or not np.isfinite(fit.approximation.log_evidence):
             # Where a funnel has left no mode to look around, nothing is known of the tails.
             fit.is_covered &= not fit.screen.scales.any()
             continue

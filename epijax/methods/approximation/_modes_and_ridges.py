@@ -29,7 +29,9 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
     searches = find_modes(target, {fit.number: fit.screen for fit in fits})
     for fit in fits:
         adopt(fit, searches[fit.number])
-    modeless = [fit for fit in fits if not fit.modes]
+    for fit in (guessed := [fit for fit in fits if fit.density.findings.proposals]):
+        fit.approximation = Approximation(fit.density.findings.proposals[0], 0.0, np.nan)
+    modeless = [fit for fit in fits if not fit.modes and fit not in guessed]
     screens, seeds = (
         {fit.number: getattr(fit, x) for fit in modeless} for x in ("screen", "seeds")
     )

@@ -25,7 +25,7 @@ from epijax.runtime._vectorised import Vectorised, stack, unstack
 from epijax.samplers import _random
 
 _BUFFER_NUMBERS = 2**19  # of one chain's rows, in a chunk
-_CHUNK_SECONDS = 0.5  # so that Ctrl-C, progress bars and checkpoints get their turn
+CHUNK_SECONDS = 0.5  # so that Ctrl-C, progress bars and checkpoints get their turn
 _FIRST_CHUNK = 8
 _DEVICE_CHUNK = 32  # an accelerator runs all of a chunk's iterations, to keep their count fixed
 
@@ -53,6 +53,7 @@ class Kernel(ABC):
     usual_warmup: int
     uses_mixture = True  # or else only to start, and to be checked against
     most_growth = 4.0  # of the draws between two checks, which cost more than many cheap draws
+    margin = 1.15  # over the draws that the ESS seems to need, so that the next check is the last
 
     def __init__(self, target: Target, options: Options) -> None:
         self.target, self.density, self.options = target, target.density, options
@@ -75,6 +76,10 @@ class Kernel(ABC):
 
     def attrs(self, state: Any) -> dict[str, Any]:
         return {}
+
+    def has_heavy_tail(self, state: Any) -> bool:
+        """Whether its importance weights are too uneven for the ESS to be believed."""
+        return False
 
 
 class LoopKernel(Kernel):
@@ -121,7 +126,7 @@ class LoopKernel(Kernel):
             own = {name: np.array([chain[name][:count] for chain in rows]) for name in rows[0]}
             results.append((stack(states), own))
         # A batch shows no progress within a fit, so its chunks may take longer.
-        allowed = _CHUNK_SECONDS * min(len(chunks), 4)
+        allowed = CHUNK_SECONDS * min(len(chunks), 4)
         fitting = int(max(counts) * allowed / (time.perf_counter() - began)) + 1
         self._pace = min(fitting, 16 * self._pace, self._capacity)
         return results

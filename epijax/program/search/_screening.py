@@ -54,8 +54,12 @@ def screen(
             centres, units = np.median(np.nan_to_num(drawn), axis=1), spread(drawn)
             for row, (one, _) in enumerate(own):
                 drawn[row] = np.vstack([*one.findings.positions, drawn[row]])[:PRIOR_DRAWS]
-        keys = [_keys(density, each, f"screen {number}") for _, each in own]
-        found = target.terms(fits[rows], drawn, np.array(keys) if density.traits.random else None)
+        if density.traits.random:
+            found = np.array(
+                [_estimated(target, *x, number) for x in zip(fits[rows], own, drawn, strict=True)]
+            )
+        else:
+            found = target.terms(fits[rows], drawn)
         with np.errstate(invalid="ignore"):
             values = found[..., 0] + jacobian * found[..., 1] + found[..., 2]
         found = np.stack([np.where(np.isfinite(values), values, -np.inf), found[..., 2]], axis=-1)
@@ -105,6 +109,17 @@ def _scales_and_means(
             bends, tilts = (np.abs(after - before) > 0.01 * np.abs(before) + 1e-7).T
         found[:, own], means[:, own] = bends[:, None], (tilts & ~bends)[:, None]
     return np.array([found, means])
+
+
+def _estimated(
+    target: Target, fit: int, own: tuple[Density, Seeds], drawn: np.ndarray, number: int
+) -> np.ndarray:
+    """Estimates are dear, so positions that are known to be near the posterior are tried alone."""
+    findings, keys = own[0].findings, own[1].keys(f"screen {number}", PRIOR_DRAWS)
+    count = len(findings.positions) if findings.proposals and number == 0 else PRIOR_DRAWS
+    found = np.full((PRIOR_DRAWS, 3), -np.inf)
+    found[:count] = target.terms(np.array([fit]), drawn[None, :count], keys[:count])[0]
+    return found
 
 
 def _keys(density: Density, seeds: Seeds, purpose: str) -> Any:

@@ -1,0 +1,90 @@
+"""Where the posterior of a filtered model lies, as far as the moment approximation can tell."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from epijax.data._observations import Observations
+from epijax.dynamics.compartments._process import Process
+from epijax.dynamics.renewal._renewal import Renewal
+from epijax.dynamics.stochastic._moments import MomentSteps
+from epijax.likelihoods._late import late_reports
+from epijax.likelihoods.particle._moments import filter_moments
+from epijax.likelihoods.particle._rows import observed, planned
+from epijax.program._density import Density
+from epijax.program._likelihood import Findings, Given, Likelihood, Outcome, Traits
+from epijax.program._search import search
+from epijax.program._target import Target
+from epijax.runtime import _devices
+from epijax.runtime._errors import ModelError, silenced
+from epijax.runtime._seeds import Seeds
+from epijax.samplers.approximate._adaptive import MOST_PARAMETERS, adapted
+from epijax.samplers.approximate._mixture import draw, mixture_of
+from epijax.samplers.approximate._transport import affine
+
+# While it is set, `observe_filtered` scores the data by moments.
+by_moments = ContextVar("epijax_by_moments", default=False)
+_MOST_STATES = 64
+_ESS = 400  # which gives the shape more closely than the approximation itself is right
+_POSITIONS = 32  # for the filter to try; enough for the spread of a first proposal
+
+
+class ByMoments(Likelihood):
+    """What stands in for a filter. It raises NotImplementedError where it cannot."""
+
+    name, scores_ranges = "filter", True
+    traits = Traits(differentiable=False, pointwise=False)  # a gradient costs up to 28 values
+
+    def __init__(self, process: Any, params: Any, data: Observations) -> None:
+        if not isinstance(process, Process | Renewal):
+            raise NotImplementedError("Only declared flows have known moments.")
+        course = planned(process, params, data, "observe_filtered").course
+        self.data, self.tested, self._steps = data, course.tested, MomentSteps(course)
+        if self._steps.size > _MOST_STATES:
+            raise NotImplementedError("The covariance of so many states costs more than a filter.")
+
+    def score(self, given: Given) -> Outcome:
+        first, *others = (course := self._steps.course).reads
+        terms = filter_moments(self._steps, observed(course, self.data, late_reports)).terms
+        return Outcome({first: course.on_rows(terms)} | dict.fromkeys(others, 0.0))
+
+
+def under(variable: ContextVar[Any], value: Any, model: Callable[..., Any]) -> Callable[..., Any]:
+    """The model, with this variable set while it runs."""
+
+    def run(*data: Any) -> Any:
+        token = variable.set(value)
+        try:
+            return model(*data)
+        finally:
+            variable.reset(token)
+
+    return run
+
+
+def guess(density: Density, seeds: Seeds) -> Findings | None:
+    """A proposal, and positions with the highest mode first. None if the moments cannot tell."""
+    if density.dimension > MOST_PARAMETERS:
+        return None
+    with _devices.on_host(), silenced():
+        try:
+            smooth = Density(under(by_moments, True, density.model), density.data)
+            found = search(smooth := smooth.ready(seeds), seeds)
+        except (NotImplementedError, ModelError):
+            # The model has no moments, or they rule out every prior draw. The filter itself then
+            # looks for the posterior, and names any fault of the model.
+            return None
+        modes, target = found.modes or [found.highest], Target([smooth])
+        if modes[0] is None or not np.isfinite(modes[0].log_mass):
+            return None
+        transports = [affine(mode.position, mode.axes) for mode in modes]
+        first = mixture_of(transports, [mode.log_mass for mode in modes], len(modes) + 3)
+
+        def log_density(points: np.ndarray, _: str) -> np.ndarray:
+            return target.log_density(np.zeros(1, int), points[None])[0]
+
+        mixture = adapted(log_density, first, _ESS, seeds, "moments").mixture
+        drawn = draw([mixture], seeds.keys("guess", 1), _POSITIONS - 1).positions[0]
+    return Findings(positions=[modes[0].position, *drawn], proposals=[mixture])
