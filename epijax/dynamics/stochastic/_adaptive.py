@@ -13,6 +13,7 @@ from epijax.dynamics.ode._ode import State, listed_jumps
 from epijax.dynamics.parameters._names import Names
 from epijax.dynamics.parameters._past import margin
 from epijax.dynamics.random._draws import NotedDraws
+from epijax.dynamics.random._steered_draws import add_log_ratio, take_log_ratio
 from epijax.dynamics.random._variates import in_any_particle
 from epijax.dynamics.stochastic._euler import EulerSteps
 from epijax.dynamics.stochastic._mean_step import MeanStep, mean_step
@@ -36,6 +37,7 @@ class Progress(NamedTuple):
     guess: Array  # of the next step's length
     steps: Array
     recording: Recording | None
+    log_ratio: Array  # of the draws, if they are steered
 
 
 class AdaptiveSteps(EulerSteps):
@@ -71,7 +73,7 @@ class AdaptiveSteps(EulerSteps):
         owed = {name: draws.uniform(self.shape) for name in self.transfers.totals}
         passed = dict.fromkeys(self.flows, jnp.zeros(self.shape)) | areas(state, state, 0.0)
         longest = jnp.asarray(self.dt / self.parts)
-        first = Progress(t, state, passed, owed, longest, jnp.array(0), recording)
+        first = Progress(t, state, passed, owed, longest, jnp.array(0), recording, jnp.zeros(()))
 
         def to_next_stop(carry: tuple[Array, Array, Progress]) -> tuple[Array, Array, Progress]:
             number, start, progress = carry
@@ -94,6 +96,7 @@ class AdaptiveSteps(EulerSteps):
             last = lax.while_loop(lambda carry: carry[1] < end, to_next_stop, carry)[2]
         else:
             last = to_next_stop(carry)[2]
+        add_log_ratio(draws, last.log_ratio)
         return last.state, last.passed, last.recording
 
     def moved(
@@ -115,7 +118,7 @@ class AdaptiveSteps(EulerSteps):
         self, progress: Progress, stop: Array, order: Order, draws: Any, areas: Areas
     ) -> Progress:
         """One step towards `stop`. A particle that is there already takes one of no length."""
-        t, state, passed, owed, guess, steps, recording = progress
+        t, state, passed, owed, guess, steps, recording, log_ratio = progress
         (slots, drivers), draws, left = self.split(state), draws.fork(steps), stop - t
         mean = mean_step(self, t, left, guess, state, order)
         reached = jnp.where(mean.span < left, t + mean.span, stop)
@@ -140,7 +143,8 @@ class AdaptiveSteps(EulerSteps):
         passed = jax.tree.map(jnp.add, passed, counts | events | reports | spent)
         guess = jnp.where(left > 0, jnp.minimum(mean.next_span, self.dt / self.parts), guess)
         reached = jnp.where(lost, stop, reached)
-        return Progress(reached, state, passed, owed, guess, steps + 1, recording)
+        log_ratio += jnp.where(left > 0, take_log_ratio(draws), 0.0)
+        return Progress(reached, state, passed, owed, guess, steps + 1, recording, log_ratio)
 
     def _bends(self, mean: MeanStep, counts: State, before: State, after: State) -> State:
         """How far each compartment and flow is above a straight line, halfway through a step.
@@ -167,7 +171,8 @@ class AdaptiveSteps(EulerSteps):
         new = self.redrawn(t, slots, old, draws)
         state = progress.state | {name: jnp.where(due, new[name], old[name]) for name in old}
         recording = progress.recording and progress.recording.at_once(self.visible(state), {})
-        return progress._replace(state=state, recording=recording)
+        log_ratio = progress.log_ratio + jnp.where(due, take_log_ratio(draws), 0.0)
+        return progress._replace(state=state, recording=recording, log_ratio=log_ratio)
 
     def _noise(
         self,

@@ -103,7 +103,9 @@ class MomentSteps:
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         own, noise = slopes[:, :size], slopes[:, size:]
         covariance = _dot(_dot(own, moments.covariance), own.T) + _dot(noise, noise.T)
-        return Moments(mean, covariance, None if moments.slope is None else own @ moments.slope)
+        return Moments(
+            mean, covariance, None if moments.slope is None else _dot(own, moments.slope)
+        )
 
 
 def _flat(particle: Particle) -> Array:

@@ -1,4 +1,4 @@
-"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), on a loop that others share."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993) and a guided one, on one loop."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from epijax.dynamics.random._draws import FastDraws, random_draws
 from epijax.dynamics.stochastic._course import Course, Particle
 from epijax.dynamics.stochastic._simulate import CHOOSING, RESAMPLING
 from epijax.likelihoods.particle._blocks import WHOLE, Blocks
+from epijax.likelihoods.particle._guided import Guidance, Steering, has_values
 from epijax.likelihoods.particle._resampling import SCHEMES, multinomial
 from epijax.likelihoods.particle._rows import log_weight, with_values
 from epijax.runtime._errors import EpijaxError, check_count, check_memory, unknown_name
@@ -32,6 +33,7 @@ class Settings:
     levels: tuple[float, ...] = ()
     paths: int = 0
     blocks: Blocks = WHOLE
+    guided: bool = False  # as `is_guided` allows
 
     def __post_init__(self) -> None:
         check_count("particles", self.particles)
@@ -59,6 +61,7 @@ class Record(NamedTuple):
     quantiles: State
     paths: Particle | None
     lines: Array | None  # the number of the particle that each path went through
+    shifts: Array | None = None  # by leg and path, those of a guided filter's noise
 
 
 class Weights(NamedTuple):
@@ -95,8 +98,26 @@ def filter_loop(
 
 def run_filter(course: Course, series: State, key: Array, settings: Settings) -> Record:
     """Filter `series`. A row that no particle fits has the term -inf, and is then passed over."""
-    count, draws = settings.particles, random_draws(key, settings.variates)
-    everyone, always, blocks = jnp.arange(count), settings.threshold == 1, settings.blocks
+    draws, always = random_draws(key, settings.variates), settings.threshold == 1
+    first = jax.vmap(lambda i: course.start(draws.of(i)))(jnp.arange(settings.particles))
+    copies, advice = (len(course.points), ", or ask for no paths") if settings.paths else (1, "")
+    check_memory(sum(x.size for x in jax.tree.leaves(first)) * (copies + 4), f"particles{advice}")
+    parts = (_guided if settings.guided else _bootstrap)(course, series, first, draws, settings)
+    even = None if always else jnp.zeros((settings.particles, *settings.blocks.shape))
+    _, last, (terms, ess, means, quantiles, history) = filter_loop(*parts, even)
+    lines = paths = shifts = None
+    if settings.paths:
+        (paths, shifts), lines = _traced_back(history, last, settings, draws)
+    record = course.on_rows(Record(terms, ess, means, quantiles, paths, lines))
+    return record._replace(shifts=shifts)
+
+
+def _bootstrap(
+    course: Course, series: State, first: Particle, draws: FastDraws, settings: Settings
+) -> tuple[Any, ...]:
+    """The arguments of `filter_loop`."""
+    count, blocks = settings.particles, settings.blocks
+    everyone = jnp.arange(count)
     themselves = jnp.expand_dims(everyone, range(1, 1 + len(blocks.shape))).astype(jnp.int32)
 
     def propose(particles: Particle, at: Any) -> Particle:
@@ -107,34 +128,56 @@ def run_filter(course: Course, series: State, key: Array, settings: Settings) ->
 
     def resample(particles: Particle, found: Weights, at: Any) -> Any:
         weights, log_weights, term, ess = found
-        visible, carried = course.dynamics.visible(particles.state), None
-        own = {name: blocks.aligned(weights, x) for name, x in visible.items()}
-        means = jax.tree.map(_mean, own, visible) if settings.means else {}
-        quantiles = (
-            jax.tree.map(partial(_quantiles, settings.levels), own, visible)
-            if settings.levels
-            else {}
-        )
-        scheme = SCHEMES[settings.resampling]
+        scheme, carried = SCHEMES[settings.resampling], None
         ancestors = blocks.each(scheme, weights, draws.fork(RESAMPLING).fork(at[0].number))
-        if not always:
+        if settings.threshold < 1:
             wanted = (ess < settings.threshold * count) & (ess > 0)
             ancestors = jnp.where(wanted, ancestors, themselves)
             carried = jnp.where(wanted, 0.0, log_weights)
         elif settings.resampling == "multinomial":
             # The other schemes leave equal weights alone by themselves.
             ancestors = jnp.where(weights.min(axis=0) == 1, themselves, ancestors)
-        history = (particles, ancestors) if settings.paths else None
-        return blocks.taken(particles, ancestors), carried, (term, ess, means, quantiles, history)
+        history = ((particles, None), ancestors) if settings.paths else None
+        record = term, ess, *_summaries(course, particles, weights, settings), history
+        return blocks.taken(particles, ancestors), carried, record
 
-    first = jax.vmap(lambda i: course.start(draws.of(i)))(everyone)
-    copies, advice = (len(course.points), ", or ask for no paths") if settings.paths else (1, "")
-    check_memory(sum(x.size for x in jax.tree.leaves(first)) * (copies + 4), f"particles{advice}")
-    legs, even = with_values(course, series), None if always else jnp.zeros((count, *blocks.shape))
-    _, last, records = filter_loop(first, legs, propose, weigh, resample, even)
-    terms, ess, means, quantiles, history = records
-    paths, lines = _traced_back(history, last, settings, draws) if settings.paths else (None, None)
-    return course.on_rows(Record(terms, ess, means, quantiles, paths, lines))
+    return first, with_values(course, series), propose, weigh, resample
+
+
+def _guided(
+    course: Course, series: State, first: Particle, draws: FastDraws, settings: Settings
+) -> tuple[Any, ...]:
+    """The same under a guide, where each particle goes with its `Steering`.
+
+    The weights leave the guide out again, so they are still those of the filtering distribution.
+    """
+    guidance, resampling = Guidance(course, series, settings.particles), draws.fork(RESAMPLING)
+
+    def propose(both: tuple[Particle, Steering], at: Any) -> tuple[Particle, Steering]:
+        return guidance.propose(*both, at[0], at[2], draws)
+
+    def weigh(both: tuple[Particle, Steering], at: Any) -> Array:
+        fits = jax.vmap(lambda one: log_weight(course, one, at[0], at[1], WHOLE))(both[0])
+        return guidance.weigh(fits, both[1])
+
+    def resample(both: tuple[Particle, Steering], found: Weights, at: Any) -> Any:
+        (particles, steering), (leg, values, guide) = both, at
+        own = resampling.fork(leg.number)
+        chances, log_ratio = guidance.look_ahead(particles, found.plain, guide)
+        ancestors = SCHEMES[settings.resampling](chances, own)
+        offspring = guidance.offspring(log_ratio, ancestors, own.fork(0))
+        resampled = ancestors, offspring, found.term
+        # Without values a leg has no term, and its particles go on with their weights and numbers.
+        no_term = jnp.where(jnp.isfinite(found.term), 0.0, found.term)
+        unchanged = jnp.arange(settings.particles, dtype=jnp.int32), steering, no_term
+        choose = partial(jnp.where, has_values(values))
+        ancestors, next_steering, term = jax.tree.map(choose, resampled, unchanged)
+        history = ((particles, steering.shifts), ancestors) if settings.paths else None
+        record = term, found.ess, *_summaries(course, particles, found.plain, settings), history
+        return (WHOLE.taken(particles, ancestors), next_steering), None, record
+
+    legs = *with_values(course, series), guidance.guides
+    return (first, guidance.start(resampling)), legs, propose, weigh, resample
 
 
 def _reweighted(fits: Array, before: Array | None) -> Weights:
@@ -151,8 +194,20 @@ def _reweighted(fits: Array, before: Array | None) -> Weights:
     return Weights(weights, shifted - log_mean, jnp.where(usable, top + log_mean, top), ess)
 
 
+def _summaries(
+    course: Course, particles: Particle, weights: Array, settings: Settings
+) -> tuple[State, State]:
+    """The means and the quantiles, if they are wanted."""
+    visible = course.dynamics.visible(particles.state)
+    own = {name: settings.blocks.aligned(weights, x) for name, x in visible.items()}
+    means = jax.tree.map(_mean, own, visible) if settings.means else {}
+    if not settings.levels:
+        return means, {}
+    return means, jax.tree.map(partial(_quantiles, settings.levels), own, visible)
+
+
 def _mean(weights: Array, values: Array) -> Array:
-    return (values * weights).sum(axis=0) / weights.sum(axis=0)
+    return jnp.where(weights > 0, values * weights, 0.0).sum(axis=0) / weights.sum(axis=0)
 
 
 def _quantiles(levels: tuple[float, ...], weights: Array, values: Array) -> Array:
@@ -167,8 +222,8 @@ def _quantiles(levels: tuple[float, ...], weights: Array, values: Array) -> Arra
 
 
 def _traced_back(
-    history: tuple[Particle, Array], last: Array | None, settings: Settings, draws: FastDraws
-) -> tuple[Particle, Array]:
+    history: tuple[Any, Array], last: Array | None, settings: Settings, draws: FastDraws
+) -> tuple[Any, Array]:
     """Lines of descent, from particles drawn by their last weights."""
     (particles, ancestors), blocks = history, settings.blocks
     weights = jnp.ones(ancestors.shape[1:]) if last is None else jnp.exp(last)

@@ -18,6 +18,7 @@ from epijax.dynamics.stochastic._step_size import fastest_exit, warn_of_long_ste
 from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._filter_result import FilterResult
+from epijax.likelihoods.particle._guide_choice import is_guided
 from epijax.likelihoods.particle._rows import observed, planned
 from epijax.runtime._compile import as_key
 from epijax.runtime._devices import on_cpu
@@ -42,8 +43,9 @@ def particle_filter(
     paths: int = 0,
     variates: str = "fast",
     blocks: str | None = None,
+    guided: bool | str = "auto",
 ) -> FilterResult:
-    """Run a bootstrap particle filter. Its estimate of the likelihood is unbiased.
+    """Run a particle filter. Its estimate of the likelihood is unbiased.
 
     It is a pure function, and works under `jax.jit` and `jax.vmap`. There it cannot warn or
     raise: a row that no particle fits gives minus infinity, and a fault of the model NaN.
@@ -77,16 +79,23 @@ def particle_filter(
         A dimension of the strata, such as `"town"`, whose labels are each resampled apart. That
         keeps a filter of many units from collapsing. It is exact where they do not interact, and
         else an approximation, as the result says.
+    guided
+        Whether an approximation of the process guides the particles towards the later data. The
+        estimate stays unbiased, and for large counts needs far fewer particles. `"auto"` guides
+        where that pays, and `False` gives the bootstrap filter.
     """
     levels = tuple(map(float, np.atleast_1d(quantiles)))
     plan = planned(process, params, data, "particle_filter")
     units = blocks_of(plan.course, data, blocks)
-    settings = Settings(particles, resampling, threshold, variates, True, levels, paths, units)
+    guided = is_guided(guided, plan, units, threshold)
+    settings = Settings(
+        particles, resampling, threshold, variates, True, levels, paths, units, guided
+    )
 
     def run(numbers: State, series: State, key: Array) -> Any:
         # Under the key of a simulation, its runs would be among the particles.
         course, key = plan.course_for(numbers), jax.random.fold_in(key, 2**32 - 1)
-        terms, ess, means, quantiles, lines, _ = run_filter(course, series, key, settings)
+        terms, ess, means, quantiles, lines, *_ = run_filter(course, series, key, settings)
         states = course.dynamics.visible(lines.state) if lines else {}
         leading = jax.tree.map(lambda values: jnp.swapaxes(values, 0, 1), (quantiles, states))
         hazards = fastest_exit(course, means)

@@ -83,7 +83,8 @@ class FilterResult:
         return not is_traced(self) and np.ndim(self.ess) == 1
 
     def _lines(self) -> list[str]:
-        title = f"Particle filter: {self._settings.particles:,} particles, {len(self.data)} rows"
+        kind = "Guided particle" if self._settings.guided else "Particle"
+        title = f"{kind} filter: {self._settings.particles:,} particles, {len(self.data)} rows"
         if not self._single():
             return [title, f"log-likelihood {self.log_likelihood}"]
         row = int(np.argmin(self.ess))

@@ -19,9 +19,10 @@ from epijax.dynamics.ode._ode import State
 from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
-from epijax.likelihoods.particle._blocks import blocks_of, interact
+from epijax.likelihoods.particle._blocks import WHOLE, blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._filter import refuse_nan
+from epijax.likelihoods.particle._guide_choice import is_guided
 from epijax.likelihoods.particle._rows import observed, planned
 from epijax.runtime._compile import as_key, call_compiled, for_one_core
 from epijax.runtime._cores import across_cores
@@ -158,6 +159,7 @@ def filter_replicates(
     threshold: float = 1.0,
     variates: str = "fast",
     blocks: str | None = None,
+    guided: bool | str = "auto",
 ) -> Replicates:
     """Run independent filters on all cores, for a log-likelihood with a standard error.
 
@@ -165,7 +167,8 @@ def filter_replicates(
     """
     plan = planned(process, params, data, "filter_replicates")
     units = blocks_of(plan.course, data, blocks)
-    settings = Settings(particles, resampling, threshold, variates, blocks=units)
+    guided = is_guided(guided, plan, units, threshold)
+    settings = Settings(particles, resampling, threshold, variates, blocks=units, guided=guided)
     heights = replicated(plan, [{}], settings, runs, seed)[0]
     return Replicates.of(
         heights, settings, not blocks or not call_compiled(lambda: interact(plan.course, units))
@@ -183,6 +186,7 @@ def likelihood_curve(
     runs: int = 10,
     seed: Any = 0,
     variates: str = "fast",
+    guided: bool | str = "auto",
 ) -> LikelihoodCurve:
     """Estimate the log-likelihood along a grid, with one compilation, on all cores.
 
@@ -193,7 +197,7 @@ def likelihood_curve(
         combination is a point. The others stay as in `params`.
     runs
         The number of independent filters at each point.
-    process, params, data, particles, seed, variates
+    process, params, data, particles, seed, variates, guided
         As in `particle_filter`.
     """
     if not isinstance(grid, Mapping) or not grid:
@@ -207,7 +211,8 @@ def likelihood_curve(
     plan = planned(process, {**params, **points[0]}, data, "likelihood_curve")
     for name in sorted(axes.keys() - plan.read):
         raise unknown_name("`grid` names", name, "parameters that the process reads", plan.read)
-    estimates = replicated(plan, points, Settings(particles, variates=variates), runs, seed)[..., 0]
+    settings = Settings(particles, variates=variates, guided=is_guided(guided, plan, WHOLE))
+    estimates = replicated(plan, points, settings, runs, seed)[..., 0]
     columns = ["log_likelihood", "standard_error", "sd"]
     rows = [[getattr(Replicates(row, particles), name) for name in columns] for row in estimates]
     index = pd.DataFrame(points).set_index(list(axes)).index
