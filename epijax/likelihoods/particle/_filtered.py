@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,8 @@ from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
 from epijax.likelihoods.particle._continued import HIDDEN, continued, path_of_rows, stored_window
 from epijax.likelihoods.particle._guess import ByMoments, by_moments, guess
+from epijax.likelihoods.particle._guide_choice import is_guided
+from epijax.likelihoods.particle._kept_steering import kept_steering
 from epijax.likelihoods.particle._replay import for_replay
 from epijax.likelihoods.particle._rows import late_of, observed, planned
 from epijax.program._corrections import correction_of
@@ -65,6 +68,7 @@ def observe_filtered(
     particles: int | str = 1000,
     variates: str = "fast",
     blocks: str | None = None,
+    guided: bool | str = "auto",
 ) -> None:
     """Compare a stochastic process with the data, by a particle filter.
 
@@ -74,7 +78,7 @@ def observe_filtered(
 
     Parameters
     ----------
-    process, params, data, particles, variates, blocks
+    process, params, data, particles, variates, blocks, guided
         As in `particle_filter`. Chains mix best for their cost when the log-likelihood has a
         variance of 1 to 2. With `particles="auto"`, `fit` finds the number that gives this, and
         keeps it as `attrs["particles"]`.
@@ -83,7 +87,7 @@ def observe_filtered(
     if by_moments.get():
         observe_with(ByMoments(process, params, data))
     else:
-        observe_with(_Filtered(process, params, data, particles, variates, blocks))
+        observe_with(_Filtered(process, params, data, particles, variates, blocks, guided))
 
 
 def filter_arguments(model: Callable[..., Any], data: Any = None) -> dict[str, Any]:
@@ -131,13 +135,16 @@ class _Filtered(Likelihood):
         particles: Any,
         variates: str,
         blocks: str | None,
+        guided: bool | str,
     ) -> None:
         self.automatic = isinstance(particles, str) and particles == "auto"
         particles = _particle_count.automatic.get() if self.automatic else particles
         self.arguments = {"process": process, "params": params, "data": data}
         self.arguments |= {"particles": particles, "variates": variates}
         self.arguments |= {"blocks": blocks} if blocks else {}
-        self.course = planned(process, params, data, "observe_filtered", all_flows=True).course
+        self.arguments |= {} if guided == "auto" else {"guided": guided}
+        plan = planned(process, params, data, "observe_filtered", all_flows=True)
+        self.course = plan.course
         self.tested = self.course.tested
         if data._vintages is not None and all(map(correction_of, self.course.reads)):
             # A filter that runs alone would not know that the model makes its own correction.
@@ -145,11 +152,16 @@ class _Filtered(Likelihood):
             self.arguments["data"]._vintages = None
         units = blocks_of(self.course, data, blocks)
         self.settings = Settings(particles, variates=variates, paths=1, blocks=units)
+        self._is_guided = partial(is_guided, guided, plan, units)
         self.process, self.parameters, self.data = process, self.course.parameters, data
         warn_if_too_many(process, self.parameters, data, self.course.reads)
         steps = np.ceil(max(len(data), np.ptp(data.times) / self.course.dynamics.dt))
         work = particles * steps * len(units.labels)
         self.traits = Traits(True, differentiable=False, pointwise=False, work=work)
+
+    def arrays(self) -> bool | None:
+        """True for a guided filter, as compiled code cannot look at the counts."""
+        return None if current_request().predicting else self._is_guided() or None
 
     @classmethod
     def prepare(cls, density: Any, seeds: Seeds) -> Any:
@@ -170,7 +182,9 @@ class _Filtered(Likelihood):
     def score(self, given: Given) -> Outcome:
         course = self.course
         reports = observed(course, self.data, late_reports)
-        record = run_filter(course, reports, given.key, self.settings)
+        record = run_filter(
+            course, reports, given.key, replace(self.settings, guided=bool(given.prepared))
+        )
         terms, ess = (x.reshape(len(self.data), -1) for x in (record.terms, record.ess))
         path = jax.tree.map(lambda values: values[:, 0], record.paths)
         counts = jax.vmap(lambda *at: windows(course, *at))(path, course.on_rows(course.legs))
@@ -190,6 +204,7 @@ class _Filtered(Likelihood):
         }
         assert record.lines is not None
         kept |= for_replay(course, given.key, record.lines[:, 0])
+        kept |= kept_steering(record)
         if isinstance(self.process, Process) and self.process._dt is not None:
             kept[_health.EXITS] = Labelled(fastest_exit(course, shown))
         first, *others = course.reads

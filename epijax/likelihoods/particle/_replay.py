@@ -21,6 +21,7 @@ from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._course import ROWS, Course, Particle
 from epijax.dynamics.stochastic._path import Path, Recording
 from epijax.likelihoods.particle._bootstrap import Settings
+from epijax.likelihoods.particle._kept_steering import steered_as_kept
 from epijax.program._likelihood import Labelled
 from epijax.runtime._jaxprs import is_traced
 from epijax.runtime._seeds import wrap
@@ -60,7 +61,9 @@ def replayed(kept: Mapping[str, Array], course: Course, settings: Settings) -> R
 
     def advance(carry: tuple[Particle, Any], at: Any) -> tuple[tuple[Particle, Any], Any]:
         leg, index, on_row, wanted = at
-        particle, recording = course.recorded(*carry, leg, draws.of(index))
+        particle, recording = course.recorded(
+            *carry, leg, steered_as_kept(draws.of(index), kept, course, leg)
+        )
         found = dynamics.visible(particle.state), course.window(ROWS, particle, leg)
         held = _with_visible(course, particle.state, wanted)
         state = jax.tree.map(lambda new, old: jnp.where(on_row, new, old), held, particle.state)
