@@ -1,16 +1,18 @@
 """A filter's likelihood without its noise: an assumed-density filter on the process's moments.
 
 It is only an approximation. It finds where to start and guides a filter, and no result rests on it.
-Each value is taken in turn. Its expectation is lognormal, or normal if it can be negative, and the
+Each value is taken in turn. Its expectation is gamma, or normal if it can be negative, and the
 true density of the value is integrated over that. The other states follow by regression.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.stats import norm
 from numpyro.distributions import Distribution, Independent
 
 from epijax.dynamics.ode._ode import State
@@ -95,13 +97,15 @@ def _integrated(
     log_prob: Any, mean: Array, variance: Array, value: Array, noise: Array, is_positive: bool
 ) -> tuple[Array, Array, Array]:
     """By adaptive Gauss–Hermite: the value's log probability, and its expectation's new moments."""
-    if is_positive:
+    if is_positive:  # then the nodes are logarithms
         mean = jnp.maximum(mean, _TINY)
-        variance = jnp.log1p(variance / mean**2)
+        log_prior = partial(_log_gamma_density, jnp.log(mean), mean**2 / variance)
         # Half a count keeps a report of 0 on the log scale.
-        half = 0.5 * jnp.minimum(1, mean)
-        value, noise = jnp.log(value + half), jnp.log1p(noise / mean**2)
+        value, noise = jnp.log(value + 0.5 * jnp.minimum(1, mean)), jnp.log1p(noise / mean**2)
+        variance = jnp.log1p(variance / mean**2)
         mean = jnp.log(mean) - variance / 2
+    else:
+        log_prior = partial(norm.logpdf, loc=mean, scale=jnp.sqrt(variance))
     # The first nodes are those of a normal value.
     gain = variance / (variance + noise)
     first = mean + gain * (value - mean), variance * jnp.maximum(1 - gain, 1e-6)
@@ -110,8 +114,8 @@ def _integrated(
         centre, spread = carry
         nodes = centre + jnp.sqrt(spread) * _NODES
         points = jnp.exp(nodes) if is_positive else nodes
-        logs = jax.vmap(log_prob)(points) + np.log(_WEIGHTS / _WEIGHTS.sum())
-        logs += (_NODES**2 - (nodes - mean) ** 2 / variance + jnp.log(spread / variance)) / 2
+        logs = jax.vmap(log_prob)(points) + np.log(_WEIGHTS)
+        logs += (_NODES**2 + jnp.log(spread)) / 2 + log_prior(nodes)
         logs = jnp.where(logs > -jnp.inf, logs, -1e10)
         weights = jax.nn.softmax(logs)
         centre, after = weights @ nodes, weights @ points
@@ -121,6 +125,13 @@ def _integrated(
         return (centre, spread), (jax.nn.logsumexp(logs), after, left)
 
     return tuple(x[-1] for x in lax.scan(quadrature, first, None, _PASSES)[1])
+
+
+def _log_gamma_density(log_mean: Array, shape: Array, logs: Array) -> Array:
+    """Of the logarithm of a gamma variable. Stirling's series keeps a large shape accurate."""
+    series = jnp.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape)
+    constant = jnp.where(shape > 100, series, shape * (jnp.log(shape) - 1) - lax.lgamma(shape))
+    return constant + shape * (logs - log_mean - jnp.expm1(logs - log_mean))
 
 
 def _distribution(course: Course, name: str, particle: Any, leg: Leg) -> Distribution:
