@@ -13,8 +13,8 @@ from epijax.samplers.approximate._adaptive import adapted
 
 def approximate(target: Target, fits: Sequence[FitState]) -> None:
     _modes_and_ridges.approximate(target, fits)
-    # A covariance has d² entries to learn. It is about an eighth of the fit's own ESS.
-    ess = 100 + target.dimension**2
+    # A covariance has d² entries to learn. The pilot then takes about a fifth of the fit.
+    ess = 150 + target.dimension**2
     for fit in fits:
         given = partial(_estimates, target, fit), fit.approximation.mixture
         fit.approximation = Approximation(*adapted(*given, ess, fit.seeds, "pilot"))
