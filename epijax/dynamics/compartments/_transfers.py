@@ -1,5 +1,6 @@
 """Movements given as a number of people, which their source may not have: totals and events."""
 
+import copy
 import graphlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -34,6 +35,12 @@ class Transfers:
             {name: flow for name, flow in flows.items() if isinstance(flow, Flow) and flow.total}
         )
         self.times = {name: self._times(name, event) for name, event in self.events.items()}
+
+    def given_parameters(self, parameters: Parameters) -> "Transfers":
+        """The same, with its events at the same times, under other parameters."""
+        other = copy.copy(self)
+        other._parameters = parameters
+        return other
 
     def slopes(self, t: Array, state: State, slopes: State, drivers: State) -> State:
         """The ODE's slopes with the total flows added, and the absolute rate of each."""

@@ -97,6 +97,15 @@ class Averaging:
             found[flow] = jnp.where(usable, sums[flow] / jnp.where(usable, slope, 1), flows[flow])
         return found
 
+    def rescaled(self, sums: State, old: State, new: State) -> State:
+        """The sums of a window that counted `old`, for the same averages with the flows `new`."""
+        weights = {
+            HELD + name: [self._weight(name, x) for x in (old, new)] for name in self.factors
+        }
+        weights |= {flow: [old[flow], new[flow]] for flow in self.flows}
+        ratios = {name: jnp.where(a == b, 1.0, b / a) for name, (a, b) in weights.items()}
+        return {name: total * ratios[name] for name, total in sums.items()}
+
     def of_rows(self, between: Callable[[np.ndarray, np.ndarray], State]) -> State:
         """The same for every row. `between` gives the flows from some times to others."""
         edges = self.edges()

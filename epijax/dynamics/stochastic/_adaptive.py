@@ -60,6 +60,14 @@ class AdaptiveSteps(EulerSteps):
         """The next of the shorter steps from this state."""
         return mean_step(self, t, left, guess, state, self._traced_rates(state)[1])
 
+    def breaks(self) -> list[Array]:
+        """The times at which a parameter jumps, where a step must end."""
+        return [varying.breaks for varying in self.parameters.varying.values()]
+
+    def during(self, t: Any, span: Any) -> "AdaptiveSteps":
+        """The same with the parameters as one of the shorter steps takes them."""
+        return self
+
     def followed(
         self, t: Any, span: Any, state: State, draws: Any, recording: Recording | None, areas: Areas
     ) -> tuple[State, State, Recording | None]:
@@ -123,7 +131,7 @@ class AdaptiveSteps(EulerSteps):
         owed = jax.tree.map(jnp.add, owed, mean.asked)
         totals = jax.tree.map(jnp.floor, owed)
         owed = jax.tree.map(jnp.subtract, owed, totals)
-        slots, counts = self.moved(t, mean, totals, state, order, draws)
+        slots, counts = self.during(t, mean.span).moved(t, mean, totals, state, order, draws)
         before_events = self.visible(slots | drivers)
         slots, events = self.transfers.between(t, reached, slots, drivers, draws)
         queues, reports = self.queues.step(t, mean.span, state, counts | events)
@@ -191,9 +199,8 @@ class AdaptiveSteps(EulerSteps):
 
     def _jumps(self, rates: Traced, t: Array) -> Array:
         """The times of the events, and those at which a rate may jump in a step from `t`."""
-        breaks = [varying.breaks for varying in self.parameters.varying.values()]
         written = find_jumps(rates).within(t, self.dt)
-        times = (*breaks, *self.transfers.times.values(), *written, *self._listed_jumps())
+        times = (*self.breaks(), *self.transfers.times.values(), *written, *self._listed_jumps())
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, times)])
 
     def _listed_jumps(self) -> list[Array]:

@@ -24,6 +24,7 @@ from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._euler import EulerSteps
 from epijax.dynamics.stochastic._events import AdaptiveEventSteps, EventSteps
+from epijax.dynamics.stochastic._paired_steps import PairedSteps
 from epijax.dynamics.stochastic._path import Recording, path_times
 from epijax.dynamics.stochastic._span_means import as_read, averaged, over_window, time_spent
 from epijax.dynamics.stochastic._state_space import StateSpaceModel, StateSpaceSteps
@@ -93,7 +94,7 @@ class Course:
                 f"Expected a process, not {type(process).__name__}. Make one with "
                 "`compartments.process(initial, observe)`, `ej.Renewal` or `ej.StateSpaceModel`."
             )
-        self.parameters, self.times = parameters, times
+        self.process, self.parameters, self.times = process, parameters, times
         self.counters = getattr(self.dynamics, "counters", ())
         self.given_start, self.t0 = t0, start_time(t0, times, parameters)
         self.blank = self._blank()
@@ -115,7 +116,7 @@ class Course:
         self.averaged = averaged(self, data)
         self.flows |= self.averaged
         self.starts |= {name: data._span_starts() for name in self.averaged if data is not None}
-        self._lay_out()
+        self._lay_out(self._longest_step())
 
     def given(self, parameters: Parameters) -> "Course":
         """The same legs under other parameters."""
@@ -124,6 +125,20 @@ class Course:
         course.averagings = {
             name: x.given(course._observe_counts, parameters) for name, x in self.averagings.items()
         }
+        return course
+
+    def paired_with(self, factual: "Course") -> "Course":
+        """This course under a scenario, in the steps of one without it, to share its draws."""
+        if not np.array_equal(self.points, factual.points):
+            raise ModelError(
+                "The scenario moves `t0` across the start of a count's window, so it cannot follow "
+                "the fitted paths. Fit with a `t0` before every window, and keep it there."
+            )
+        course = copy.copy(self)
+        course._lay_out(factual._longest_step())
+        if isinstance(self.dynamics, AdaptiveSteps):
+            assert isinstance(factual.dynamics, AdaptiveSteps)
+            course.dynamics = PairedSteps(self.dynamics, factual.dynamics)
         return course
 
     def zeros(self) -> dict[str, Any]:
@@ -256,6 +271,14 @@ class Course:
         sums = {name: counts[_weighted(name, series)] for name in averaging.shapes}
         return flows | averaging.held(t, flows, sums)
 
+    def recounted(self, series: str, counts: State, flows: State) -> State:
+        """A window's `counts` with other `flows`, and the same average of each parameter."""
+        if (averaging := self.averagings.get(series)) is None:
+            return flows
+        sums = {name: counts[_weighted(name, series)] for name in averaging.shapes}
+        sums = averaging.rescaled(sums, counts, flows)
+        return flows | {_weighted(name, series): total for name, total in sums.items()}
+
     def opened(self, particle: Particle, leg: Leg) -> Particle:
         """The particle with nothing counted in the windows that open with `leg`."""
         counts = [
@@ -332,7 +355,7 @@ class Course:
         parts = [np.diff(averaging.edges()) for averaging in averagings]
         return min([self.dynamics.dt, *(np.median(x[x > 0]) for x in parts)])
 
-    def _lay_out(self) -> None:
+    def _lay_out(self, longest: float) -> None:
         times, fixed = self.times, not is_traced(self.t0)
         starts = np.concatenate([times, *self.starts.values()])
         earliest = float(self.t0) if fixed else -np.inf
@@ -344,7 +367,7 @@ class Course:
         edges = xp.maximum(xp.append(-np.inf, points), earliest if fixed else self.t0)
         gaps = xp.diff(edges)
         # Times in years carry rounding error, which must not add a step.
-        steps = xp.maximum(xp.ceil(gaps / self._longest_step() - 1e-6), gaps > 1e-12 * abs(points))
+        steps = xp.maximum(xp.ceil(gaps / longest - 1e-6), gaps > 1e-12 * abs(points))
         if fixed and steps.sum() > _MOST_STEPS:
             raise ModelError(
                 f"Reaching time {times[-1]:g} from {earliest:g} with dt={self.dynamics.dt:g} takes "

@@ -65,7 +65,7 @@ def mean_step(
         last, accepted, tries = carry
         even = left / jnp.maximum(jnp.ceil(left / last.next_span - 1e-6), 1)
         span = jnp.where(accepted, last.span, even)
-        found, accepted = _attempt(steps, t, span, slots, drivers, by_one)
+        found, accepted = _attempt(steps.during(t, span), t, span, slots, drivers, by_one)
         return found, accepted, tries + 1
 
     def goes_on(carry: tuple[MeanStep, Array, Array]) -> Array:

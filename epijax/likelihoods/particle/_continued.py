@@ -10,21 +10,21 @@ from jax import Array, lax
 
 from epijax.data._observations import Observations
 from epijax.dynamics.ode._ode import State
+from epijax.dynamics.parameters._parameters import Parameters
 from epijax.dynamics.random._draws import FastDraws
 from epijax.dynamics.renewal._days import RenewalSteps
+from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._course import ROWS, Course, Leg, Particle
-from epijax.dynamics.stochastic._path import Path
-from epijax.dynamics.stochastic._simulate import observations, windows
+from epijax.dynamics.stochastic._path import Path, Recording
+from epijax.dynamics.stochastic._simulate import CHOOSING, observations, windows
 from epijax.likelihoods.particle._bootstrap import Settings
-from epijax.likelihoods.particle._replay import LINE, corrected, replayed
-from epijax.program._likelihood import (
-    EFFECTIVE_SIZE,
-)
+from epijax.likelihoods.particle._counterfactual import counterfactual, parting_at
+from epijax.likelihoods.particle._kept import Past, past_of
+from epijax.likelihoods.particle._replay import LINE, corrected, replayed, steps_between_rows
+from epijax.program._likelihood import EFFECTIVE_SIZE
 from epijax.program._request import current_request
 from epijax.runtime._errors import ModelError
 from epijax.runtime._jaxprs import is_traced
-
-HIDDEN = "_"  # before the names of what is kept for `predict` alone
 
 
 def path_of_rows(course: Course, shown: State, flows: State) -> Path:
@@ -48,49 +48,30 @@ def continued(
     draws: FastDraws,
     settings: Settings,
 ) -> tuple[State, State, State, Path | None]:
-    """The path that was kept with a posterior draw, and then fresh steps from its end."""
-    dynamics, fitted = course.dynamics, len(kept[EFFECTIVE_SIZE])
-    _check_continuable(data, fitted, isinstance(dynamics, RenewalSteps))
-    shown = {name: kept[name] for name in dynamics.visible(course.zeros())}
+    """The path that was kept with a posterior draw, and then fresh steps from its end.
 
-    def stored(name: str, flow: str) -> Array:
-        """A fit of an earlier release has no averages, and took each factor on its row."""
-        absent = jnp.full((fitted, *course.count_shape(flow)), jnp.nan)
-        return kept.get(stored_window(course, name, flow), absent)
+    A scenario that starts within the data changes that path from its start on.
+    """
+    fitted, start = len(kept[EFFECTIVE_SIZE]), getattr(current_request().scenario, "start", np.inf)
+    _check_rows(data, fitted)
+    past, replay, factual_path = past_of(kept, course), None, None
+    # A renewal process takes a date's parameters for that date's own infections.
+    if start < data.times[fitted - 1] + isinstance(course.dynamics, RenewalSteps):
+        factual = _without_scenario(kept, course, data, fitted)
+        course, replay = course.paired_with(factual), replayed(kept, factual, settings)
+        is_continuous = isinstance(course.dynamics, AdaptiveSteps)
+        if is_continuous and replay.recording is not None and start > course.path_times()[0]:
+            factual_path = corrected(replay.recording, replay, past, factual)
+        past, replay = counterfactual(kept, past, replay, course, settings, draws.fork(CHOOSING))
+    elif LINE in kept and steps_between_rows(course, fitted):
+        replay = replayed(kept, course, settings)
 
-    past = {name: {f: stored(name, f) for f in flows} for name, flows in course.flows.items()}
-    end = {
-        name: shown[name][-1] if name in shown else kept.get(HIDDEN + name, jnp.zeros(blank.shape))
-        for name, blank in course.blank.items()
-    }
-    ahead = course.rows[fitted - 1] + 1
-
-    def advance(carry: tuple[Particle, Any], leg: Leg) -> tuple[tuple[Particle, Any], Any]:
-        particle, recording = course.recorded(*carry, leg, draws)
-        found = dynamics.visible(particle.state), windows(course, particle, leg)
-        return (particle, recording), found
-
-    legs = jax.tree.map(lambda values: values[ahead:], course.legs)
-    replay = replayed(kept, course, settings) if LINE in kept else None
-    start = Particle(end, course.start(draws).counts), replay and replay.recording
-    (_, recording), steps = lax.scan(advance, start, legs)
+    shown, counts, recording = _with_forecast(past, replay and replay.recording, course, draws)
     path = None
     if replay is not None and recording is not None:
-        path = corrected(recording.finished(course.path_times()), replay, kept, course)
-    later, counts = jax.tree.map(lambda values: values[course.rows[fitted:] - ahead], steps)
-    by_row = past[ROWS]
-    if course.averagings:
-        edges = np.r_[data.times[0], data.times[:fitted]]
-        by_row = by_row | jax.vmap(course.weighted)(edges[:-1], edges[1:], by_row)
-    for name, starts in course.starts.items():
-        # A window that opened before the forecast already holds the flows of the rows since.
-        inside = data.times[:fitted] > starts[fitted:, None]
-        for flow in counts[name] if inside.any() else ():
-            counts[name][flow] += jnp.tensordot(inside.astype(float), by_row[flow], 1)
-    shown, counts = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts), (shown, past), (later, counts)
-    )
-    states = jax.vmap(lambda row: end | _observable(course, row))(shown)
+        path = corrected(recording, replay, past, course)
+        path = path if factual_path is None else parting_at(start, path, factual_path, course)
+    states = jax.vmap(lambda row: past.end | _observable(course, row))(shown)
     series = {
         name: observations(course, name, states, counts[name], draws.fork(index), data)
         for index, name in enumerate(course.reads)
@@ -98,7 +79,38 @@ def continued(
     return shown, counts[ROWS], series, path
 
 
-def _check_continuable(data: Observations, fitted: int, same_day: bool) -> None:
+def _with_forecast(
+    past: Past, recording: Recording | None, course: Course, draws: FastDraws
+) -> tuple[State, dict[str, State], Recording | None]:
+    """The states and windows of all rows, with fresh steps after the fitted ones."""
+    fitted, times = len(jax.tree.leaves(past.shown)[0]), course.times
+    ahead = course.rows[fitted - 1] + 1
+
+    def advance(carry: tuple[Particle, Any], leg: Leg) -> tuple[tuple[Particle, Any], Any]:
+        particle, recording = course.recorded(*carry, leg, draws)
+        found = course.dynamics.visible(particle.state), windows(course, particle, leg)
+        return (particle, recording), found
+
+    legs = jax.tree.map(lambda values: values[ahead:], course.legs)
+    start = Particle(past.end, course.start(draws).counts), recording
+    (_, recording), steps = lax.scan(advance, start, legs)
+    later, counts = jax.tree.map(lambda values: values[course.rows[fitted:] - ahead], steps)
+    by_row = past.counts[ROWS]
+    if course.averagings:
+        edges = np.r_[times[0], times[:fitted]]
+        by_row = by_row | jax.vmap(course.weighted)(edges[:-1], edges[1:], by_row)
+    for name, starts in course.starts.items():
+        # A window that opened before the forecast already holds the flows of the rows since.
+        inside = times[:fitted] > starts[fitted:, None]
+        for flow in counts[name] if inside.any() else ():
+            counts[name][flow] += jnp.tensordot(inside.astype(float), by_row[flow], 1)
+    shown, counts = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts), (past.shown, past.counts), (later, counts)
+    )
+    return shown, counts, recording
+
+
+def _check_rows(data: Observations, fitted: int) -> None:
     request = current_request()
     given = min(len(data), len(request.fitted or data))
     if given != fitted:
@@ -106,13 +118,21 @@ def _check_continuable(data: Observations, fitted: int, same_day: bool) -> None:
             f"The fit's paths have {fitted} rows, but these data have {given}. Give `predict` the "
             "data that were fitted, and a `horizon`."
         )
-    first, soonest = data.times[fitted - 1] + same_day, "a day after" if same_day else "there"
-    if request.scenario and getattr(request.scenario, "start", -np.inf) < first:
+
+
+def _without_scenario(
+    kept: Mapping[str, Array], course: Course, data: Observations, fitted: int
+) -> Course:
+    """The course as it was fitted."""
+    if LINE not in kept:
+        soonest = "the day after" if isinstance(course.dynamics, RenewalSteps) else "then"
         raise ModelError(
-            f"The paths of a filtered model are tied to the data up to {data._when(fitted - 1)}, "
-            f"so a scenario cannot start before then. Start it {soonest} or later, or compare runs "
-            "of `ej.simulate` under both sets of parameters."
+            f"The scenario starts within the data, which end on {data._when(fitted - 1)}. This "
+            "fit is from an earlier release, and has not kept the random numbers of its paths. "
+            f"Fit again, or start the scenario {soonest} or later."
         )
+    parameters = Parameters(course.parameters.given, data, data.times[fitted - 1], factual=True)
+    return Course(course.process, parameters, data.times, data, all_flows=True)
 
 
 def _observable(course: Course, shown: State) -> State:
@@ -120,8 +140,3 @@ def _observable(course: Course, shown: State) -> State:
     compartments = getattr(course.dynamics, "compartments", None)
     state = shown | (compartments._spread(shown) if compartments else {})
     return {name: values for name, values in state.items() if name in course.blank}
-
-
-def stored_window(course: Course, name: str, flow: str) -> str:
-    same = course.schedule[name] == course.schedule[ROWS]
-    return flow if same else f"{HIDDEN}{flow} for {name}"

@@ -33,7 +33,8 @@ from epijax.likelihoods._still_to_come import completed, known_values
 from epijax.likelihoods.particle import _health, _particle_count
 from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
-from epijax.likelihoods.particle._continued import HIDDEN, continued, path_of_rows, stored_window
+from epijax.likelihoods.particle._continued import continued, path_of_rows
+from epijax.likelihoods.particle._kept import HIDDEN, stored_window
 from epijax.likelihoods.particle._replay import for_replay
 from epijax.likelihoods.particle._rows import late_of, observed, planned
 from epijax.program._corrections import correction_of
@@ -183,7 +184,7 @@ class _Filtered(Likelihood):
             if n not in (*shown, *PASSING)
         }
         assert record.lines is not None
-        kept |= for_replay(course, given.key, record.lines[:, 0])
+        kept |= for_replay(given.key, record.lines[:, 0])
         if isinstance(self.process, Process) and self.process._dt is not None:
             kept[_health.EXITS] = Labelled(fastest_exit(course, shown))
         first, *others = course.reads

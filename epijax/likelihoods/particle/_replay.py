@@ -7,7 +7,8 @@ A replay can end beside the kept row: a block's particle had other neighbours in
 another processor may round a count differently. The path is then corrected to meet the row.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,9 @@ from epijax.dynamics.random._draws import random_draws
 from epijax.dynamics.stochastic._adaptive import AdaptiveSteps
 from epijax.dynamics.stochastic._course import ROWS, Course, Particle
 from epijax.dynamics.stochastic._path import Path, Recording
+from epijax.dynamics.stochastic._simulate import windows
 from epijax.likelihoods.particle._bootstrap import Settings
+from epijax.likelihoods.particle._kept import HIDDEN, Past, Row, past_of
 from epijax.program._likelihood import Labelled
 from epijax.runtime._jaxprs import is_traced
 from epijax.runtime._seeds import wrap
@@ -29,25 +32,49 @@ SEED, LINE = "_filter_seed", "_line_of_descent"
 
 
 class Replay(NamedTuple):
-    """The path up to the last fitted row, and what it gave on each row before it was corrected."""
+    """A run up to the last fitted row, with each row before and after it was corrected."""
 
-    recording: Recording
-    shown: State
-    flows: State
+    recording: Recording | None
+    reached: Row
+    met: Row
+    counts: dict[str, State]  # in each series' windows, before any correction
 
 
-def for_replay(course: Course, key: Array, line: Array) -> dict[str, Labelled]:
-    """What to keep with a draw, unless every step ends on a row. Both are exact as floats."""
-    if is_traced(course.t0) or isinstance(course.dynamics, AdaptiveSteps):
-        is_finer = np.isfinite(course.dynamics.dt)
-    else:
-        is_finer = np.diff(np.cumsum(course.legs.steps)[course.rows], prepend=0).max() > 1
-    kept = {SEED: jax.random.key_data(key), LINE: line} if is_finer else {}
+def for_replay(key: Array, line: Array) -> dict[str, Labelled]:
+    """What to keep with a draw. Both are exact as floats."""
+    kept = {SEED: jax.random.key_data(key), LINE: line}
     return {name: Labelled(x.astype(float), kind="optional") for name, x in kept.items()}
 
 
+def steps_between_rows(course: Course, fitted: int) -> bool:
+    """If not, the first `fitted` rows are the whole path."""
+    if is_traced(course.t0) or isinstance(course.dynamics, AdaptiveSteps):
+        return bool(np.isfinite(course.dynamics.dt))
+    return np.diff(np.cumsum(course.legs.steps)[course.rows[:fitted]], prepend=0).max() > 1
+
+
 def replayed(kept: Mapping[str, Array], course: Course, settings: Settings) -> Replay:
-    """Run the kept line of descent again."""
+    """Run the kept line of descent again, and hold it to the kept rows."""
+    past, fitted = past_of(kept, course), len(kept[LINE])
+    hidden = {name: x for name, x in past.end.items() if HIDDEN + name in kept}
+
+    def meet(number: Array, found: Row) -> Row:
+        shown, flows = jax.tree.map(lambda x: x[number], (past.shown, past.counts[ROWS]))
+        state = _with_visible(course, found.state, shown)
+        state |= {n: jnp.where(number == fitted - 1, x, state[n]) for n, x in hidden.items()}
+        return Row(state, flows)
+
+    return followed(kept, course, settings, meet, record=steps_between_rows(course, fitted))
+
+
+def followed(
+    kept: Mapping[str, Array],
+    course: Course,
+    settings: Settings,
+    meet: Callable[[Array, Row], Row],
+    record: bool,
+) -> Replay:
+    """Run `course` on a draw's random numbers. `meet` corrects each row, given its number."""
     line, dynamics, blocks = kept[LINE].astype(int), course.dynamics, settings.blocks
     if blocks.dim:
         line = line.reshape(*line.shape, *[1] * (-1 - blocks.axis))
@@ -56,27 +83,28 @@ def replayed(kept: Mapping[str, Array], course: Course, settings: Settings) -> R
     numbers = np.arange(rows[-1] + 1)
     # Between two rows nothing is weighed, so a line stays with the particle of the next row.
     next_rows = np.searchsorted(rows, numbers)
-    shown = {name: kept[name][next_rows] for name in dynamics.visible(course.zeros())}
 
     def advance(carry: tuple[Particle, Any], at: Any) -> tuple[tuple[Particle, Any], Any]:
-        leg, index, on_row, wanted = at
-        particle, recording = course.recorded(*carry, leg, draws.of(index))
-        found = dynamics.visible(particle.state), course.window(ROWS, particle, leg)
-        held = _with_visible(course, particle.state, wanted)
-        state = jax.tree.map(lambda new, old: jnp.where(on_row, new, old), held, particle.state)
-        recording = recording and recording.at_once(dynamics.visible(state), {})
-        return (particle._replace(state=state), recording), found
+        leg, next_row, on_row = at
+        particle, recording = course.recorded(*carry, leg, draws.of(line[next_row]))
+        counts = windows(course, particle, leg)
+        reached = Row(particle.state, counts[ROWS])
+        met = jax.tree.map(partial(jnp.where, on_row), meet(next_row, reached), reached)
+        recording = recording and recording.at_once(dynamics.visible(met.state), {})
+        return (particle._replace(state=met.state), recording), (reached, met, counts)
 
     first = course.start(draws.of(line[0]))
     legs = jax.tree.map(lambda values: values[numbers], course.legs)
-    inputs = legs, line[next_rows], rows[next_rows] == numbers, shown
-    (_, recording), found = lax.scan(advance, (first, course.recording(first)), inputs)
+    start = first, course.recording(first) if record else None
+    (_, recording), found = lax.scan(advance, start, (legs, next_rows, rows[next_rows] == numbers))
     return Replay(recording, *jax.tree.map(lambda values: values[rows], found))
 
 
-def corrected(path: Path, replay: Replay, kept: Mapping[str, Array], course: Course) -> Path:
-    """`path`, with each difference from a kept row spread over the time that leads to that row."""
-    times, fitted = path.times, course.times[: len(kept[LINE])]
+def corrected(recording: Recording, replay: Replay, past: Past, course: Course) -> Path:
+    """The path, with each difference from a kept row spread over the time that leads to it."""
+    path, reached = recording.finished(course.path_times()), replay.reached
+    shown = course.dynamics.visible(reached.state)
+    times, fitted = path.times, course.times[: len(jax.tree.leaves(shown)[0])]
     edges = np.r_[times[0], fitted]
     next_rows = np.searchsorted(fitted, times).clip(max=len(fitted) - 1)
     lengths = np.diff(edges)[next_rows]
@@ -84,7 +112,7 @@ def corrected(path: Path, replay: Replay, kept: Mapping[str, Array], course: Cou
     shares = between * (times - edges[next_rows]) / np.where(between, lengths, 1.0)
     states = {}
     for name, values in path.states.items():
-        values = values + _along(shares, (kept[name] - replay.shown[name])[next_rows])
+        values = values + _along(shares, (past.shown[name] - shown[name])[next_rows])
         states[name] = jnp.maximum(values, 0) if name in course.dynamics.counted else values
 
     totals = {}
@@ -93,7 +121,8 @@ def corrected(path: Path, replay: Replay, kept: Mapping[str, Array], course: Cou
         opens = np.maximum(course.starts[ROWS][next_rows], times[0])
         inside = (opens < times) & (times <= fitted[next_rows])
         widths = np.where(inside, fitted[next_rows] - opens, np.inf)
-        found, missing = replay.flows[name][next_rows], (kept[name] - replay.flows[name])[next_rows]
+        found = reached.flows[name][next_rows]
+        missing = past.counts[ROWS][name][next_rows] - found
         passed = jnp.diff(total, axis=0, prepend=0.0)
         scaled = _along(inside, missing * passed / jnp.where(found > 0, found, 1.0))
         even = _along(np.diff(times, prepend=times[0]) / widths, missing)
