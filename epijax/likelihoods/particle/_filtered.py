@@ -34,9 +34,10 @@ from epijax.likelihoods._still_to_come import completed, known_values
 from epijax.likelihoods.particle import _health, _particle_count
 from epijax.likelihoods.particle._blocks import blocks_of, interact
 from epijax.likelihoods.particle._bootstrap import Settings, run_filter
-from epijax.likelihoods.particle._continued import HIDDEN, continued, path_of_rows, stored_window
+from epijax.likelihoods.particle._continued import continued, path_of_rows
 from epijax.likelihoods.particle._guess import ByMoments, by_moments, guess
 from epijax.likelihoods.particle._guide_choice import is_guided
+from epijax.likelihoods.particle._kept import HIDDEN, stored_window
 from epijax.likelihoods.particle._kept_steering import kept_steering
 from epijax.likelihoods.particle._replay import for_replay
 from epijax.likelihoods.particle._rows import late_of, observed, planned
@@ -203,8 +204,8 @@ class _Filtered(Likelihood):
             if n not in (*shown, *PASSING)
         }
         assert record.lines is not None
-        kept |= for_replay(course, given.key, record.lines[:, 0])
         kept |= kept_steering(record)
+        kept |= for_replay(given.key, record.lines[:, 0])
         if isinstance(self.process, Process) and self.process._dt is not None:
             kept[_health.EXITS] = Labelled(fastest_exit(course, shown))
         first, *others = course.reads
