@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from epijax.inference._result import PHASES, build_result, seed_attribute
-from epijax.inference.storage._checkpoint import Checkpoint
+from epijax.inference.storage._checkpoint import Checkpoint, as_begun
 from epijax.methods._lookup import method_for
 from epijax.methods.checks._convergence import find_cautions, find_problems
 from epijax.methods.checks._mixing import Mixing
@@ -47,6 +47,7 @@ def made_ready(density: Density, options: Options, clock: Clock, device: Any) ->
     # They are many small calls in turn. Only a random estimate has enough work for an accelerator.
     place = device if density.traits.random else _devices.host_for(device)
     with clock.timing("search"), _devices.placed_on(place):
+        density = as_begun(density, options.checkpoint)
         return Prepared(density.ready(Seeds(options.seed)), options, clock)
 
 

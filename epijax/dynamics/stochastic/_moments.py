@@ -98,7 +98,10 @@ class MomentSteps:
             return after, after
 
         both = jnp.concatenate([moments.mean, jnp.zeros(counting.used)])
-        slopes, mean = jax.jacfwd(moved, has_aux=True)(both)
+        try:  # a step has fewer results than inputs, so reverse mode is the quicker
+            slopes, mean = jax.jacrev(moved, has_aux=True)(both)
+        except ValueError:  # it cannot pass a loop of unknown length, such as the default step's
+            slopes, mean = jax.jacfwd(moved, has_aux=True)(both)
         # A rate such as I ** 0.97 has no derivative where nobody is infected.
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         own, noise = slopes[:, :size], slopes[:, size:]
@@ -114,4 +117,6 @@ def _flat(particle: Particle) -> Array:
 
 def _dot(a: Array, b: Array) -> Array:
     """Spelled out where it is small, as XLA then compiles the whole loop: seven times as fast."""
-    return (a[:, :, None] * b).sum(axis=1) if len(a) <= _MOST_SPELLED_OUT else a @ b
+    if len(a) > _MOST_SPELLED_OUT:
+        return a @ b
+    return sum((a[:, k, None] * b[k] for k in range(len(b))), jnp.zeros((len(a), b.shape[1])))

@@ -21,6 +21,7 @@ from epijax.methods._chains import Progress
 from epijax.methods._fit_state import Approximation, FitState
 from epijax.methods._plan import Plan
 from epijax.program._density import Density
+from epijax.program._guides import has_guide, without_guides
 from epijax.program._method import Options
 from epijax.program.search._redrawing import Redrawn
 from epijax.runtime._archives import write_archive
@@ -62,6 +63,7 @@ class Checkpoint:
             "record": record_layout(density),
             "identity": identity.whole,
             "fit": self.fit_id,
+            "guided": has_guide(density),
         }
         self._layout: np.ndarray | None = None
         self._written = (self._stored["attempt"], self._stored["done"]) if self._stored else None
@@ -185,6 +187,13 @@ class Checkpoint:
             f"another way. It is left as it is. Finish it where it was written ({written}), or "
             "delete it to start afresh."
         )
+
+
+def as_begun(density: Density, path: str | os.PathLike[str] | None) -> Density:
+    """A fit that was begun with a bootstrap filter goes on with one, as its draws are of that."""
+    if not path or not has_guide(density) or not (path := Path(path).expanduser()).exists():
+        return density
+    return density if read(path)[0].get("guided") else without_guides(density)
 
 
 def record_layout(density: Density) -> list[Any]:

@@ -19,8 +19,9 @@ from epijax.dynamics.stochastic._moments import Moments, MomentSteps
 from epijax.likelihoods.particle._moments import _distribution, _values, updated
 from epijax.likelihoods.particle._rows import WithLate, with_values
 
-# The first reference is the filtered mean, and each later one the last pass's smoothed mean.
-PASSES = 2
+# The first reference is the filtered mean. A second pass, along the smoothed mean, takes up to a
+# third off the filter's variance. With more states than this, it costs more than that saves.
+_MOST_STATES_TWICE = 8
 _LEAST_KEPT = 0.1  # of a count in one pass, which a linear smoother could make negative
 _MOST_SHIFT = 8.0  # standard deviations of a leg's total noise; a guide that asks for more is lost
 _ROUNDING = 1e-10
@@ -90,7 +91,8 @@ def guide_of(legs: LinearLegs, series: State) -> Guide:
         return jnp.where(steps.is_count, jnp.maximum(ends, _LEAST_KEPT * path.end), ends), guide
 
     unknown = jnp.zeros((len(steps.course.points), steps.size))
-    guides = lax.scan(improve, unknown, np.arange(PASSES) == 0)[1]
+    is_first = np.array([True, False] if steps.size <= _MOST_STATES_TWICE else [True])
+    guides = lax.scan(improve, unknown, is_first)[1]
     return jax.tree.map(lambda values: values[-1], guides)
 
 

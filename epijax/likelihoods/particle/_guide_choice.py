@@ -14,6 +14,7 @@ from epijax.dynamics.stochastic._plan import Plan
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.likelihoods.particle._blocks import Blocks
 from epijax.likelihoods.particle._moments import _distribution
+from epijax.program._guides import may_guide
 from epijax.program._value_checks import value_check
 from epijax.runtime._errors import EpijaxError, ModelError
 from epijax.runtime._jaxprs import is_traced
@@ -27,7 +28,7 @@ def is_guided(wanted: Any, plan: Plan, blocks: Blocks, threshold: float = 1.0) -
     """What the argument `guided` comes to."""
     if isinstance(wanted, str) and wanted == "auto":
         pays = _size(plan.course) <= _MOST_STATES and has_large_counts(plan.course, plan.data)
-        return pays and not _obstacle(plan, blocks, threshold)
+        return pays and may_guide.get() and not _obstacle(plan, blocks, threshold)
     if not isinstance(wanted, bool | np.bool_):
         raise EpijaxError(f'`guided` must be True, False or "auto", not {wanted!r}.')
     if wanted and (obstacle := _obstacle(plan, blocks, threshold)):
