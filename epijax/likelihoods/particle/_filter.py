@@ -162,10 +162,15 @@ def trouble(ess: np.ndarray, data: Observations, settings: Settings) -> str | No
     if not low.size:
         return None
     others = f", and is as low on {low.size - 1} later rows" if low.size > 1 else ""
+    # A guide keeps particles for the later rows, and they may weigh little on this one.
+    effect = (
+        "means and terms there are rough"
+        if settings.guided
+        else "log-likelihood is probably too low"
+    )
     return (
         f"The effective number of particles falls to {ess[low[0]]:.2f} of {particles} on "
         f"{data._when(low[0])} (row {low[0] + 1}){blocks.place(worst[low[0]])}{others}. The "
-        "log-likelihood is probably too low. "
-        "Check the data there, use more particles, or give the model more noise."
+        f"{effect}. Check the data there, use more particles, or give the model more noise."
         + ("" if blocks.dim or not data.labels else " With many units, use `blocks`.")
     )

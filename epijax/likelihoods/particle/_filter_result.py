@@ -26,7 +26,8 @@ class FilterResult:
         Each row's log probability, given the rows before.
     ess
         Each row's effective number of particles, before resampling, in its weakest block. It is 0
-        where no particle fits; the filter goes on as if that row were missing.
+        where no particle fits; the filter goes on as if that row were missing. It is that of the
+        weights behind `mean`, so a guide lowers it, even as it makes the estimate more precise.
     mean
         Each state's mean given the data so far, of shape (time, *strata).
     quantiles

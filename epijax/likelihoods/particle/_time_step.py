@@ -11,7 +11,9 @@ from epijax.dynamics.compartments._process import Process
 from epijax.dynamics.stochastic._path import Path
 from epijax.dynamics.stochastic._plan import Plan
 from epijax.dynamics.stochastic._simulate import as_frame, nan_error, summed_paths
+from epijax.likelihoods.particle._blocks import WHOLE
 from epijax.likelihoods.particle._bootstrap import Settings
+from epijax.likelihoods.particle._guide_choice import is_guided
 from epijax.likelihoods.particle._replicates import Replicates, replicated
 from epijax.likelihoods.particle._rows import planned
 from epijax.runtime._compile import as_key
@@ -61,7 +63,8 @@ def check_time_step(
         answers = _answers(summed_paths(plan, runs, key, "fast"), process)
         if plan.course.reads and all(name in frame for name in plan.course.reads):
             plan = planned(process, params, frame, "check_time_step", parts=parts)
-            filters = replicated(plan, [{}], Settings(particles), _FILTERS, key)[0]
+            settings = Settings(particles, guided=is_guided("auto", plan, WHOLE))
+            filters = replicated(plan, [{}], settings, _FILTERS, key)[0]
             estimate = Replicates(filters, particles)
             answers["log-likelihood"] = estimate.log_likelihood, estimate.standard_error
         found.append(pd.DataFrame(answers, ["mean", "error"]).T)
