@@ -32,7 +32,7 @@ class Traits(NamedTuple):
     random: bool = False  # an unbiased estimate, which needs a fresh key
     differentiable: bool = True
     pointwise: bool = True  # a term for each observation, which can be masked or left out
-    work: float = 0.0  # of a random evaluation, in steps of one particle
+    work: float = 0.0  # of a filter's evaluation, in steps of one particle
 
 
 class Labelled(NamedTuple):

@@ -57,7 +57,8 @@ def find_modes(
     """By fit, the modes of the joint density, from the best of the prior's draws."""
     if target.density.traits.random or target.dimension > MOST_FOR_HESSIAN:
         return {fit: Search(own, []) for fit, own in screens.items()}
-    starts = {fit: own.best(start_count(target.dimension)) for fit, own in screens.items()}
+    count = start_count(target.dimension, target.density.traits.work)
+    starts = {fit: own.best(count) for fit, own in screens.items()}
     ends = _optimised(target, screens, starts, {}, jacobian)
     return _with_other_modes(target, screens, ends) if jacobian else _searches(screens, ends)
 

@@ -35,7 +35,6 @@ class ByMoments(Likelihood):
     """What stands in for a filter. It raises NotImplementedError where it cannot."""
 
     name, scores_ranges = "filter", True
-    traits = Traits(differentiable=False, pointwise=False)  # a gradient costs up to 28 values
 
     def __init__(self, process: Any, params: Any, data: Observations) -> None:
         if not isinstance(process, Process | Renewal):
@@ -44,6 +43,11 @@ class ByMoments(Likelihood):
         self.data, self.tested, self._steps = data, course.tested, MomentSteps(course)
         if self._steps.size > _MOST_STATES:
             raise NotImplementedError("The covariance of so many states costs more than a filter.")
+        # A step costs as much as a few particles' for each state, and a gradient up to 28 values.
+        steps = max(len(data), np.ptp(data.times) / course.dynamics.dt)
+        self.traits = Traits(
+            differentiable=False, pointwise=False, work=4 * steps * self._steps.size
+        )
 
     def score(self, given: Given) -> Outcome:
         first, *others = (course := self._steps.course).reads

@@ -16,15 +16,16 @@ _NEGLIGIBLE = 25.0  # nats under the highest point, from where no width makes up
 _LEAST_MASS = np.log(1e-4)  # of the heaviest mode's; a few thousand draws would not visit it
 _SAME = 2.0  # standard deviations between two maxima, within which one bell covers both
 _MOST_FLIPS = 64
+_WORK_OF_STARTS = 1e6  # in steps of one particle; the runs then take about half a minute
 _ROUGH = 0.01  # nats, for a first run; the Hessians that follow finish it
 
 
-def start_count(dimension: int) -> int:
+def start_count(dimension: int, work: float = 0.0) -> int:
     """On the SIR study the best 16 draws always reach the mode, and the best 4 half the time.
 
-    A run costs more with each parameter.
+    A run costs more with each parameter, and with the `work` of an evaluation, where that is known.
     """
-    return int(np.clip(160 // dimension, 4, 16))
+    return int(np.clip(min(160 // dimension, _WORK_OF_STARTS / max(work, 1)), 4, 16))
 
 
 def thorough(dimension: int) -> Effort:
