@@ -53,7 +53,8 @@ def compare_models(
         By the name of each model, what `fit` returned, or what `backtest` returned.
     by
         `"loo"` is ArviZ's leave-one-out cross-validation, and the default for fits. `"evidence"`
-        is the marginal likelihood, from fits with `sampler="smc"`. `"backtest"` is the weighted
+        is the marginal likelihood, from fits with `sampler="smc"` or of a filtered model, for
+        which it is the default. `"backtest"` is the weighted
         interval score of log(1 + count), and the only measure for backtests.
     series
         The series to score, for LOO or a backtest. The default is all of them together.
@@ -70,7 +71,7 @@ def compare_models(
     if not isinstance(results, Mapping) or len(results) < 2:
         raise EpijaxError('Give two or more results by name, as {"SIR": one, "SEIR": other}.')
     tested = isinstance(next(iter(results.values())), Backtest)
-    by = ("backtest" if tested else "loo") if by is None else by
+    by = by or ("backtest" if tested else "loo" if _have_terms(results) else "evidence")
     if by not in _MEASURES:
         raise unknown_name("`by` is", by, "measures", _MEASURES)
     for name, result in results.items():
@@ -100,6 +101,12 @@ def compare_models(
 def _is_fit(result: Any) -> bool:
     groups = result.children if isinstance(result, xr.DataTree) else {}
     return {"posterior", "observed_data"} <= {*groups} and "horizon" not in result.attrs
+
+
+def _have_terms(results: Mapping[str, Any]) -> bool:
+    """False if one has only its evidence to be ranked by, as a filtered model has."""
+    fits = [result for result in results.values() if _is_fit(result)]
+    return not any("log_evidence" in fit.attrs and not terms_of(fit) for fit in fits)
 
 
 def _by_loo(fits: Fits, names: list[str]) -> pd.DataFrame:
@@ -204,7 +211,11 @@ def _loo(name: str, fit: xr.DataTree, terms: np.ndarray) -> tuple[np.ndarray, di
 
 def _by_evidence(fits: Fits, names: list[str]) -> pd.DataFrame:
     if lacking := [name for name, fit in fits.items() if "log_evidence" not in fit.attrs]:
-        raise EpijaxError(f'There is no evidence for {listing(lacking)}. Fit with sampler="smc".')
+        raise EpijaxError(
+            f'There is no evidence for {listing(lacking)}. Fit with sampler="smc". A model with a '
+            "particle filter has it where the default fit ends by importance sampling, which more "
+            "`particles` make likelier."
+        )
     refuse_reweighted(fits, None)
     refuse_other_computed_data(fits)
     refuse_other_observations(fits, names)

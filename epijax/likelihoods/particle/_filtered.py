@@ -73,14 +73,14 @@ def observe_filtered(
 ) -> None:
     """Compare a stochastic process with the data, by a particle filter.
 
-    `fit` then runs particle marginal Metropolis–Hastings, which is exact however noisy the
-    filter is, and keeps a path of each state and flow with each draw, in the group `states`.
-    `predict` goes on from the end of that path. Other samplers cannot run it.
+    `fit` then runs importance sampling with a filter for each draw, which also gives the evidence,
+    and falls back on particle MCMC. Both are exact however noisy the filter is. A path of each
+    state and flow is kept with each draw, in the group `states`, and `predict` goes on from its end.
 
     Parameters
     ----------
     process, params, data, particles, variates, blocks, guided
-        As in `particle_filter`. Chains mix best for their cost when the log-likelihood has a
+        As in `particle_filter`. A fit is quickest when the log-likelihood has a
         variance of 1 to 2. With `particles="auto"`, `fit` finds the number that gives this, and
         keeps it as `attrs["particles"]`.
     """

@@ -20,14 +20,17 @@ from epijax.program._target import Target
 from epijax.runtime import _devices
 from epijax.runtime._errors import ModelError, silenced
 from epijax.runtime._seeds import Seeds
-from epijax.samplers.approximate._adaptive import MOST_PARAMETERS, adapted
-from epijax.samplers.approximate._mixture import draw, mixture_of
-from epijax.samplers.approximate._transport import affine
+from epijax.samplers.approximate._adaptive import MOST_PARAMETERS, Adapted, adapted
+from epijax.samplers.approximate._mixture import Mixture, draw, mixture_of
+from epijax.samplers.approximate._reparametrisation import Bounds
+from epijax.samplers.approximate._ridges import ridge_probes, straightened, straightest
+from epijax.samplers.approximate._transport import Transport, affine
 
 # While it is set, `observe_filtered` scores the data by moments.
 by_moments = ContextVar("epijax_by_moments", default=False)
 _MOST_STATES = 64
 _ESS = 400  # which gives the shape more closely than the approximation itself is right
+_CURVED = 0.4  # effective draws for each draw; a mixture that suits gives 0.5 to 0.8
 _POSITIONS = 32  # for the filter to try; enough for the spread of a first proposal
 
 
@@ -83,12 +86,30 @@ def guess(density: Density, seeds: Seeds) -> Findings | None:
         modes, target = found.modes or [found.highest], Target([smooth])
         if modes[0] is None or not np.isfinite(modes[0].log_mass):
             return None
-        transports = [affine(mode.position, mode.axes) for mode in modes]
-        first = mixture_of(transports, [mode.log_mass for mode in modes], len(modes) + 3)
-
-        def log_density(points: np.ndarray, _: str) -> np.ndarray:
-            return target.log_density(np.zeros(1, int), points[None])[0]
-
-        mixture = adapted(log_density, first, _ESS, seeds, "moments").mixture
+        mixture = _shaped(target, modes, found.screen.bounds, seeds)
         drawn = draw([mixture], seeds.keys("guess", 1), _POSITIONS - 1).positions[0]
     return Findings(positions=[modes[0].position, *drawn], proposals=[mixture])
+
+
+def _shaped(target: Target, modes: list[Any], bounds: Bounds, seeds: Seeds) -> Mixture:
+    """A mixture for the approximate posterior, in coordinates that straighten any ridge."""
+
+    def log_density(points: np.ndarray, _: str = "") -> np.ndarray:
+        return target.log_density(np.zeros(1, int), points[None])[0]
+
+    def fitted(transports: list[Transport]) -> Adapted:
+        first = mixture_of(transports, [mode.log_mass for mode in modes], len(modes) + 3)
+        return adapted(log_density, first, _ESS, seeds, "moments")
+
+    best = fitted([affine(mode.position, mode.axes) for mode in modes])
+    if best.efficiency < _CURVED:
+        [probes] = ridge_probes.each([(bounds, modes[0].position, modes[0].axes)])
+        values = np.where(
+            np.isnan(probes).any(axis=-1), -np.inf, log_density(np.nan_to_num(probes))
+        )
+        if np.any(choice := straightest(bounds, values)):
+            other = fitted(
+                straightened.each([(bounds, *choice, x.position, x.axes) for x in modes])
+            )
+            best = max(best, other, key=lambda each: each.efficiency)
+    return best.mixture

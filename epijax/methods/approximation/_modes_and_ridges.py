@@ -29,7 +29,7 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
     searches = find_modes(target, {fit.number: fit.screen for fit in fits})
     for fit in fits:
         adopt(fit, searches[fit.number])
-    for fit in (guessed := [fit for fit in fits if fit.density.findings.proposals]):
+    for fit in (guessed := [fit for fit in fits if _has_good_guess(fit)]):
         fit.approximation = Approximation(fit.density.findings.proposals[0], 0.0, np.nan)
     modeless = [fit for fit in fits if not fit.modes and fit not in guessed]
     screens, seeds = (
@@ -50,6 +50,12 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
             fit.approximation = approximation
     if curved := [fit for fit in with_modes if fit.approximation.efficiency < _CURVED]:
         _straighten(target, curved, _WORTH_STRAIGHTENING)
+
+
+def _has_good_guess(fit: FitState) -> bool:
+    """Whether its likelihood offers a proposal, and no prior draw has done better."""
+    findings, [best] = fit.density.findings, fit.screen.best(1)
+    return bool(findings.proposals) and any(np.allclose(best, x) for x in findings.positions)
 
 
 def reconsider(target: Target, fits: Sequence[FitState]) -> None:

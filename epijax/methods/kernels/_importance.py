@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.methods._fit_state import FitState
-from epijax.methods.kernels._kernel import CHUNK_SECONDS, Chunk, Kernel
+from epijax.methods.kernels._kernel import Chunk, Kernel, next_pace
 from epijax.program._method import Options, Rows
 from epijax.program._target import Target
 from epijax.runtime._vectorised import concatenated, take
@@ -98,8 +98,7 @@ class Importance(Kernel):
             count = min(chunk.most, self._pace)
             self._evaluate_up_to(chunk, chunk.state.offset + count - 1)
             results.append(self._drawn(chunk, count))
-        seconds = (time.perf_counter() - began) / min(len(chunks), 4)
-        self._pace = min(int(self._pace * CHUNK_SECONDS / seconds) + 1, 4 * self._pace, BLOCK)
+        self._pace = min(next_pace(self._pace, began, len(chunks)), 4 * self._pace, BLOCK)
         return results
 
     def attrs(self, state: ImportanceState) -> dict[str, Any]:
@@ -147,10 +146,11 @@ class Importance(Kernel):
             for number in range(first, first + count)
         ]
         found = self.target.estimates(chunk.fit.number, drawn[0], np.array(filters))
-        failed = ~(found["lp"] < np.inf)
-        log_weights = np.where(failed, -np.inf, found["lp"]) - drawn[1] - chunk.state.log_unit
+        inside, defined = drawn[1] < np.inf, found["lp"] < np.inf
+        log_weights = np.where(inside & defined, found["lp"] - drawn[1], -np.inf)
+        log_weights -= chunk.state.log_unit
         weights = np.exp(np.minimum(log_weights, _MOST_LOG_WEIGHT))
-        return Evaluated(weights, failed, drawn[0], found["record"], found["lp"])
+        return Evaluated(weights, inside & ~defined, drawn[0], found["record"], found["lp"])
 
     def _drawn(self, chunk: Chunk, count: int) -> tuple[ImportanceState, Rows]:
         state, tally, rows = chunk.state, chunk.state.tally, []

@@ -25,7 +25,7 @@ from epijax.runtime._vectorised import Vectorised, stack, unstack
 from epijax.samplers import _random
 
 _BUFFER_NUMBERS = 2**19  # of one chain's rows, in a chunk
-CHUNK_SECONDS = 0.5  # so that Ctrl-C, progress bars and checkpoints get their turn
+_CHUNK_SECONDS = 0.5  # so that Ctrl-C, progress bars and checkpoints get their turn
 _FIRST_CHUNK = 8
 _DEVICE_CHUNK = 32  # an accelerator runs all of a chunk's iterations, to keep their count fixed
 
@@ -125,15 +125,20 @@ class LoopKernel(Kernel):
             states, rows = zip(*(next(found) for _ in range(self.options.chains)), strict=True)
             own = {name: np.array([chain[name][:count] for chain in rows]) for name in rows[0]}
             results.append((stack(states), own))
-        # A batch shows no progress within a fit, so its chunks may take longer.
-        allowed = CHUNK_SECONDS * min(len(chunks), 4)
-        fitting = int(max(counts) * allowed / (time.perf_counter() - began)) + 1
-        self._pace = min(fitting, 16 * self._pace, self._capacity)
+        self._pace = min(
+            next_pace(max(counts), began, len(chunks)), 16 * self._pace, self._capacity
+        )
         return results
 
     def _compiled(self, name: Hashable, chunk: Callable[..., Any], **kind: bool) -> Vectorised:
         """Once for all equal densities. `name` must hold all else that `chunk` reads."""
         return Vectorised(chunk, 1, (self.density.fingerprint, name), **kind)
+
+
+def next_pace(iterations: int, began: float, fits: int) -> int:
+    """The iterations of a chunk that takes its due time, if these took since `began`."""
+    # A batch shows no progress within a fit, so its chunks may take longer.
+    return int(iterations * _CHUNK_SECONDS * min(fits, 4) / (time.perf_counter() - began)) + 1
 
 
 def iterated(
