@@ -75,7 +75,7 @@ def observe_filtered(
 
     `fit` then runs importance sampling with a filter for each draw, which also gives the evidence,
     and falls back on particle MCMC. Both are exact however noisy the filter is. A path of each
-    state and flow is kept with each draw, in the group `states`, and `predict` goes on from its end.
+    state and flow is kept with each draw, in the group `states`, and `predict` goes on from it.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ from epijax.program._target import Target
 from epijax.runtime._vectorised import concatenated, take
 from epijax.samplers.approximate._mixture import BLOCK, propose
 
-_DRAWS_FOR_ONE_EFFECTIVE = 4  # with which equal weights lose about a tenth of the ESS
+_DRAWS_FOR_ONE_EFFECTIVE = 4  # at most; equal weights then lose a tenth of the ESS or less
 _LARGEST = 1024  # weights that are kept: the tail of up to 100,000, as ArviZ takes it
 _MOST_PARETO_K = 0.7  # beyond it, the error falls too slowly (Vehtari and others 2024)
 _MOST_LOG_WEIGHT = 50.0  # over the mean one; such a weight fails every check, and must not overflow
@@ -86,7 +86,7 @@ class Importance(Kernel):
     def start(self, fits: Sequence[FitState], positions: Sequence[np.ndarray | None]) -> list[Any]:
         return [
             self.blank()._replace(
-                stride=np.float64(1 / (_DRAWS_FOR_ONE_EFFECTIVE * fit.approximation.efficiency)),
+                stride=np.maximum(1 / (_DRAWS_FOR_ONE_EFFECTIVE * fit.approximation.efficiency), 1),
                 log_unit=np.float64(fit.approximation.log_evidence),
             )
             for fit in fits
