@@ -115,7 +115,7 @@ def compared(
         raise EpijaxError(f"No time lies from the scenario's start to {end}. Give a later `end`.")
     without, under = one.so_far(name), other.so_far(name)
     # The two are the same until then, and only a run without the change is smooth across it.
-    before = at(without, begins) if begins > span.start else 0.0
+    before: Any = at(without, begins) if begins > span.start else 0.0
     if one.is_flow(name):  # within a random step, the pair may have had fewer by then
         before = np.minimum(before, at(under, span.end))
     span = span._replace(start=max(begins, span.start))

@@ -48,15 +48,19 @@ def test_survivors_covary_where_strata_share_a_draw_and_nowhere_else(simulate, d
     assert_mean((Y[:, 0] - mean).mean(axis=1) * (Y[:, 1] - mean).mean(axis=1), square - mean**2)
 
 
-@pytest.mark.parametrize(("shared", "exact"), [("age", True), (["town"], False)])
-def test_blocks_that_share_noise_interact(shared, exact):
-    death = ej.Flow("X", None, lambda *_: RATE, noise=lambda t, x, p: p.sigma, shared_noise=shared)
-    process = ej.Compartments("X", {"death": death}, strata=STRATA).process(
-        {"X": PEOPLE}, lambda t, x, p: {"y": dist.Normal(x.X, 5.0)}, dt=1
+def test_blocks_interact_where_they_share_noise():
+    flows = {
+        "apart": ej.Flow("X", None, lambda *_: RATE, noise=0.2, shared_noise="age"),
+        "both": ej.Flow(
+            "X", None, lambda *_: RATE, noise=lambda t, x, p: p.sd, shared_noise=["town"]
+        ),
+    }
+    process = ej.Compartments("X", flows, strata=STRATA).process(
+        {"X": PEOPLE}, lambda t, x, p: {"y": dist.Normal(x.X, 5.0)}, dt=0.5
     )
     data = ej.Observations([0, 1], {"y": np.full((2, 2, 2), 25)}, labels=STRATA)
-    assert ej.particle_filter(process, {"sigma": 0.2}, data, blocks="town").exact == exact
-    assert ej.particle_filter(process, {"sigma": 0.0}, data, blocks="town").exact
+    assert not ej.particle_filter(process, {"sd": 0.2}, data, blocks="town").exact
+    assert ej.particle_filter(process, {"sd": 0.0}, data, blocks="town").exact
 
 
 @pytest.mark.parametrize(

@@ -46,6 +46,15 @@ def test_normals_are_box_and_mullers_to_single_precision_alone_and_in_a_batch():
     assert_follows(normal(bits), stats.norm())
 
 
+@given(st.sampled_from([1.0, 9.0, 200.0, 1e6]), st.floats(1e-9, 1e-3))
+def test_the_same_bits_give_a_little_more_for_a_chance_just_over_a_half(n, gap):
+    below, above = (
+        _variates.binomial(COUNTERS[:500], np.float64(n), np.float64(p))
+        for p in (0.5 - gap, 0.5 + gap)
+    )
+    assert np.all(np.abs(above - below - 2 * n * gap) < 1.1)
+
+
 def test_one_batch_serves_small_large_and_reflected_binomials():
     cases = [(5, 0.3), (24, 0.5), (40, 0.9), (1000, 0.99), (2_500_000, 1e-4), (8 * 10**9, 0.4)]
     n, p = np.array(cases).T

@@ -94,16 +94,35 @@ def test_each_forecast_goes_on_from_its_own_path(fitted, future):
     assert noise.var() == pytest.approx(entry[..., 12].mean(), rel=0.15)
 
 
-def test_a_scenario_is_paired_and_cannot_start_inside_the_data(fitted, future):
+def test_a_scenario_is_paired(fitted, future):
     closed = ej.Scenario({"rate": 0.0}, start="2021-01-13")
     other = ej.predict(clinic, clinic_data(), fitted, horizon=5, scenario=closed)
     other = other["posterior_predictive"]
     np.testing.assert_array_equal(other["I"][..., :13], future["I"][..., :13])
     np.testing.assert_array_equal(other["daily"][..., :13], future["daily"][..., :13])
     assert not other["entry"][..., 13:].any()
-    early = ej.Scenario({"rate": 0.0}, start="2021-01-05")
-    with pytest.raises(ej.ModelError, match="tied to the data up to 2021-01-10"):
-        ej.predict(clinic, clinic_data(), fitted, horizon=5, scenario=early)
+
+
+def test_a_scenario_within_the_data_keeps_each_draws_stages_and_windows(fitted, future):
+    pause = ej.Scenario({"rate": 0.0}, start="2021-01-05", end="2021-01-06")
+    other = ej.predict(clinic, clinic_data(), fitted, horizon=5, scenario=pause)
+    I, entry, exit, weekly = (
+        other["posterior_predictive"][name].values for name in ("I", "entry", "exit", "weekly")
+    )
+    missed = future["entry"].values[..., 5]
+    np.testing.assert_array_equal(entry, future["entry"] * (np.arange(15) != 5))
+    np.testing.assert_array_equal(weekly[..., 6], 35 - missed)
+    np.testing.assert_array_equal(np.diff(I), (entry - exit)[..., 1:])
+    # The missed arrivals would have taken two days to leave, and then left as two stages do.
+    np.testing.assert_array_equal(exit[..., :7], future["exit"][..., :7])
+    staying = stats.binom.cdf(1, 9, -np.expm1(-0.3))
+    fewer = future["I"].values[..., 14] - I[..., 14]
+    assert fewer.mean() == pytest.approx(staying * missed.mean(), rel=0.15)
+
+    earlier = fitted.copy()
+    earlier["states"] = fitted["states"].dataset.drop_vars(["_filter_seed", "_line_of_descent"])
+    with pytest.raises(ej.ModelError, match="end on 2021-01-10. This fit is from an earlier"):
+        ej.predict(clinic, clinic_data(), earlier, scenario=pause)
 
 
 def test_a_forecast_from_other_data_is_refused(fitted):

@@ -82,13 +82,6 @@ def test_each_block_is_replayed_from_its_own_particles():
 
 def test_a_draw_with_rows_alone_gives_the_path_on_its_rows():
     process = STAY.process({"X": 40}, survey, t0=0, dt=4)
-    kept = jax.eval_shape(
-        lambda key: dict.fromkeys(
-            _Filtered(process, {}, SURVEYS, 10, "fast", None).score(Given("", key=key)).kept
-        ),
-        jax.random.key(0),
-    )
-    assert set(kept) == {"X", "leaving", "filter_ess", "_step_hazards"}
     drawn = fitted_and_predicted(process, SURVEYS, draws=5)
     course, rows = drawn["course"], drawn["posterior_predictive"]
     np.testing.assert_array_equal(course["leaving_so_far"][..., 1:], 40 - rows["X"])

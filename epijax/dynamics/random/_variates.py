@@ -118,16 +118,19 @@ def _in_any_of_batch(size: int, batched: list[bool], condition: Array) -> tuple[
     return in_any_particle(condition.any(axis=0)), False
 
 
-def _count(counter: Array, mean: Array, p: Array, finish: Callable[[Array], Array]) -> Array:
+def _count(
+    counter: Array, mean: Array, p: Array, finish: Callable[[Array], Array], mirrored: Any = False
+) -> Array:
+    """A count at a random quantile, or where it is `mirrored` at 1 minus that quantile."""
     # What is computed outside the branches is stored, which keeps each loop short and fast.
     bits = mix(counter)
-    w = normal(bits)
+    w = normal(bits) * jnp.where(mirrored, -1.0, 1.0)
 
     def count(small: Any) -> Array:
         return finish(jnp.where(mean < SMALL_MEAN, small, jnp.floor(expansion(w, mean, p))))
 
     def with_sums() -> Array:
-        return count(summed(uniform(bits), mean, p))
+        return count(summed(uniform(jnp.where(mirrored, ~bits, bits)), mean, p))
 
     def as_needed() -> Array:
         return lax.cond(jnp.any((mean < SMALL_MEAN) & (mean > 0)), with_sums, lambda: count(0.0))
@@ -147,7 +150,8 @@ def binomial(counter: Array, n: Array, p: Array) -> Array:
         return jnp.where(n == 0, 0.0, jnp.where(valid, count, jnp.nan))
 
     low = jnp.minimum(p, 1 - p)
-    return _count(counter, n * low, low, finish)
+    # Above a half it counts the failures. Mirrored, the same bits still give more for a larger p.
+    return _count(counter, n * low, low, finish, mirrored=p > 0.5)
 
 
 @whole_batch

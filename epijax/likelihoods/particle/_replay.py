@@ -1,7 +1,8 @@
 """A posterior draw's path between its rows, from the random numbers that made it in the filter.
 
 A draw keeps the filter's seed, and which particle its line of descent went through on each row.
-Running those particles again gives their steps, so a fit neither records nor stores them.
+Running those particles again gives their steps, so a fit neither records nor stores them. A
+scenario runs them under other parameters.
 
 A replay can end beside the kept row: a block's particle had other neighbours in the filter, and
 another processor may round a count differently. The path is then corrected to meet the row.
