@@ -30,7 +30,7 @@ def stockholm(
 
     Each day a susceptible person is infected with probability 1 − exp(−rho exp(z) I / N), where
     z is a Gaussian random walk that starts standard normal. The stays in E and I average 5.1 and
-    5 days. The day's count is binomial, out of I. `fit` runs particle MCMC on it.
+    5 days. The day's count is binomial, out of I. `fit` runs a particle filter on it.
 
     Parameters
     ----------
