@@ -173,7 +173,10 @@ def _guided(
         choose = partial(jnp.where, has_values(values))
         ancestors, next_steering, term = jax.tree.map(choose, resampled, unchanged)
         history = ((particles, steering.shifts), ancestors) if settings.paths else None
-        record = term, found.ess, *_summaries(course, particles, found.plain, settings), history
+        # The means rest on the weights, and the estimate on the chances.
+        ess = jnp.where(found.ess > 0, 1 / jnp.sum(chances**2), found.ess)
+        ess = found.ess if settings.means else ess
+        record = term, ess, *_summaries(course, particles, found.plain, settings), history
         return (WHOLE.taken(particles, ancestors), next_steering), None, record
 
     legs = *with_values(course, series), guidance.guides
