@@ -1,6 +1,6 @@
 """The guided filter against the bootstrap filter: what a log-likelihood of variance 1 costs.
 
-    python benchmarks/guided_filter.py [--runs 40] [model ...]
+    python benchmarks/guided_filter.py [model ...]
 
 Each filter has about enough particles for that variance, where that is affordable. The rest is
 extrapolated as 1 / particles, and the guide's own time is counted once.
@@ -60,13 +60,13 @@ def walk():
     return simulated(process, np.arange(1.0, 121))
 
 
-# With the particles of the bootstrap filter and of the guided one.
+# With the particles of the bootstrap filter and of the guided one, and the number of runs.
 MODELS = {
-    "london": ("measles in London, 730 weeks", london, 5000, 512),
-    "rotavirus": ("rotavirus in 3 ages, 416 weeks", rotavirus, 640, 128),
-    "groups": ("SEIR with noise in 8 groups, 20 weeks", partial(groups, 8, 0.2, 7), 2048, 128),
-    "walk": ("SIR with a random walk, 120 days", walk, 256, 64),
-    "plain": ("SEIR without noise, 140 days", partial(groups, 1, None, 1), 64, 64),
+    "london": ("measles in London, 730 weeks", london, 5000, 512, 40),
+    "rotavirus": ("rotavirus in 3 ages, 416 weeks", rotavirus, 640, 128, 40),
+    "groups": ("SEIR with noise in 8 groups, 20 weeks", partial(groups, 8, 0.2, 7), 2048, 128, 40),
+    "walk": ("SIR with a random walk, 120 days", walk, 256, 32, 2000),
+    "plain": ("SEIR without noise, 140 days", partial(groups, 1, None, 1), 64, 32, 2000),
 }
 
 
@@ -92,14 +92,13 @@ def cells(arguments, particles, runs, guided):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("models", nargs="*", default=list(MODELS))
-    parser.add_argument("--runs", type=int, default=40)
     args = parser.parse_args()
     print("| model | bootstrap | particles | ms | guided | particles | ms |")
     print("| --- " * 7 + "|")
     for name in args.models:
-        title, build, plain, guided = MODELS[name]
+        title, build, plain, guided, runs = MODELS[name]
         arguments = build()
-        row = cells(arguments, plain, args.runs, False) + cells(arguments, guided, args.runs, True)
+        row = cells(arguments, plain, runs, False) + cells(arguments, guided, runs, True)
         print(f"| {' | '.join([title, *row])} |", flush=True)
 
 

@@ -77,7 +77,7 @@ def linear():
 def test_it_is_unbiased_for_a_kalman_filter_and_gamma_noise_under_default_steps(linear):
     runs, totals = linear
     assert_mean(np.exp(runs.log_likelihood - totals[-1]), 1)
-    assert runs.log_likelihood.std() < 0.3  # BOOT
+    assert runs.log_likelihood.std() < 0.3  # a bootstrap filter's is 1.1
 
 
 def test_terms_and_means_are_given_the_rows_so_far_and_paths_given_all(linear):
