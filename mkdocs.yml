@@ -71,6 +71,7 @@ nav:
       - methods-models.md
       - methods-sampling.md
       - methods-filters.md
+      - methods-stochastic-fits.md
       - methods-checks.md
       - methods-cumulative.md
       - methods-forecasting.md

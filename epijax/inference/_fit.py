@@ -53,6 +53,7 @@ def fit(
         NumPyro kernel. `"laplace"` is a quick approximation, judged by the attribute `pareto_k`.
         `"auto"`, `"nuts"` and `"smc"` cross between separate modes. `"smc"` makes `chains` runs of
         `draws` particles, and adds `log_evidence` and `log_evidence_error` to the attributes.
+        So does `"auto"` for a model with a particle filter, unless it falls back on particle MCMC.
     chains
         How many chains. They share the cores.
     warmup
