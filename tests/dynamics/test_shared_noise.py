@@ -48,6 +48,16 @@ def test_survivors_covary_where_strata_share_a_draw_and_nowhere_else(simulate, d
     assert_mean((Y[:, 0] - mean).mean(axis=1) * (Y[:, 1] - mean).mean(axis=1), square - mean**2)
 
 
+def test_strata_of_different_intensities_share_one_draw_in_proportion():
+    sigmas = np.array([[0.4, 0.1], [0.0, 0.2]])
+    arrival = ej.Flow(None, "X", lambda *_: 1e12, noise=sigmas, shared_noise=True)
+    process = ej.Compartments("X", {"arrival": arrival}, strata=STRATA).process({}, dt=0.5)
+    clocks = ej.simulate(process, {}, [0.0, TIME], runs=2000).states["X"][:, -1] / 1e12
+    assert stats.kstest(clocks[:, 0, 0], clock(0.4).cdf).pvalue > 1e-3
+    surplus = clocks - TIME
+    np.testing.assert_allclose(surplus, surplus[:, :1, :1] * sigmas / 0.4, atol=2e-5)
+
+
 def test_blocks_interact_where_they_share_noise():
     flows = {
         "apart": ej.Flow("X", None, lambda *_: RATE, noise=0.2, shared_noise="age"),
@@ -69,11 +79,10 @@ def test_blocks_interact_where_they_share_noise():
         ({"shared_noise": True}, "needs an intensity"),
         ({"shared_noise": 0.1}, "The intensity goes in `noise`"),
         ({"noise": 0.1, "shared_noise": "ages"}, "Did you mean `age`"),
-        ({"noise": {"young": 0.1, "old": 0.2}, "shared_noise": "age"}, "a value for each `age`"),
-        ({"noise": [0.1, 0.2], "shared_noise": True}, "a value for each `age`"),
     ],
 )
 def test_noise_that_cannot_be_shared_is_refused(options, message):
     with pytest.raises(ej.ModelError, match=message):
-        flows = {"death": ej.Flow("X", None, lambda *_: RATE, **options)}
-        ej.simulate(ej.Compartments("X", flows, strata=STRATA).process({"X": 9}), {}, [0, 1])
+        ej.Compartments(
+            "X", {"death": ej.Flow("X", None, lambda *_: RATE, **options)}, strata=STRATA
+        )

@@ -26,6 +26,7 @@ class Flow:
     shared_noise
         True gives all strata the same draw, as weather would. One or more dimensions, such as
         `"age"`, share it among their labels only: each town then has one draw for all its ages.
+        Where their σ differ, the draw is of the largest, and acts on that share of each rate.
     stages
         The shape of an Erlang wait with the same mean, 1 / `rate`. Flows with stages that leave
         one source share the wait, and its other flows act at every stage.

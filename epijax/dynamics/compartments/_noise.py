@@ -1,52 +1,35 @@
-"""Which strata share a flow's gamma noise, and its intensity for each separate draw."""
+"""A flow's gamma white noise, which strata may share."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from epijax.dynamics.compartments._flows import Flow
-from epijax.dynamics.ode._ode import fitted_to
-from epijax.dynamics.parameters._labels import Strata, by_stratum
-from epijax.runtime._errors import ModelError, unknown_name
+from epijax.dynamics.parameters._labels import Strata
+from epijax.dynamics.random._draws import Draws
+from epijax.runtime._errors import unknown_name
 
 
 class Noise:
-    """The noise of one flow. `shape` is that of the strata, with 1 for each `shared` dimension."""
+    """The noise of one flow. It has one draw for all the labels of the `shared` dimensions."""
 
     def __init__(self, name: str, flow: Flow, strata: Strata) -> None:
-        self.place, self._strata = f"The noise of flow `{name}`", strata
+        self.place = f"The noise of flow `{name}`"
         self.shared = _shared_dimensions(name, flow.shared_noise, strata)
-        self.shape = tuple(1 if dim in self.shared else len(strata[dim]) for dim in strata)
+        self._axes = tuple(axis for axis, dim in enumerate(strata) if dim in self.shared)
 
-    def intensity(self, value: Any) -> Array:
-        """σ for each separate draw, from what the user gave."""
-        strata = self._strata
-        spread = by_stratum(value, strata, self.place)
-        everywhere = fitted_to(spread, tuple(map(len, strata.values())), self.place)
-        for dim in self.shared:
-            if _varies_with(dim, value, strata, self.place):
-                raise ModelError(
-                    f"{self.place} has a value for each `{dim}`, but `shared_noise` gives them all "
-                    f"one draw. Give one value for every `{dim}`, or do not share it over `{dim}`."
-                )
-        return everywhere[tuple(slice(size) for size in self.shape)]
+    def factor(self, sigma: Array, span: Any, draws: Draws) -> Array:
+        """What multiplies each stratum's rate in one step: of mean 1 and variance σ² / `span`.
 
-
-def _varies_with(dim: str, value: Any, strata: Strata, place: str) -> bool:
-    """Whether `value` has an entry for each label of `dim`, or as a dict names one of them."""
-    if len(strata[dim]) == 1:
-        return False
-    if not isinstance(value, Mapping):
-        sizes = jnp.asarray(by_stratum(value, strata, place)).shape
-        return dict(zip(reversed(list(strata)), reversed(sizes), strict=False)).get(dim, 1) > 1
-    for key, entry in value.items():
-        labels = set(key if isinstance(key, tuple) else [key])
-        rest = {name: own for name, own in strata.items() if labels.isdisjoint(own)}
-        if dim not in rest or _varies_with(dim, entry, rest, place):
-            return True
-    return False
+        Strata that share a draw take it at their largest σ. One with a smaller σ has that part of
+        its rate noisy, and the rest steady. A negative σ gives NaN.
+        """
+        sigma = jnp.where(sigma >= 0, sigma, jnp.nan)
+        largest = sigma.max(axis=self._axes, keepdims=True)
+        largest = jnp.where(largest == 0, 1.0, largest)
+        size, noisy = span / largest**2, jnp.where(sigma == largest, 1.0, sigma / largest)
+        return noisy * (draws.gamma(size) / size) + (1 - noisy)
 
 
 def _shared_dimensions(name: str, given: Any, strata: Strata) -> tuple[str, ...]:

@@ -102,24 +102,18 @@ class EulerSteps:
         self, t: Any, span: Any, slots: State, drivers: State, draws: Draws, averaged: Any
     ) -> State:
         """The factor of each flow with noise. Parameters are `averaged` over that span, if any."""
-        factors = {}
-        for name, sigma in self.intensities(t, slots, drivers, averaged).items():
-            size = span / jnp.where(sigma == 0, 1.0, sigma * jnp.abs(sigma))
-            factor = jnp.where(sigma == 0, 1.0, draws.gamma(size) / size)
-            factors[name] = jnp.broadcast_to(factor, self.shape)
-        return factors
+        noises, sigmas = self.compartments._noises, self.intensities(t, slots, drivers, averaged)
+        return {name: noises[name].factor(sigma, span, draws) for name, sigma in sigmas.items()}
 
     def intensities(self, t: Any, slots: State, drivers: State, averaged: Any) -> State:
-        """σ of each flow with noise, with an axis of length 1 where strata share one draw."""
+        """σ in each stratum, of each flow with noise."""
         compartments, found = self.compartments, {}
         for name, noise in compartments._noises.items():
             sigma: Any = compartments._rated[name].noise
             if callable(sigma):
                 x = Names(compartments._view(slots) | drivers, noise.place, "x")
                 sigma = sigma(t, x, self.parameters.at(t, noise.place, averaged))
-            if not noise.shared:  # it may be anything, even NaN, where there is nowhere to go
-                sigma = compartments._leaving(name, sigma, noise.place)
-            found[name] = noise.intensity(sigma)
+            found[name] = compartments._leaving(name, sigma, noise.place)
         return found
 
     def redrawn(self, t: Any, slots: State, drivers: State, draws: Draws) -> State:
