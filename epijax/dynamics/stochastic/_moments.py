@@ -37,7 +37,9 @@ class MomentSteps:
         self.size = sum(x.size for x in jax.tree.leaves(blank))
         self.unravel: Callable[[Array], Particle] = ravel_pytree(blank)[1]
         drivers = dynamics.visible(blank.state).keys() - {*dynamics.counted}
-        state = {name: np.full(x.shape, name not in drivers) for name, x in blank.state.items()}
+        state: Any = {
+            name: np.full(x.shape, name not in drivers) for name, x in blank.state.items()
+        }
         marks = Particle(state, jax.tree.map(lambda x: x == 0, blank.counts))
         self.is_count = np.concatenate([x.ravel() for x in jax.tree.leaves(marks)])
 
@@ -85,7 +87,7 @@ class MomentSteps:
 
     def _step(self, moments: Moments, leg: Leg, span: Any) -> Moments:
         def step(particle: Particle, draws: NormalDraws) -> Particle:
-            return self.course._step(leg, span, draws, 0, (particle, None))[0]
+            return self.course._step(leg, span, draws, jnp.array(0), (particle, None))[0]
 
         return self._through(step, moments)
 

@@ -83,10 +83,10 @@ def guess(density: Density, seeds: Seeds) -> Findings | None:
             # The model has no moments, or they rule out every prior draw. The filter itself then
             # looks for the posterior, and names any fault of the model.
             return None
-        modes, target = found.modes or [found.highest], Target([smooth])
-        if modes[0] is None or not np.isfinite(modes[0].log_mass):
+        if found.highest is None or not np.isfinite(found.highest.log_mass):
             return None
-        mixture = _shaped(target, modes, found.screen.bounds, seeds)
+        modes = found.modes or [found.highest]
+        mixture = _shaped(Target([smooth]), modes, found.screen.bounds, seeds)
         drawn = draw([mixture], seeds.keys("guess", 1), _POSITIONS - 1).positions[0]
     return Findings(positions=[modes[0].position, *drawn], proposals=[mixture])
 

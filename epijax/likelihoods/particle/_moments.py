@@ -89,7 +89,7 @@ def updated(
         found = moments._replace(mean=moved(after), covariance=covariance + change), term
         return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(value), a, b), (moments, 0.0), found)
 
-    moments, terms = lax.scan(one, moments, np.arange(values.size))
+    moments, terms = lax.scan(one, moments, jnp.arange(values.size))
     return moments, terms.sum()
 
 

@@ -126,7 +126,7 @@ class Importance(Kernel):
             firsts = np.maximum(state.reached - 1, 0) + [len(x.weight) if x else 0 for x in held]
             found = self._evaluated(chunk, chains, firsts[chains], counts)
             for chain, own in zip(
-                chains, np.split(np.arange(sum(counts)), counts.cumsum()), strict=False
+                chains.tolist(), np.split(np.arange(sum(counts)), counts.cumsum()), strict=False
             ):
                 parts = [x for x in (held[chain], take(found, own)) if x]
                 self._ahead[fit, chain] = concatenated(parts)

@@ -47,7 +47,7 @@ def adapted(
     count, rng = min(int(2 * ess), BLOCK), seeds.generator(purpose)
     size = max(mixture.size, _COMPONENTS)
     mixture = _without_wide(mixture, size)
-    shaped = size - 1 if dimension <= _MOST_FOR_SHAPES else np.count_nonzero(mixture.weights)
+    shaped = size - 1 if dimension <= _MOST_FOR_SHAPES else int(np.count_nonzero(mixture.weights))
     proposals, points, values = [], np.zeros((0, dimension)), np.zeros(0)
     for number in range(_MOST_ROUNDS):
         proposals.append(_with_wide(mixture))
