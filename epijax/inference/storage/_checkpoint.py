@@ -191,9 +191,9 @@ class Checkpoint:
 
 def as_begun(density: Density, path: str | os.PathLike[str] | None) -> Density:
     """A fit that was begun with a bootstrap filter goes on with one, as its draws are of that."""
-    if not path or not has_guide(density) or not (path := Path(path).expanduser()).exists():
+    if not path or not has_guide(density) or not (file := Path(path).expanduser()).exists():
         return density
-    return density if read(path)[0].get("guided") else without_guides(density)
+    return density if read(file)[0].get("guided") else without_guides(density)
 
 
 def record_layout(density: Density) -> list[Any]:

@@ -20,6 +20,8 @@ from epijax.likelihoods.particle._resampling import SCHEMES, multinomial
 from epijax.likelihoods.particle._rows import log_weight, with_values
 from epijax.runtime._errors import EpijaxError, check_count, check_memory, unknown_name
 
+_Parts = tuple[Any, Any, Any, Any, Any]  # the arguments of `filter_loop`
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -104,7 +106,7 @@ def run_filter(course: Course, series: State, key: Array, settings: Settings) ->
     check_memory(sum(x.size for x in jax.tree.leaves(first)) * (copies + 4), f"particles{advice}")
     parts = (_guided if settings.guided else _bootstrap)(course, series, first, draws, settings)
     even = None if always else jnp.zeros((settings.particles, *settings.blocks.shape))
-    _, last, (terms, ess, means, quantiles, history) = filter_loop(*parts, even)
+    _, last, (terms, ess, means, quantiles, history) = filter_loop(*parts, carried=even)
     lines = paths = shifts = None
     if settings.paths:
         (paths, shifts), lines = _traced_back(history, last, settings, draws)
@@ -114,8 +116,7 @@ def run_filter(course: Course, series: State, key: Array, settings: Settings) ->
 
 def _bootstrap(
     course: Course, series: State, first: Particle, draws: FastDraws, settings: Settings
-) -> tuple[Any, ...]:
-    """The arguments of `filter_loop`."""
+) -> _Parts:
     count, blocks = settings.particles, settings.blocks
     everyone = jnp.arange(count)
     themselves = jnp.expand_dims(everyone, range(1, 1 + len(blocks.shape))).astype(jnp.int32)
@@ -146,7 +147,7 @@ def _bootstrap(
 
 def _guided(
     course: Course, series: State, first: Particle, draws: FastDraws, settings: Settings
-) -> tuple[Any, ...]:
+) -> _Parts:
     """The same under a guide, where each particle goes with its `Steering`.
 
     The weights leave the guide out again, so they are still those of the filtering distribution.

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from epijax.dynamics.ode._ode import State
@@ -91,7 +90,7 @@ def guide_of(legs: LinearLegs, series: State) -> Guide:
         return jnp.where(steps.is_count, jnp.maximum(ends, _LEAST_KEPT * path.end), ends), guide
 
     unknown = jnp.zeros((len(steps.course.points), steps.size))
-    is_first = np.array([True, False] if steps.size <= _MOST_STATES_TWICE else [True])
+    is_first = jnp.array([True, False] if steps.size <= _MOST_STATES_TWICE else [True])
     guides = lax.scan(improve, unknown, is_first)[1]
     return jax.tree.map(lambda values: values[-1], guides)
 
