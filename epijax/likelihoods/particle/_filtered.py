@@ -136,7 +136,7 @@ class _Filtered(Likelihood):
         particles: Any,
         variates: str,
         blocks: str | None,
-        guided: bool | str,
+        guided: bool | str = "auto",
     ) -> None:
         self.automatic = isinstance(particles, str) and particles == "auto"
         particles = _particle_count.automatic.get() if self.automatic else particles
