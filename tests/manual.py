@@ -21,6 +21,7 @@ def assert_as_the_manual_says(result, but=()):
     assert len(always) > 3 and always - {*but} <= result.children.keys()
     first, *by_sampler = groups["sample_stats"].split(". ")
     assert {*re.findall(r"`(\w+)`", first)} <= {*result.sample_stats}
+    assert all(x.dims == ("chain", "draw") for x in result.sample_stats.data_vars.values())
     for sentence in by_sampler:
         if result.attrs["sampler"] in sentence.partition(" add")[0].lower().split():
             assert {*re.findall(r"`(\w+)`", sentence)} <= {*result.sample_stats}

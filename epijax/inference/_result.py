@@ -178,7 +178,7 @@ def fill_blanks(result: "xr.DataTree") -> None:
     statistics: Any = result.children.get("sample_stats", {})
     for name, blank in _BLANK_STATISTICS.items() if "lp" in statistics else ():
         if name not in statistics:
-            statistics[name] = statistics["lp"].dims, np.full(statistics["lp"].shape, blank)
+            statistics[name] = statistics["lp"].copy(data=np.full(statistics["lp"].shape, blank))
 
 
 def seed_attribute(seed: int) -> np.uint64 | str:
