@@ -38,7 +38,8 @@ def interval_scores(
         each = scoringrules.quantile_score(observed[:, None], values, inside)
         return 2 * np.mean(each, axis=1, where=~np.isnan(quantiles))
 
-    logs = (np.log1p(np.where(x >= 0, x, np.nan)) for x in (observed, quantiles))
+    # A negative report has no logarithm. A negative quantile, as of a normal forecast, counts as 0.
+    logs = np.log1p(np.where(observed >= 0, observed, np.nan)), np.log1p(np.maximum(quantiles, 0))
     return {"wis": wis(observed, quantiles), "log_wis": wis(*logs)}
 
 

@@ -50,6 +50,11 @@ def test_scores_match_their_definitions():
     assert found["coverage_90"].tolist() == [False, True, True]
 
 
+def test_a_negative_quantile_counts_as_0_on_the_log_scale():
+    found = scores(np.array([3.0, -3.0]), np.full((10, 2), -1.0))["log_wis"]
+    assert found[0] == pytest.approx(np.log(4)) and np.isnan(found[1])
+
+
 def test_the_baseline_is_level_and_spreads_as_past_changes_add_up():
     history = np.array([100.0, 103, np.nan, 500, 497, np.nan])
     paths = naive_forecast(history, 3, 20_000, np.random.default_rng(0))

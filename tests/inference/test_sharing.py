@@ -1,5 +1,7 @@
 """One trace for many data sets, each of which is still checked and fitted as itself."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -131,9 +133,9 @@ def test_a_fit_with_failed_solves_is_done_again_without_its_padding(
     monkeypatch.setattr(_job, "fit_together", failing)
     options = Options("dram", 4, None, None, None, 1, None, 0, None, None, False)
     job, [cpu] = _job.Job(Traces(model), options, Resources(), stored=False), find_devices(None)
-    assert (
-        len(list(job._fitted([job._prepared(_job.Task("a", outbreak(10), None), cpu)], cpu))) == 1
-    )
+    fits = job._fitted([job._prepared(_job.Task("a", outbreak(10), None), cpu)], cpu)
+    with pytest.raises(KeyboardInterrupt) if interrupted else nullcontext():
+        assert len(list(fits)) == 1
     assert seen == paddings
 
 

@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import epijax as ej
-from epijax.analysis._backtest import _censored
+from epijax.analysis._backtest_scores import _censored
 from epijax.analysis._replicates import Replicates
 from epijax.inference.storage._identity import _data_parts
 from epijax.inference.storage._stored_data import fitted_data
