@@ -168,17 +168,18 @@ def fitted(monkeypatch):
 
 
 def test_a_stopped_backtest_resumes_to_the_same_scores(tmp_path, fitted):
-    def run(data=RISING, **more):
+    def run(data=RISING):
         fitted.clear()
-        return ej.backtest(rising(99), data, origins=[5, 10], horizon=2, progress=False, **more)
+        return ej.backtest(
+            rising(99), data, origins=[5, 10], horizon=2, out=tmp_path, progress=False
+        )
 
     whole = run()
-    run(out=tmp_path)
     for name in ("time 10.nc", "summary.csv"):  # as a kill leaves the folder
         (tmp_path / name).unlink()
-    pd.testing.assert_frame_equal(run(out=tmp_path).scores, whole.scores)
+    pd.testing.assert_frame_equal(run().scores, whole.scores)
     assert fitted == ["time 10"] and len(pd.read_csv(tmp_path / "summary.csv")) == 2
-    run(RISING._with_series({"y": RISING["y"] + (RISING.times == 7)}), out=tmp_path)
+    run(RISING._with_series({"y": RISING["y"] + (RISING.times == 7)}))
     assert fitted == ["time 10"]
 
 

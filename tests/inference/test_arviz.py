@@ -54,7 +54,9 @@ def test_loo_pit_skips_a_gap(result):
 def test_fits_batches_and_files_hold_all_that_the_manual_lists(result, tmp_path):
     assert_as_the_manual_says(result)
     for out in (None, tmp_path):
-        assert_as_the_manual_says(ej.fit_many(level, {"a": DATA}, out=out, ess=400)["a"])
+        assert_as_the_manual_says(
+            ej.fit_many(level, {"a": DATA}, out=out, sampler="dram", ess=400)["a"]
+        )
     ej.save(
         ej.fit(level, DATA, sampler="dram", seed=7, checkpoint=tmp_path / "fit.npz"),
         tmp_path / "fit.nc",
