@@ -58,6 +58,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "split": _one("COLUMN", "make a data set for each value of this column"),
     "strata": _many("COLUMN", "make this column an axis of each series (*)"),
     "sum_over": _many("COLUMN", "add up the rows that differ in this column (*)"),
+    "subtotals": {"choices": ["drop", "keep"], "help": "where the rows of a sum hold a total"},
     "line_list": {"action": "store_true", "help": "each row is a case: count them by day"},
     "weekly": {"action": "store_true", "help": "add days up to weeks"},
     "to_counts": _many("NAME", "turn running totals into counts (*)", nargs="?", const=True),

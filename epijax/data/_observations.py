@@ -72,6 +72,7 @@ class Observations:
     _vintages: Vintages | None = None
     _spans: tuple[float, ...] | None = None  # how long before its time each row began
     _axis = ""  # "age", where the times are ages
+    _unit: str | None = None  # that of times without dates
     _averaged = False  # whether a model has called `average`
 
     def __init__(
@@ -89,7 +90,7 @@ class Observations:
         repeats: str | None = None,
     ) -> None:
         when = row_times(times, since, as_of, repeats)
-        self._spans, self._axis = when.spans, when.axis
+        self._spans, self._axis, self._unit = when.spans, when.axis, when.unit
         if not isinstance(series, Mapping) or not series:
             raise DataError('Give the series as a dict, such as {"cases": counts}.')
         for argument, given in (("periods", periods or {}), ("limits", limits or {})):
@@ -143,6 +144,14 @@ class Observations:
     def dates(self) -> pd.DatetimeIndex | None:
         """The dates, or None."""
         return None if self._first_day is None else as_dates(int(self._first_day) + self.times)
+
+    @property
+    def time_unit(self) -> str | None:
+        """What the times count: `"day"`, `"week"`, `"month"` or `"year"`, or None if unknown.
+
+        Dates count days. Numbers go by the name of their column, or of their pandas object.
+        """
+        return self._unit if self._first_day is None else "day"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -281,14 +290,15 @@ class Observations:
 
     def tree_flatten(self) -> tuple[Any, Any]:
         leaves = (list(self._series.values()), self._first_day, self.constants, self.covariates)
-        rows = self._times, self._spans, self._axis
+        rows = self._times, self._spans, self._axis, self._unit
         by_series = tuple(self._schedules.items()), tuple(self._terms.items())
         return (*leaves, self._ranges), (*rows, *by_series, self._labels, self._vintages)
 
     @classmethod
     def tree_unflatten(cls, structure: Any, leaves: Any) -> "Observations":
         data = object.__new__(cls)
-        data._times, data._spans, data._axis, schedules, terms, data._labels, vintages = structure
+        data._times, data._spans, data._axis, data._unit = structure[:4]
+        schedules, terms, data._labels, vintages = structure[4:]
         data._vintages = WITHHELD if vintages is not None and is_traced(leaves) else vintages
         values, data._first_day, data.constants, data.covariates, data._ranges = leaves
         data._schedules, data._terms = dict(schedules), dict(terms)

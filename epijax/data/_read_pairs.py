@@ -8,14 +8,15 @@ import numpy as np
 
 from epijax.data._pairs import Pairs
 from epijax.data._reader._cells import is_marker, text
-from epijax.data._reader._kinds import Kind, kind, usual_kind
+from epijax.data._reader._kinds import Kind
+from epijax.data._reader._labels import check_filters
 from epijax.data._reader._messages import Notes, argument, counted, quoted
 from epijax.data._reader._numbers import read_numbers
 from epijax.data._reader._open import open_source
 from epijax.data._reader._options import Options, checked_options
 from epijax.data._reader._read import read_data
-from epijax.data._reader._sums import count_column
-from epijax.data._reader._table import Filter, Source, Table, TableBuilder
+from epijax.data._reader._sums import count_columns
+from epijax.data._reader._table import Filter, Source, Table
 from epijax.data._reader._time_columns import read_times
 from epijax.data._times import as_dates, day_number, describe_time, is_date
 from epijax.runtime._errors import DataError, DataWarning, listing, unknown_name, warn
@@ -57,13 +58,16 @@ def read_pairs(
     source = open_source(given, options.sheet, options.encoding, notes)
     columns = _date_columns(source, names)
     count = count and source.find(count, "to take the number of cases from")
-    table = _table(source, [*columns, *filter(None, [count])], options, notes)
-    first, second = (_dates(name, columns, source, table, options, notes) for name in columns)
+    filters = [Filter(source.find(c, "to select by"), v) for c, v in options.where.items()]
+    table = source.read([*columns, *filter(None, [count])], filters)
+    check_filters(filters, options, notes)
+    first, second = (_dates(name, columns, source, table, options) for name in columns)
     if names == (None, None) and np.sum(second.days < first.days) > np.sum(
         second.days > first.days
     ):
         first, second = second, first
-    if count is None and (unused := count_column(source, [*set(source.names) - set(columns)])):
+    others = [name for name in source.names if name not in columns]
+    for unused in count_columns(source, others) if count is None else ():
         raise DataError(
             f"`{unused}` seems to hold the number of cases in each row. Give "
             f"{argument('count', unused)} if it does, or {argument('count', '')} if each row is "
@@ -88,7 +92,7 @@ def day_of(when: Any, dated: bool, name: str) -> float:
 
 def _date_columns(source: Source, names: tuple[str | None, str | None]) -> list[str]:
     named = [source.find(name, "to take dates from") for name in names if name is not None]
-    dates = [n for n in source.names if usual_kind(map(kind, source.sampled(n))) is Kind.DATE]
+    dates = [n for n in source.names if source.kind(n) is Kind.DATE]
     if names == (None, None) and len(dates) == 2:
         return dates
     if len(set(named)) < 2:
@@ -99,18 +103,7 @@ def _date_columns(source: Source, names: tuple[str | None, str | None]) -> list[
     return named
 
 
-def _table(source: Source, names: list[str], options: Options, notes: Notes) -> Table:
-    filters = [Filter(source.find(c, "to select by"), v) for c, v in options.where.items()]
-    builder = TableBuilder(names, pooled=())
-    source.select(builder, filters)
-    for index, each in enumerate(filters):
-        each.check(filters[:index], notes)
-    return builder.table()
-
-
-def _dates(
-    name: str, both: list[str], source: Source, table: Table, options: Options, notes: Notes
-) -> _Dates:
+def _dates(name: str, both: list[str], source: Source, table: Table, options: Options) -> _Dates:
     column = table.columns[name]
     labels = map(text, column.cells)
     known = [i for i, x in enumerate(labels) if x and not is_marker(x) and x not in options.missing]
@@ -123,7 +116,7 @@ def _dates(
 
     # Either column can show the order of day and month.
     others = [cell for each in both for cell in table.columns[each].cells]
-    read = read_times(name, cells, others, place, options, notes)
+    read = read_times(name, cells, others, place, options)
     values = read.values if read else _numbers(cells, place, source, options)
     for index in np.flatnonzero(np.isnan(values) | (values % 1 != 0))[:1].tolist():
         label = text(cells[index])

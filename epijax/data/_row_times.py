@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epijax.data._reader._kinds import counted_in
 from epijax.data._spans import AGE, age_bands, has_bands, names_age
 from epijax.data._times import FIRST_DAY, LAST_DAY, as_times, describe_time
 from epijax.data._vintages import vintage_order
@@ -21,12 +22,14 @@ class RowTimes(NamedTuple):
     spans: tuple[float, ...] | None
     as_of: np.ndarray | None
     axis: str
+    unit: str | None  # that of plain numbers, where their name tells
 
 
 def row_times(times: Any, since: Any, as_of: Any, repeats: str | None) -> RowTimes:
     if repeats not in (None, "keep"):
         raise DataError(f'`repeats` can only be "keep" here, not {repeats!r}. See `read_data`.')
-    by_age = names_age(getattr(times, "name", None))
+    name = getattr(times, "name", None)
+    by_age = names_age(name)
     cells = np.asarray(times)
     if cells.ndim == 1 and cells.dtype.kind in "OU" and has_bands(cells.tolist()):
         if since is not None:
@@ -37,6 +40,7 @@ def row_times(times: Any, since: Any, as_of: Any, repeats: str | None) -> RowTim
     numbers, dated = as_times(times)
     _check_times(numbers, dated)
     axis = AGE if by_age and not dated else ""
+    unit = None if dated or by_age else counted_in(str(name))
     if as_of is not None:
         if since is not None or repeats:
             raise DataError(
@@ -45,13 +49,13 @@ def row_times(times: Any, since: Any, as_of: Any, repeats: str | None) -> RowTim
             )
         known = _like_times("as_of", as_of, len(numbers), dated)
         order = vintage_order(numbers, known, dated)
-        return RowTimes(times, order, numbers[order], dated, None, known[order], axis)
+        return RowTimes(times, order, numbers[order], dated, None, known[order], axis, unit)
     starts = numbers if since is None else _starts(since, numbers, dated)
     order = np.lexsort((starts, numbers))
     if not repeats:
         _check_distinct(starts, numbers, order, dated)
     spans = tuple((numbers - starts)[order].tolist()) if np.any(starts < numbers) else None
-    return RowTimes(times, order, numbers[order], dated, spans, None, axis)
+    return RowTimes(times, order, numbers[order], dated, spans, None, axis, unit)
 
 
 def _check_times(numbers: np.ndarray, dated: bool) -> None:

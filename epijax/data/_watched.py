@@ -6,7 +6,7 @@ from typing import Any
 from epijax.data._observations import Observations
 
 # Missing rows at the end change none of these.
-_HARMLESS = {"constants", "labels", "names", "time", "period"}
+_HARMLESS = {"constants", "labels", "names", "time", "time_unit", "period"}
 
 
 class Watched:

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import epijax as ej
-from epijax.models._priors import only_series, population_of, sample_all, with_priors
+from epijax.models._priors import check_in_days, only_series, population_of, sample_all, with_priors
 from epijax.models._simple import Model
 
 # The epidemic starts this long before the data, so that its stages and backlog have filled.
@@ -63,6 +63,7 @@ def cumulative_seir(
 
     def model(data: ej.Observations) -> None:
         series, size, first = only_series(data), population_of(data, population), data.times[0]
+        check_in_days(data)
         defaults = {
             "beta": dist.LogNormal(math.log(0.3), 0.8),
             "initial_infected": dist.LogNormal(math.log(50), 2.0),

@@ -59,6 +59,16 @@ def only_series(data: ej.Observations) -> str:
     return data.names[0]
 
 
+def check_in_days(data: ej.Observations, otherwise: str = "") -> None:
+    """For a model whose delays or rates are in days."""
+    if (unit := data.time_unit) not in ("day", None):
+        raise ej.DataError(
+            f"This model counts time in days, and the data's times are numbers of {unit}s. Take "
+            "`time` from a column of dates, from a year beside each week or month, or from a "
+            f"column of days, such as 7, 14, 21 for weeks.{otherwise}"
+        )
+
+
 def counts_for_priors(data: ej.Observations, series: str) -> jax.Array:
     """For a model that centres a prior on its first counts."""
     counts = data[series]

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 
 import epijax as ej
 from epijax.models._priors import (
+    check_in_days,
     counts_for_priors,
     only_series,
     population_of,
@@ -57,6 +58,7 @@ def random_walk_seir(
 
     def model(data: ej.Observations) -> None:
         series, size = only_series(data), population_of(data, population)
+        check_in_days(data)
         period, counts = data.period(series), counts_for_priors(data, series)
         first = counts[jnp.argmax(~jnp.isnan(counts))]
         defaults = {

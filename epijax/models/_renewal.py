@@ -9,7 +9,13 @@ import numpyro.distributions as dist
 
 import epijax as ej
 from epijax.models._odd_days import ODD_DAYS, counts_with_odd_days
-from epijax.models._priors import counts_for_priors, only_series, sample_all, with_priors
+from epijax.models._priors import (
+    check_in_days,
+    counts_for_priors,
+    only_series,
+    sample_all,
+    with_priors,
+)
 from epijax.models._weekdays import weekday_prior
 
 
@@ -69,6 +75,7 @@ def renewal(
 
     def model(data: ej.Observations) -> None:
         series = only_series(data)
+        check_in_days(data)
         period, counts = data.period(series), counts_for_priors(data, series)
         # The first week's counts, which no pattern of weekdays can all make zero.
         seen = ~jnp.isnan(counts)

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import epijax as ej
-from epijax.models._priors import sample_all, with_priors
+from epijax.models._priors import check_in_days, sample_all, with_priors
 
 _KINDS = ("incidence", "prevalence")
 _LONGEST = 90  # days, which hold nearly all of a hospital stay or of the time to a death
@@ -87,6 +87,7 @@ def secondary(
     def model(data: ej.Observations) -> None:
         stock = kind == "prevalence"
         _check_series(data, primary, secondary)
+        check_in_days(data)
         windows = _windows(data, primary), _windows(data, secondary, stock)
         days = np.arange(min(each.min() for each in windows), data.times[-1] + 1)
         first, second = (_Rows.of(each, days) for each in windows)

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import epijax as ej
-from epijax.models._priors import only_series, population_of, sample_all, with_priors
+from epijax.models._priors import check_in_days, only_series, population_of, sample_all, with_priors
 
 Model = Callable[[ej.Observations], None]
 
@@ -26,7 +26,8 @@ def sir(
     """An SIR epidemic with constant rates, fitted as an ODE to one series of counts.
 
     The counts are negative binomial, with the variance m + dispersion × m². The epidemic starts
-    one reporting period before the data. The default priors suit times in days.
+    one reporting period before the data. The default priors suit times in days, so numbered weeks
+    need a prior for `gamma`.
 
     Parameters
     ----------
@@ -91,6 +92,10 @@ def _model(
 
     def model(data: ej.Observations) -> None:
         series, size = only_series(data), population_of(data, population)
+        # The counts tell little of how long each stage lasts, so its prior must have their unit.
+        if in_days := [name for name in ("gamma", *more_priors) if name not in (priors or {})]:
+            rates = " and ".join(f"`{name}`" for name in in_days)
+            check_in_days(data, f" Or give `priors` for {rates} in the data's own unit.")
         by_name = observed == "auto" and series.lower() in _PREVALENCES
         counted = "I" if observed == "prevalence" or by_name else flow
         meaning = "the number infectious" if counted == "I" else "new cases in each window"

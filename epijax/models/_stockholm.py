@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 import epijax as ej
-from epijax.models._priors import only_series, sample_all, with_priors
+from epijax.models._priors import check_in_days, only_series, sample_all, with_priors
 
 _SEIR = ej.Compartments(
     ["S", "E", "I", "R"],
@@ -55,6 +55,7 @@ def stockholm(
 
     def model(data: ej.Observations) -> None:
         series = only_series(data)
+        check_in_days(data)
         size = data.constants.get("population", 2_500_000) if population is None else population
         process = _SEIR.process(
             _initial,

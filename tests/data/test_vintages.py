@@ -59,7 +59,7 @@ def test_the_data_hold_the_last_vintage_and_go_back():
     "options",
     [
         {"sum_over": "place"},
-        {"sum_over": "place", "weekly": True},
+        {"sum_over": "place", "weekly": True, "periods": {"y": 1}},
         {"where": {"place": "A"}, "to_counts": True},
         {"where": {"place": "A"}, "to_counts": True, "start": "2021-03-05"},
         {"where": {"place": "A"}, "periods": {"y": "previous"}},

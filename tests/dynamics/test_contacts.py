@@ -60,3 +60,17 @@ def test_a_population_can_be_given_in_either_set_of_bands():
 def test_mistakes_are_named(options, message):
     with pytest.raises(ej.ModelError, match=message):
         ej.contact_matrix(CONTACTS, SIZES, **options)
+
+
+@pytest.mark.parametrize("scale", [100 / SIZES.to_numpy(), SIZES.to_numpy()[:, None]])
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_a_symmetric_matrix_is_not_taken_for_contacts_per_person(scale, noise):
+    errors = np.random.default_rng(0).lognormal(0, noise, (3, 3))
+    with pytest.raises(ej.ModelError, match="symmetric though its groups differ in size"):
+        ej.contact_matrix(CONTACTS * scale * errors, SIZES)
+    ej.contact_matrix(CONTACTS * errors, SIZES)
+
+
+def test_a_symmetric_matrix_suits_equal_groups_and_those_that_do_not_mix():
+    ej.contact_matrix([[8, 2], [2, 4]], [500, 510])
+    ej.contact_matrix(np.eye(3), SIZES)

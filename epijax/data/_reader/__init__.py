@@ -1,8 +1,7 @@
 """From users' files to `Observations`.
 
-A source (`_open`) gives named columns of cells. `_layout` decides what each column is for,
-`_records` reads the chosen rows as times and numbers, `_grid` sets them on a time axis, and
-`_convert` turns days into weeks and totals into counts. `_build` does those last steps for each
-part of a split, and `_history` for each vintage. `_triangle`, `_releases` and `_new_reports` first
-turn delays and new reports into the counts as they stood on each date.
+A source (`_open`) gives named columns of cells, and `_layout` decides what each is for. `_records`
+reads the chosen rows as times (`_row_times`) and numbers (`_values`). `_triangle`, `_releases` and
+`_new_reports` date their reports. `_build` then sets each part of a split on a time axis (`_grid`),
+and turns days into weeks and totals into counts (`_convert`), for each vintage (`_history`).
 """

@@ -1,31 +1,20 @@
 """From the records of a file, or of a part of it, to `Observations`."""
 
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from epijax.data._observations import Observations
 from epijax.data._ranges import Ranged
-from epijax.data._reader import _history
-from epijax.data._reader._convert import convert
-from epijax.data._reader._grid import (
-    Grid,
-    case_axis,
-    check_jump,
-    check_values,
-    make_grid,
-    report_axis,
-    survey_grid,
-)
-from epijax.data._reader._layout import Layout
-from epijax.data._reader._messages import Notes
-from epijax.data._reader._new_reports import release_dates, running_sums
-from epijax.data._reader._options import Options
+from epijax.data._reader import _grid, _history
+from epijax.data._reader._convert import convert, reported
+from epijax.data._reader._layout import Reading
+from epijax.data._reader._messages import Notes, argument
+from epijax.data._reader._new_reports import running_sums
 from epijax.data._reader._records import Records
-from epijax.data._reader._sums import check_no_rates
-from epijax.data._reader._totals import check_no_totals
-from epijax.data._spans import AGE
+from epijax.data._reader._series_checks import check_series
+from epijax.data._reader._totals import without_totals
 from epijax.data._times import as_dates
 from epijax.runtime._errors import DataError
 
@@ -33,94 +22,83 @@ from epijax.runtime._errors import DataError
 class Builder:
     """`values` counts all that it has built."""
 
-    def __init__(self, records: Records, layout: Layout, options: Options, notes: Notes) -> None:
-        self._all, self._layout, self._options, self._notes = records, layout, options, notes
-        self._axes: dict[bytes | float, np.ndarray] = {}
+    def __init__(self, records: Records, reading: Reading) -> None:
+        self._all, self._reading, self._options = records, reading, reading.options
+        self._surveys = records.since is not None or self._options.repeats == "keep"
+        self._report_axis = cache(lambda times: _grid.report_axis(np.array(times), records.unit))
+        self._case_axis = cache(self._case_times)
         self.values = 0
-        self._surveys = records.since is not None or options.repeats == "keep"
-        needs = {"as_of": records.as_of is not None}
-        for name in ("as_of", "line_list", "weekly", "to_counts", "to_totals"):
-            if self._surveys and needs.get(name, getattr(options, name)):
+        for name in ("as_of", "report_delay", "line_list", "weekly", "to_counts", "to_totals"):
+            if self._surveys and getattr(self._options, name):
                 raise DataError(
                     f"`{name}` needs one row for each time, but rows with spans, bands of ages "
                     "and kept `repeats` are each a survey of their own. Leave one or the other out."
                 )
+        if self._options.line_list and records.as_of is not None:
+            self._first_reports = pd.Series(records.as_of).groupby(records.times).min()
+            dates = np.unique(records.as_of)
+            # Each day is a vintage, or each week or month if reports come so.
+            axis = (dates, records.unit and "day", dates[0], dates[-1])
+            self._releases = dates if np.any(dates % 1) else _grid.case_axis(*axis)
 
     def build(self, records: Records) -> Observations:
-        revised = records.as_of is not None
-        latest = records
-        if revised and not self._options.line_list:
-            latest = _history.latest_rows(records)
-        if not self._surveys:
-            check_jump(latest, self._notes)
-        if self._layout.sum_over:
-            check_no_totals(latest, self._layout, self._notes)
-            check_no_rates(latest, self._layout, self._notes)
-        grid = self._grid(latest, np.inf, self._notes)
-        if revised:
+        reading, options, notes = self._reading, self._options, self._reading.notes
+        records = without_totals(records, reading.sum_over, reading)
+        revised = records.as_of is not None and not options.line_list
+        grid = self._grid(records.take(records.latest()) if revised else records, np.inf, notes)
+        check_series(grid, records.start, reading)
+        grid = convert(grid, records.start, options)
+        for name in (name for name, values in grid.series.items() if not reported(values).any()):
+            hint = f" If it is weekly already, give {argument('periods', {name: 7})}."
+            problem = f"covers no week in full.{hint}" if options.weekly else "has no values."
+            notes.add("no values", f"In the chosen rows, `{name}` {problem}")
+        if records.as_of is not None:
             grid = self._revised_grid(records)
         self.values += sum(series.size for series in grid.series.values())
-        check_values(self.values)
-        clock = as_dates if grid.dated else np.asarray
-        ranged = {name: Ranged(grid.series[name], ends) for name, ends in grid.ranges.items()}
+        _grid.check_values(self.values)
+        # The name of plain times can tell that they are ages, or weeks.
+        name = reading.time[0] if reading.time else "year"  # a wide table's plain times are years
+        clock = as_dates if grid.dated else lambda times: pd.Index(times, name=name)
         return Observations(
-            pd.Index(grid.times, name=AGE) if records.by_age else clock(grid.times),
-            grid.series | ranged,
+            clock(grid.times),
+            grid.series | {name: Ranged(grid.series[name], x) for name, x in grid.ranges.items()},
             periods=grid.periods,
-            labels=grid.labels,
+            labels={name: records.labels[name].cells for name in reading.strata},
             constants=grid.constants,
             as_of=None if grid.as_of is None else clock(grid.as_of),
             since=None if grid.since is None else clock(grid.since),
             repeats="keep" if self._surveys else None,
         )
 
-    def _revised_grid(self, records: Records) -> Grid:
+    def _revised_grid(self, records: Records) -> _grid.Grid:
+        dates = self._releases if self._options.line_list else np.unique(records.as_of)
         if self._options.line_list:
-            dates = self._releases
             records = running_sums(records, self._all.times.min(), dates[0])
-        else:
-            dates = np.unique(np.asarray(records.as_of))
-        vintages = _history.known_rows(records, dates)
-        # The warnings are those of the last vintage.
-        return _history.revised_grid(vintages, lambda rows, date: self._grid(rows, date, Notes()))
 
-    def _grid(self, records: Records, date: float, notes: Notes) -> Grid:
+        def vintage(rows: Records, date: float) -> _grid.Grid:
+            # The checks and the warnings are those of the last vintage.
+            return convert(self._grid(rows, date, Notes()), rows.start, self._options)
+
+        return _history.revised_grid(records, dates, vintage)
+
+    def _grid(self, records: Records, date: float, notes: Notes) -> _grid.Grid:
         if self._surveys:
-            grid = survey_grid(records, self._layout, self._options, notes)
+            return _grid.survey_grid(records, self._reading, notes)
+        if self._options.line_list:  # its parts share their times: a day without a case is a zero
+            axis = self._case_axis(date)
         else:
-            grid = make_grid(records, self._axis(records, date), self._layout, self._options, notes)
-        return convert(grid, records.start, self._options, notes)
+            axis = self._report_axis(tuple(np.unique(records.times).tolist()))
+        rows = np.searchsorted(axis, records.times)
+        return _grid.make_grid(records, axis, rows, self._reading, notes)
 
-    def _axis(self, records: Records, date: float) -> np.ndarray:
-        """The times of the rows, as of a date."""
-        if not self._options.line_list:
-            key = np.unique(records.times).tobytes()
-            if key not in self._axes:
-                self._axes[key] = report_axis(records)
-            return self._axes[key]
-        # The parts of a line list share their times: a day without a case is a zero in each.
-        if date not in self._axes:
-            self._axes[date] = self._case_axis(date)
-        return self._axes[date]
-
-    def _case_axis(self, date: float) -> np.ndarray:
-        """A line list with dates of report runs to the day of its vintage, and no further."""
+    def _case_times(self, date: float) -> np.ndarray:
         cases = self._all
+        lead_in = 6 if self._options.weekly else 0  # so that the week of the first case is whole
+        first = cases.start if cases.start > -np.inf else cases.times.min() - lead_in
         if cases.as_of is None:
-            return case_axis(cases, self._options)
-        times, first_reports = self._first_reports
-        date = min(date, self._releases[-1])
-        # The running week can have cases before it ends.
-        end = min(cases.end, times[first_reports <= date].max(initial=date))
-        axis = case_axis(cases._replace(times=times, end=end), self._options)
-        return axis[axis <= end]
-
-    @cached_property
-    def _first_reports(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each time in a line list, and the date of its first report."""
-        first = pd.Series(self._all.as_of).groupby(self._all.times).min()
-        return first.index.to_numpy(), first.to_numpy()
-
-    @cached_property
-    def _releases(self) -> np.ndarray:
-        return release_dates(self._all, self._options)
+            last = cases.end if cases.end < np.inf else cases.times.max()
+            return _grid.case_axis(cases.times, cases.unit, first, last)
+        # It runs to the day of its vintage, but the running week can have cases before it ends.
+        date, times = min(date, self._releases[-1]), self._first_reports.index.to_numpy()
+        last = min(cases.end, times[self._first_reports <= date].max(initial=date))
+        return _grid.case_axis(times, cases.unit, first, last)

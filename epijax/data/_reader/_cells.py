@@ -16,8 +16,9 @@ _SUPPRESSED = re.compile(
     r"\*+|\[c\]|\([cds]\)|: ?c|supp\.?|(data |value )?(suppressed|redacted|masked|withheld)"
     r"|censored|confidential"
 )
-_ZERO_MARK = re.compile(r"[-–—−‒―‐.·_]{1,2}|none|null")
-_ZERO_WORD = re.compile(r"nil|zero|nought|no cases?|keine?|aucun|néant|cero|ninguno|nessuno|nul")
+_ZERO = re.compile(
+    r"[-–—−‒―‐.·_]{1,2}|none|nil|zero|nought|no cases?|keine?|aucun|néant|cero|ninguno|nessuno|nul"
+)
 _FOOTNOTED = re.compile(r"(.*\d)\s?[*†‡]{1,4}\s*")
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt|insgesamt"
@@ -50,9 +51,10 @@ def loose(label: str) -> str:
     return re.sub(r"[\s_]+|(?<!\d)[-.]|[-.](?!\d)", "", folded(label)) or label
 
 
-def spelling(label: str) -> tuple[Any, ...]:
-    """What two spellings of one label share. -1 is not 1, nor 1-5 15, nor HIV- HIV."""
-    return loose(label.replace(" ", "")), label.endswith("-"), *re.findall(r"(?:^[-.])?\d+", label)
+def label_key(label: str) -> str:
+    """Programs write the code 1 as 1.0 or 1E+00. The code 01 is another."""
+    whole = re.fullmatch(r"(0|[1-9]\d{0,14})(\.0+|(\.\d+)?[eE]\+\d\d)", label)
+    return text(float(label)) if whole else label
 
 
 def words(name: str) -> list[str]:
@@ -72,16 +74,12 @@ def is_suppressed(label: str) -> bool:
 
 def may_be_zero(label: str) -> bool:
     """Whether some write this for a count of zero."""
-    return is_zero_word(label) or _ZERO_MARK.fullmatch(folded(label)) is not None
+    return _ZERO.fullmatch(folded(label)) is not None
 
 
-def is_zero_word(label: str) -> bool:
-    return _ZERO_WORD.fullmatch(folded(label)) is not None
-
-
-def is_formula_error(label: str) -> bool:
-    """Whether a marker, such as #DIV/0!, tells of a slip rather than of a value not reported."""
-    return label.startswith("#") and label.endswith(("!", "?"))
+def is_comment(label: str) -> bool:
+    """Whether a row that starts so is a comment. `#REF!`, `#####` and `#12` are cells."""
+    return bool(re.match(r"#+ |//|#[^\W\d]|#\d{4}-", label)) and not is_marker(label)
 
 
 def without_footnote(cell: Any) -> Any:
@@ -92,15 +90,3 @@ def without_footnote(cell: Any) -> Any:
 
 def is_total(label: str) -> bool:
     return _TOTAL.match(folded(label)) is not None
-
-
-def natural_order(label: str) -> tuple[Any, ...]:
-    """Sorts `<5`, `5-14`, `15-64`, `65+`, and then words."""
-    below = re.match(r"(<|≤|under )\s*(?=\d)", folded(label))
-    parts = re.split(r"(\d{1,18})", folded(label)[below.end() if below else 0 :])
-    key = [int(part) if index % 2 else part for index, part in enumerate(parts)]
-    if below:
-        key[2] = ""
-    elif key[0] in (">", ">=", "≥"):
-        key[0] = ""
-    return key, label

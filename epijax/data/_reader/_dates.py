@@ -4,15 +4,17 @@ import calendar
 import datetime
 import re
 import unicodedata
+from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import epiweeks
 
 from epijax.data._reader._cells import folded
 
 ORDERS = ("ymd", "dmy", "mdy")
-EPOCH = datetime.date(1970, 1, 1)
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+SERIALS = (25569, 60000)  # a spreadsheet's numbers for the days from 1970 to 2064
 _LONGEST_DATE = 60
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
@@ -45,17 +47,21 @@ _CLOCK = re.compile(
     r"(?:(?<=\d)[t:]|[ ,]+)([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:[.,]\d+)?)? ?([ap]m\b)? ?"
     r"(z|utc|gmt|[a-z]{2,3}t)?(?:([-+])(\d\d):?(\d\d)?)?$"
 )
-_THREE_NUMBERS = re.compile(r"(\d{1,4}) ?([-/.]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?")
-_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d{1,2}) ?[月월] ?(\d{1,2}) ?[日일]")
+_YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年년] ?(\d\d?) ?[-/.月월] ?(\d\d?) ?[.日일]?")
+_THREE_NUMBERS = re.compile(r"(\d\d?) ?([-/.]) ?(\d\d?) ?\2 ?(\d{2,4})\.?")
 _WEEK_WORD = r"(?:w|wk|week|kw|ew|cw|s|se|semana|semaine|woche|sem|settimana|u|uge|uke|v|vecka|vko)"
-_WEEKS = (
-    re.compile(rf"(?P<year>\d{{4}})[-/_, ]*{_WEEK_WORD}[-_. ]*(?P<part>\d\d?)"),
-    re.compile(rf"{_WEEK_WORD}[-_. ]*(?P<part>\d\d?)[-/_, ]+(?P<year>\d{{4}})"),
-)
-_PAIRS = (
-    re.compile(r"(?P<year>\d{4})[-/_m](?P<part>\d\d?)"),
-    re.compile(r"(?P<part>\d\d?)[-/](?P<year>\d{4})"),
-)
+_PERIODS = {
+    re.compile(rf"(?P<year>\d{{4}})[-/_, ]*{_WEEK_WORD}[-_. ]*(?P<number>\d\d?)"): "week",
+    re.compile(rf"{_WEEK_WORD}[-_. ]*(?P<number>\d\d?)[-/_, ]+(?P<year>\d{{4}})"): "week",
+    re.compile(r"(?P<year>\d{4})[-/_m](?P<number>\d\d?)"): None,
+    re.compile(r"(?P<number>\d\d?)[-/](?P<year>\d{4})"): None,
+}
+
+
+class Period(NamedTuple):
+    year: int
+    number: int
+    unit: str | None  # 2020-05 could be a week or a month
 
 
 class Stamp(NamedTuple):
@@ -68,36 +74,34 @@ class Stamp(NamedTuple):
 
 def stamp(label: str) -> Stamp | None:
     """The readings of a full date, with or without a time of day."""
-    if len(label) > _LONGEST_DATE:
-        return None
-    label = folded(label)
+    label = folded(label) if len(label) <= _LONGEST_DATE else ""
     clock = _CLOCK.search(label) if ":" in label else None
     days = _days(label[: clock.start()] if clock else label)
-    if not days:
-        return None
-    if not clock:
-        return Stamp(days)
+    if not (days and clock):
+        return Stamp(days) if days else None
     hour, minute, second, half, _, sign, offset_hours, offset_minutes = clock.groups("0")
     hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "pm")
     offset = (int(offset_hours) * 60 + int(offset_minutes)) / (-1440 if sign == "-" else 1440)
     return Stamp(days, (hours * 3600 + int(minute) * 60 + int(second)) / 86400, offset)
 
 
-def named_week(label: str) -> tuple[int, int] | None:
-    """The year and week of text such as 2020-W05."""
-    return _year_and_part(_WEEKS, label)
+def numbered(number: float, serials: tuple[float, float] = SERIALS) -> Stamp | None:
+    """The date that a number can stand for: 20200301, or a spreadsheet's 43891."""
+    if 17010000 < number < 22000000 and number % 1 == 0:
+        day = day_of(datetime.date, int(number) // 10_000, *divmod(int(number) % 10_000, 100))
+    else:
+        day = int(number) - SERIALS[0] if serials[0] <= number <= serials[1] else None
+    return None if day is None else Stamp(_certain(day), number % 1)
 
 
-def year_and_number(label: str) -> tuple[int, int] | None:
-    """The parts of text such as 2020-05, which could be a week or a month."""
-    return _year_and_part(_PAIRS, label)
-
-
-def named_month(label: str) -> tuple[int, int] | None:
-    """The year and month of text such as March 2020."""
+def period(label: str) -> Period | None:
+    """The week or month in text such as 2020-W05, 2020-05 or March 2020."""
+    for pattern, unit in _PERIODS.items():
+        if found := pattern.fullmatch(folded(label)):
+            return Period(int(found["year"]), int(found["number"]), unit)
     match sorted(_tokens(label)) if len(label) <= _LONGEST_DATE else None:
         case [year, month] if len(year) == 4 and year.isdigit() and month in _MONTHS:
-            return int(year), _MONTHS[month]
+            return Period(int(year), _MONTHS[month], "month")
     return None
 
 
@@ -105,8 +109,7 @@ def month_number(label: str) -> int | None:
     return _MONTHS.get("".join(_tokens(label)))
 
 
-def formatted(label: str, form: str) -> datetime.date | None:
-    """The date in a format of strptime."""
+def formatted(label: str, form: str) -> datetime.datetime | None:
     try:
         return datetime.datetime.strptime(label, form)
     except (ValueError, re.error):
@@ -114,53 +117,40 @@ def formatted(label: str, form: str) -> datetime.date | None:
 
 
 def formatted_week(label: str, form: str) -> tuple[int, int] | None:
-    """The year and week in a format with a code for the week. Without a day, strptime drops it."""
-    codes = {"%Y": r"(?P<year>\d{4})", "%G": r"(?P<year>\d{4})", "%y": r"(?P<year>\d\d)"}
-    codes |= dict.fromkeys(("%W", "%U", "%V"), r"(?P<week>\d\d?)")
-    pattern = "".join(codes.get(part, re.escape(part)) for part in re.split("(%.)", form))
-    once = pattern.count("<year>") == pattern.count("<week>") == 1
-    if not (found := once and re.fullmatch(pattern, label, re.IGNORECASE)):
-        return None
-    year = int(found["year"]) if len(found["year"]) == 4 else _full_year(found["year"])
-    return year, int(found["week"])
+    """strptime drops a week that has no day, so its number is read in the place of the minutes."""
+    found = formatted(label, re.sub("%[WUV]", "%M", form).replace("%G", "%Y"))
+    return (found.year, found.minute) if found else None
 
 
 def is_date(label: str) -> bool:
-    return bool(stamp(label) or named_week(label) or year_and_number(label) or named_month(label))
+    return bool(stamp(label) or period(label))
 
 
-def day_of(year: int, month: int, day: int) -> int | None:
-    """Days since 1970, or None if there is no such date."""
+def day_of(date: Callable[..., Any], *parts: Any) -> int | None:
+    """The days from 1970 to `date(*parts)`, or None if there is no such date."""
     try:
-        return (datetime.date(year, month, day) - EPOCH).days
+        return None if None in parts else date(*parts).toordinal() - _EPOCH
     except (ValueError, OverflowError):
         return None
 
 
-def month_end(year: int, month: int) -> int | None:
-    exists = day_of(year, month, 1) is not None
-    return day_of(year, month, calendar.monthrange(year, month)[1]) if exists else None
+def month_end(year: int, month: int) -> datetime.date:
+    return datetime.date(year, month, calendar.monthrange(year, month)[1])
 
 
-def week_end(year: int, week: int, weeks: str) -> int | None:
-    try:
-        last = epiweeks.Week(year, week, system="cdc" if weeks == "mmwr" else "iso").enddate()
-    except (ValueError, OverflowError):
-        return None
-    return (last - EPOCH).days
+def week_end(weeks: str, year: int, week: int) -> datetime.date:
+    return epiweeks.Week(year, week, system="cdc" if weeks == "mmwr" else "iso").enddate()
 
 
 @lru_cache(maxsize=4096)
 def _days(label: str) -> dict[str, int]:
     """A date that can be read one way only is given under every order."""
+    if year_first := _YEAR_FIRST.fullmatch(label):
+        return _certain(_day(*year_first.groups()))
     if numeric := _THREE_NUMBERS.fullmatch(label):
         a, _, b, c = numeric.groups()
-        if len(a) == 4:
-            return _certain(_day(a, b, c))
         days = {"ymd": _day(a, b, c), "dmy": _day(c, b, a), "mdy": _day(c, a, b)}
         return {order: day for order, day in days.items() if day is not None}
-    if east_asian := _EAST_ASIAN.fullmatch(label):
-        return _certain(_day(*east_asian.groups()))
     tokens = _tokens(label)
     digits = [token for token in tokens if token.isdigit()]
     months = [str(_MONTHS[token]) for token in tokens if token in _MONTHS]
@@ -177,22 +167,12 @@ def _certain(day: int | None) -> dict[str, int]:
 def _day(year: str, month: str, day: str) -> int | None:
     if len(year) not in (2, 4) or len(day) > 2:
         return None
-    return day_of(_full_year(year) if len(year) == 2 else int(year), int(month), int(day))
-
-
-def _full_year(digits: str) -> int:
-    """Surveillance data lie in the past, and forecasts not far ahead."""
-    year = 2000 + int(digits)
-    return year if year <= datetime.date.today().year + 5 else year - 100
+    full = int(year) + 2000 * (len(year) == 2)
+    if len(year) == 2 and full > datetime.date.today().year + 5:  # forecasts are not far ahead
+        full -= 100
+    return day_of(datetime.date, full, int(month), int(day))
 
 
 def _tokens(label: str) -> list[str]:
     plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", folded(label)))
     return re.findall(r"[0-9]+|[^\W0-9_]+", _FILLER.sub(" ", plain))
-
-
-def _year_and_part(patterns: tuple[re.Pattern[str], ...], label: str) -> tuple[int, int] | None:
-    for pattern in patterns:
-        if match := pattern.fullmatch(folded(label)):
-            return int(match["year"]), int(match["part"])
-    return None

@@ -1,59 +1,42 @@
 """Sources whose columns have types: DataFrames and Parquet files."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 
 from epijax.data._reader._bytes import Opener
-from epijax.data._reader._header import column_names
-from epijax.data._reader._table import SAMPLE_ROWS, Filter, Source, TableBuilder
+from epijax.data._reader._table import SAMPLE_ROWS, Batch, Filter, Source
 from epijax.runtime._errors import DataError
 
-_BATCH_CELLS = 2_000_000
+_BATCH_CELLS = 500_000
 _NO_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__")
 
 
 class FrameSource(Source):
-    """`read(positions)` gives those columns, in batches of rows."""
+    """`frames(positions, rows)` gives those columns, so many rows at a time."""
 
-    def __init__(
-        self, names: Iterable[Any], read: Callable[[list[int]], Iterator[pd.DataFrame]]
-    ) -> None:
-        self._read = read
-        self.set_names(column_names(["" if _NO_NAME.fullmatch(str(n)) else n for n in names]))
+    def __init__(self, header: Iterable[Any], frames: Callable[..., Iterator[Any]]) -> None:
+        super().__init__(["" if _NO_NAME.fullmatch(str(name)) else _cell(name) for name in header])
+        self._frames = frames
         self.sample = self.rows(range(1, SAMPLE_ROWS + 1))
         if not self.sample:
             raise DataError("The table has no rows of data.")
 
-    def select(self, builder: TableBuilder, filters: Sequence[Filter]) -> None:
-        columns = builder.names
-        names = list(dict.fromkeys([*columns, *(each.column for each in filters)]))
-        for frame in self._numbered([self.positions[name] for name in names]):
-            frame = frame.set_axis(names, axis="columns")
+    def batches(self, names: list[str], filters: list[Filter]) -> Iterator[Batch]:
+        needed = list(dict.fromkeys([*names, *(each.column for each in filters)]))
+        first, rows = 1, max(SAMPLE_ROWS, _BATCH_CELLS // max(1, len(needed)))
+        for frame in self._frames([self.positions[name] for name in needed], rows):
+            frame = frame.set_axis(needed, axis=1).set_axis(range(first, first + len(frame)))
+            first += len(frame)
             for keep in filters:
-                codes, cells = _encoded(frame[keep.column])
-                frame = frame[np.array([keep[cell] for cell in cells], bool)[codes]]
-            encoded = {name: _encoded(frame[name]) for name in columns}
-            batch = {name: builder.encode(name, c)[at] for name, (at, c) in encoded.items()}
-            builder.add(batch, frame.index, np.full(len(frame), len(self.names)))
-
-    def rows(self, numbers: Collection[int]) -> list[list[Any]]:
-        rows: list[list[Any]] = []
-        for frame in self._numbered(list(range(len(self.names)))):
-            found = frame[frame.index.isin(numbers)].astype(object)
-            rows += [list(map(_cell, row)) for row in found.to_numpy()]
-            if len(rows) == len(numbers):
-                break
-        return rows
-
-    def _numbered(self, positions: list[int]) -> Iterator[pd.DataFrame]:
-        number = 1
-        for frame in self._read(positions):
-            yield frame.set_axis(pd.RangeIndex(number, number + len(frame)))
-            number += len(frame)
+                frame = frame[np.fromiter(map(keep.__getitem__, _cells(frame[keep.column])), bool)]
+            filled = np.full(len(frame), len(self.names))
+            yield frame.index, filled, [_cells(frame[name]) for name in names]
 
 
 def frame_source(table: pd.DataFrame | pd.Series) -> FrameSource:
@@ -65,45 +48,40 @@ def frame_source(table: pd.DataFrame | pd.Series) -> FrameSource:
         index = frame.index.to_frame(index=False).set_axis(names, axis="columns")
         index = index.loc[:, [name not in list(frame.columns) for name in names]]
         frame = pd.concat([index, frame.reset_index(drop=True)], axis="columns")
-    return FrameSource(map(_cell, frame.columns), lambda at: iter([frame.iloc[:, at]]))
+
+    def frames(positions: list[int], rows: int) -> Iterator[pd.DataFrame]:
+        return (frame.iloc[first : first + rows, positions] for first in range(0, len(frame), rows))
+
+    return FrameSource(frame.columns, frames)
 
 
 def parquet_source(open_file: Opener) -> FrameSource:
-    import pyarrow
-    import pyarrow.parquet
-
-    def unreadable(error: Exception) -> DataError:
-        return DataError(f"The Parquet file cannot be read ({error}). Fetch or save it again.")
-
-    def read(positions: list[int]) -> Iterator[pd.DataFrame]:
-        wanted = [names[position] for position in positions]
-        rows = max(SAMPLE_ROWS, _BATCH_CELLS // max(1, len(wanted)))
-        with open_file() as file:
-            try:
-                for batch in pyarrow.parquet.ParquetFile(file).iter_batches(rows, columns=wanted):
-                    yield batch.select(wanted).replace_schema_metadata().to_pandas()
-            except (pyarrow.ArrowException, OSError) as error:
-                raise unreadable(error) from None
-
-    with open_file() as file:
+    @contextmanager
+    def opened() -> Iterator[Any]:
         try:
-            names = pyarrow.parquet.ParquetFile(file).schema_arrow.names
+            with open_file() as file:
+                yield pyarrow.parquet.ParquetFile(file)
         except (pyarrow.ArrowException, OSError) as error:
-            raise unreadable(error) from None
-    return FrameSource(names, read)
+            raise DataError(f"The Parquet file cannot be read ({error}). Fetch it again.") from None
+
+    def frames(positions: list[int], rows: int) -> Iterator[pd.DataFrame]:
+        with opened() as file:
+            wanted = [file.schema_arrow.names[position] for position in positions]
+            for batch in file.iter_batches(rows, columns=wanted):
+                yield batch.select(wanted).replace_schema_metadata().to_pandas()
+
+    with opened() as file:
+        return FrameSource(file.schema_arrow.names, frames)
 
 
-def _encoded(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def _cells(column: pd.Series) -> np.ndarray:
+    """Each distinct value is converted once."""
     try:
-        codes, cells = pd.factorize(column, use_na_sentinel=False)
+        codes, values = pd.factorize(column)
     except TypeError:  # lists and the like
-        codes, cells = pd.factorize(column.map(str), use_na_sentinel=False)
-    return codes, list(map(_cell, cells.tolist()))
+        codes, values = pd.factorize(column.map(str))
+    return np.fromiter([*map(_cell, values.tolist()), ""], object)[codes]  # -1 is a missing value
 
 
 def _cell(value: Any) -> Any:
-    if value is None or value is pd.NA or value is pd.NaT:
-        return ""
-    if isinstance(value, pd.Period):
-        return value.end_time.date()
-    return "" if isinstance(value, float | np.floating) and np.isnan(value) else value
+    return value.end_time.date() if isinstance(value, pd.Period) else value

@@ -1,7 +1,6 @@
 """Records set out on a time axis, with a row for every time at which a report was due."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +8,10 @@ import pandas as pd
 
 from epijax.data import _ranges
 from epijax.data._reader import _limits
-from epijax.data._reader._layout import Layout
+from epijax.data._reader._layout import Reading
 from epijax.data._reader._messages import Notes, counted
-from epijax.data._reader._options import Options
 from epijax.data._reader._records import Records
+from epijax.data._reader._table import groups_of
 from epijax.data._schedule import infer_schedule
 from epijax.data._times import as_dates, describe_time
 from epijax.runtime._errors import DataError
@@ -27,10 +26,9 @@ class Grid(NamedTuple):
     times: np.ndarray
     dated: bool
     series: dict[str, np.ndarray]
-    periods: dict[str, Any]
-    labels: dict[str, list[str]]
-    constants: dict[str, Any]
     ranges: dict[str, np.ndarray]
+    periods: dict[str, Any]
+    constants: dict[str, Any]
     as_of: np.ndarray | None = None
     since: np.ndarray | None = None
 
@@ -38,8 +36,8 @@ class Grid(NamedTuple):
         return self._replace(
             times=self.times[rows],
             series={name: values[rows] for name, values in self.series.items()},
-            periods={name: p[rows] if np.ndim(p) else p for name, p in self.periods.items()},
             ranges={name: ends[rows] for name, ends in self.ranges.items()},
+            periods={name: p[rows] if np.ndim(p) else p for name, p in self.periods.items()},
             since=None if self.since is None else self.since[rows],
         )
 
@@ -47,39 +45,27 @@ class Grid(NamedTuple):
         return describe_time(self.times[row], 0 if self.dated else None)
 
 
-def parts(records: Records, layout: Layout) -> Iterator[tuple[str, Records]]:
-    """The records for each label of the split."""
-    codes, labels = records.labels[layout.split[0]]
-    order = np.argsort(codes, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-        yield labels[codes[rows[0]]], records.take(rows)
-
-
-def case_axis(records: Records, options: Options) -> np.ndarray:
-    """The times of a line list: each day from the first case to the last, or as asked."""
-    times = np.unique(records.times)
+def case_axis(times: np.ndarray, unit: str | None, first: float, last: float) -> np.ndarray:
+    """The times of a line list: each day from `first` to `last`, or each week or month."""
+    times = np.unique(times)
     if np.any(times % 1):
         raise DataError("The times of a line list must be dates or whole numbers.")
-    first = times[0] if np.isinf(records.start) else math.ceil(records.start)
-    last = times[-1] if np.isinf(records.end) else math.floor(records.end)
-    patterned = records.unit is not None and len(times) >= _PATTERN
-    if records.unit == "month" or patterned and _is_monthly(times):
-        return _months(times, first, last)
-    if records.unit == "week" or patterned and not np.any(np.diff(times) % 7):
+    first, last = math.ceil(first), math.floor(last)
+    patterned = unit is not None and len(times) >= _PATTERN
+    if unit == "month" or patterned and _is_monthly(times):
+        days, known = _steps(first, last, 1), as_dates(times)
+        ends = known.is_month_end.all()
+        return days[as_dates(days).is_month_end if ends else as_dates(days).day == known[0].day]
+    if unit == "week" or patterned and not np.any(np.diff(times) % 7):
         return _steps(first + (times[0] - first) % 7, last, 7)
-    if options.weekly and np.isinf(records.start):
-        first -= 6  # so that the week of the first case is whole
     return _steps(first, last, 1)
 
 
-def report_axis(records: Records) -> np.ndarray:
-    """The times that the records have, and those missing from between them if they are regular."""
-    times = np.unique(records.times)
+def report_axis(times: np.ndarray, unit: str | None) -> np.ndarray:
+    """These distinct times, and those missing from between them if they are regular."""
     _check_length(len(times))
-    if records.unit == "month" or records.unit and len(times) > 2 and _is_monthly(times):
-        return _months(times, times[0], times[-1])
-    if records.unit == "week":
-        return _steps(times[0], times[-1], 7)
+    if unit in ("week", "month") or unit and len(times) > 2 and _is_monthly(times):
+        return case_axis(times, "week" if unit == "week" else "month", times[0], times[-1])
     schedule = infer_schedule(times, np.ones(len(times), bool), None)
     if schedule.lengths is None:
         return times
@@ -89,68 +75,63 @@ def report_axis(records: Records) -> np.ndarray:
     return filled if np.any(times % 1) else np.round(filled)
 
 
-def survey_grid(records: Records, layout: Layout, options: Options, notes: Notes) -> Grid:
+def survey_grid(records: Records, reading: Reading, notes: Notes) -> Grid:
     """A row for each survey, and none between them."""
     since = records.times if records.since is None else records.since
-    turns = np.zeros(len(since)) if records.turns is None else records.turns
-    keys = np.stack([records.times, since, turns], axis=1)
-    surveys, rows = np.unique(keys, axis=0, return_inverse=True)
+    turns = pd.Series(since).groupby(records.groups()).cumcount()  # of those that share a time
+    surveys, rows = np.unique(np.c_[records.times, since, turns], axis=0, return_inverse=True)
     _check_length(len(surveys))
-    grid = make_grid(records, surveys[:, 0], layout, options, notes, rows.ravel())
+    grid = make_grid(records, surveys[:, 0], rows.ravel(), reading, notes)
     return grid._replace(since=surveys[:, 1])
 
 
 def make_grid(
-    records: Records,
-    times: np.ndarray,
-    layout: Layout,
-    options: Options,
-    notes: Notes,
-    rows: np.ndarray | None = None,
+    records: Records, times: np.ndarray, rows: np.ndarray, reading: Reading, notes: Notes
 ) -> Grid:
-    """`rows` has each record's place in `times`, where its time alone does not tell."""
-    rows = np.searchsorted(times, records.times) if rows is None else rows
-    labels = {name: records.labels[name].cells for name in layout.strata}
-    shape = (len(times), *map(len, labels.values()))
-    strata = math.prod(shape[1:])
+    """`rows` has each record's place in `times`."""
+    options, strata = reading.options, [records.labels[name] for name in reading.strata]
+    shape = (len(times), *(len(column.cells) for column in strata))
     check_values(math.prod(shape) * len(records.values))
-    stratum = _combined([records.labels[name].codes for name in labels], shape[1:], records)
-    cell = rows * strata + stratum
-    part, stratum_of_part = _summed_parts(records, stratum, layout)
+    cell = np.ravel_multi_index([rows, *(column.codes for column in strata)], shape)
+    stratum = cell % math.prod(shape[1:])
+    # A part is a stratum and a set of the labels that are summed over.
+    part = groups_of(stratum, *(records.labels[name].codes for name in reading.sum_over))
+    stratum_of_part = stratum[np.unique(part, return_index=True)[1]]
 
     def added(weights: Any) -> np.ndarray:
-        return np.bincount(cell, weights, len(times) * strata).reshape(shape)
+        return np.bincount(cell, weights, math.prod(shape)).reshape(shape)
+
+    def by_stratum(weights: Any) -> np.ndarray:
+        return np.bincount(stratum_of_part, weights, math.prod(shape[1:])).reshape(shape[1:])
 
     series = {name: added(values) for name, values in records.values.items()}
-    if not options.line_list:
-        expected = np.bincount(stratum_of_part, minlength=strata).reshape(shape[1:])
-        for name, values in records.values.items():
-            present = added(~np.isnan(values))
-            series[name][(present < expected) | (present == 0)] = np.nan
-            partial = np.argwhere((present > 0) & (present < expected))
-            if partial.size:
-                # Without `columns`, a line list would count the rows.
-                remedy = "give line_list=True"
-                if not options.columns:
-                    remedy = "name the series in `columns`, and set `line_list`"
-                absent = np.any(added(None) < expected) and not layout.dated_columns
-                as_zero = f" If an absent row means no cases, {remedy}." if absent else ""
-                notes.add(
-                    "partial sums",
-                    f"`{name}` is missing in {counted(len(partial), 'sum')}, first on "
-                    f"{records.when(times[partial[0, 0]])}, since a part is absent or missing "
-                    f"there.{as_zero} For a sum of the other parts alone, use `where`.",
-                )
+    parts = by_stratum(None)
+    for name in () if options.line_list else series:
+        present = added(~np.isnan(records.values[name]))
+        series[name][(present < parts) | (present == 0)] = np.nan
+        if (partial := np.argwhere((present > 0) & (present < parts))).size:
+            # Without `columns`, a line list would count the rows.
+            remedy = "give line_list=True" if options.columns else "set `columns` and `line_list`"
+            absent = np.any(added(None) < parts) and not reading.dated_columns
+            notes.add(
+                "partial sums",
+                f"`{name}` is missing in {counted(len(partial), 'sum')}, first on "
+                f"{records.when(times[partial[0, 0]])}, since a part is absent or missing there. "
+                + (f"If an absent row means no cases, {remedy}. " if absent else "")
+                + "For a sum of the other parts alone, use `where`.",
+            )
     constants = dict(options.constants)
     for name, values in records.constants.items():
-        of_parts = _constant(name, values, part, records)
-        sums = np.bincount(stratum_of_part, of_parts, strata)
-        constants[name] = np.where(np.bincount(stratum, minlength=strata), sums, np.nan).reshape(
-            shape[1:]
-        )
+        known, of_parts = ~np.isnan(values), np.full(len(stratum_of_part), np.nan)
+        of_parts[part[known]] = values[known]
+        for row in np.flatnonzero(known & (values != of_parts[part])):
+            raise DataError(
+                f"The constant `{name}` is {values[row]:.15g} in row {records.numbers[row]}, and "
+                f"{of_parts[part[row]]:.15g} in a later row. Give it as a number."
+            )
+        constants[name] = np.where(parts, by_stratum(of_parts), np.nan)
     ranges = {name: _ranges.added(ends, added) for name, ends in records.ranges.items()}
-    dated = records.unit is not None
-    return Grid(times, dated, series, dict(options.periods), labels, constants, ranges)
+    return Grid(times, records.unit is not None, series, ranges, dict(options.periods), constants)
 
 
 def check_values(count: int) -> None:
@@ -161,61 +142,8 @@ def check_values(count: int) -> None:
         )
 
 
-def _combined(codes: list[np.ndarray], sizes: tuple[int, ...], records: Records) -> np.ndarray:
-    return np.ravel_multi_index(codes, sizes) if codes else np.zeros(len(records.times), np.intp)
-
-
-def _summed_parts(
-    records: Records, stratum: np.ndarray, layout: Layout
-) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each row's stratum and summed labels, and the stratum of each such number."""
-    part = pd.factorize(stratum)[0]
-    for name in layout.sum_over:
-        codes, labels = records.labels[name]
-        part = pd.factorize(part * len(labels) + codes)[0]
-    stratum_of_part = np.zeros(part.max() + 1, np.intp)
-    stratum_of_part[part] = stratum
-    return part, stratum_of_part
-
-
-def _constant(name: str, values: np.ndarray, part: np.ndarray, records: Records) -> np.ndarray:
-    known = ~np.isnan(values)
-    of_parts = np.full(part.max() + 1, np.nan)
-    of_parts[part[known]] = values[known]
-    for row in np.flatnonzero(known & (values != of_parts[part]))[:1]:
-        raise DataError(
-            f"The constant `{name}` is {values[row]:.15g} in row {records.numbers[row]}, and "
-            f"{of_parts[part[row]]:.15g} in a later row. Give it as a number."
-        )
-    return of_parts
-
-
-def check_jump(records: Records, notes: Notes) -> None:
-    """Warn of a date so far from the others that its year is probably mistyped."""
-    times = np.unique(records.times)
-    if records.unit is None or len(times) < _PATTERN:
-        return
-    gaps = np.diff(times)
-    for gap, stray in ((gaps[0], times[0]), (gaps[-1], times[-1])):
-        if gap > max(200, times[-1] - times[0] - gap):
-            notes.add(
-                "jump",
-                f"Row {records.numbers[np.argmax(records.times == stray)]} is for "
-                f"{records.when(stray)}, {gap:,.0f} days from any other. If that is a slip, mend "
-                "it, or leave it out with `start` or `end`.",
-            )
-
-
 def _is_monthly(times: np.ndarray) -> bool:
     return infer_schedule(times, np.ones(len(times), bool), 0).monthly
-
-
-def _months(times: np.ndarray, first: float, last: float) -> np.ndarray:
-    """The days from `first` to `last` that have the same place in their month as `times` do."""
-    days = np.arange(first, last + 1, dtype=float)
-    dates, known = as_dates(days), as_dates(times)
-    due = dates.is_month_end if known.is_month_end.all() else dates.day == known[0].day
-    return np.union1d(days[due], times)
 
 
 def _steps(first: float, last: float, step: int) -> np.ndarray:

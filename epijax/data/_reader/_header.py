@@ -1,21 +1,17 @@
 """Which row holds the names of the columns."""
 
-import re
-from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from epijax.data._reader._cells import is_marker, text, without_footnote
+from epijax.data._reader._cells import is_comment, text, without_footnote
+from epijax.data._reader._dates import SERIALS
 from epijax.data._reader._kinds import BLANKS, VALUES, Kind, kind, time_unit, usual_kind
 from epijax.data._reader._numbers import readings
 from epijax.runtime._errors import DataError
 
-UNNAMED = "column "
-# A spreadsheet's numbers for the days from 1970 to 2064.
-SERIALS = (25569, 60000)
 _JUDGED_COLUMNS = 60
 
 
@@ -49,55 +45,23 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
         if names > alike or names_time or of_delays or of_times:
             candidates.append(index)
         elif alike >= enough:
-            data_above += _looks_like_data(row, usual)
+            # A line of a title can hold numbers too, but starts with words where data have a date.
+            data_above += not (row[0] is Kind.TEXT and usual[0] in VALUES)
             # One row above a header can be the date of the export, or the like.
             if data_above > 2 or any(_names(rows[i]) >= alike for i in candidates):
                 break
     if not candidates:
-        raise DataError(
-            "The table has no header. Put a row above the data with a name for each column."
-        )
-    below = [row for row in rows[candidates[-1] + 1 :] if not is_comment(row)]
+        raise DataError("The table has no header. Add a first row with a name for each column.")
+    below = [row for row in rows[candidates[-1] + 1 :] if not is_comment(text(row[0]))]
     width = max((_width(row) for row in below if any(kind(c) in VALUES for c in row)), default=0)
     # The commas of a title can make it longer than the header.
     if fitting := [i for i in candidates if _width(rows[i]) == width <= _names(rows[i]) + 1]:
         time = usual.index(Kind.DATE) if Kind.DATE in usual else 0
         outdone = any(_names_time(rows[i]) for i in fitting)
-        candidates = [
-            i
-            for i in candidates
-            if i >= fitting[-1]
-            or _width(rows[i]) <= width
-            or (not outdone and _names_time(rows[i][time : time + 1]))
-        ]
+        titles = [i for i in candidates if i < fitting[-1] and _width(rows[i]) > width]
+        titles = [i for i in titles if outdone or not _names_time(rows[i][time : time + 1])]
+        candidates = [i for i in candidates if i not in titles]
     return max(candidates, key=lambda index: (_merit(rows[index]), index))
-
-
-def _looks_like_data(row: list[Kind], usual: list[Kind]) -> bool:
-    """A line of a title can hold numbers too, but starts with words where data have a date."""
-    return not (row[0] is Kind.TEXT and usual[0] in VALUES)
-
-
-def column_names(cells: Sequence[Any]) -> list[str]:
-    """A different name for each column."""
-    names = [text(cell) for cell in cells]
-    if len(names) > 1:
-        names[0] = names[0].removeprefix("# ")
-    counts = Counter(names)
-    return [
-        f"{UNNAMED}{number}" if not name else name if counts[name] == 1 else f"{name} ({number})"
-        for number, name in enumerate(names, 1)
-    ]
-
-
-def is_comment(row: Sequence[Any]) -> bool:
-    """Whether a row starts as a comment does. `#REF!`, `#####` and `#12` are cells."""
-    label = text(row[0])
-    return bool(re.match(r"#+ |//|#[^\W\d]|#\d{4}-", label)) and not is_marker(label)
-
-
-def is_unnamed(name: str) -> bool:
-    return name.removeprefix(UNNAMED).isdigit() and name.startswith(UNNAMED)
 
 
 def _names(row: Sequence[Any]) -> int:
@@ -116,10 +80,7 @@ def _names_time(row: Sequence[Any]) -> bool:
 
 def _counts_delays(row: Sequence[Any]) -> bool:
     """Whether a row has no date, and its numbers run 0, 1, 2, as a triangle's header does."""
-    numbers = [readings(cell)[0] for cell in row if kind(cell) is Kind.NUMBER]
-    steps = set(np.diff(numbers))
-    dated = any(kind(cell) is Kind.DATE for cell in row)
-    return len(numbers) > 2 and abs(numbers[0]) <= 1 and steps in ({1}, {7}) and not dated
+    return abs(_first_of_run(row, {1}, {7})) <= 1 and Kind.DATE not in map(kind, row)
 
 
 def _merit(row: Sequence[Any]) -> int:
@@ -130,9 +91,11 @@ def _merit(row: Sequence[Any]) -> int:
 
 def are_successive_times(row: Sequence[Any]) -> bool:
     """Whether a row's numbers are years, or a spreadsheet's days or weeks, one after another."""
-    numbers = np.array([readings(without_footnote(cell))[0] for cell in row])
-    numbers = numbers[~np.isnan(numbers)]
-    steps = set(np.diff(numbers))
-    if len(numbers) < 3 or steps not in ({1}, {7}):
-        return False
-    return SERIALS[0] <= numbers[0] <= SERIALS[1] or (steps == {1} and 1800 < numbers[0] < 2100)
+    day, year = _first_of_run(row, {1}, {7}), _first_of_run(row, {1})
+    return SERIALS[0] <= day <= SERIALS[1] or 1800 < year < 2100
+
+
+def _first_of_run(row: Sequence[Any], *steps: set[int]) -> float:
+    """A row's first number, if it has three or more in one of these steps, and else NaN."""
+    numbers = [readings(without_footnote(cell))[0] for cell in row if kind(cell) is Kind.NUMBER]
+    return numbers[0] if len(numbers) > 2 and set(np.diff(numbers)) in steps else np.nan

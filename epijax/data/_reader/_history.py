@@ -1,7 +1,6 @@
 """A file's vintages. Each is built from the rows known by then, as if the file ended there."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from epijax.data._ranges import with_exact
 from epijax.data._reader._convert import NoWholeWeekError
 from epijax.data._reader._grid import Grid, check_values
 from epijax.data._reader._records import Records
-from epijax.data._reader._repeats import row_keys
 from epijax.data._vintages import rows_differ
 from epijax.runtime._errors import DataError
 
@@ -17,39 +15,21 @@ from epijax.runtime._errors import DataError
 _Columns = dict[tuple[str, str], np.ndarray]
 
 
-def latest_rows(records: Records) -> Records:
-    """The last revision of each time and set of labels."""
-    assert records.as_of is not None
-    order = np.argsort(records.as_of, kind="stable")
-    replaced = row_keys(records).iloc[order].duplicated(keep="last").to_numpy()
-    return records.take(np.sort(order[~replaced]))
-
-
-def known_rows(records: Records, dates: np.ndarray) -> Iterator[tuple[float, Records]]:
-    """Each of these dates, and the latest rows then."""
-    assert records.as_of is not None
-    keys = row_keys(records)
-    key = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-    order = np.argsort(records.as_of, kind="stable")
-    ends = np.searchsorted(records.as_of[order], dates, side="right")
-    latest = np.full(key.max() + 1, -1)
-    for date, rows in zip(dates, np.split(order, ends[:-1]), strict=True):
-        latest[key[rows]] = rows
-        yield date, records.take(latest[latest >= 0])
-
-
-def revised_grid(
-    vintages: Iterator[tuple[float, Records]], build: Callable[[Records, float], Grid]
-) -> Grid:
+def revised_grid(records: Records, dates: np.ndarray, build: Callable[..., Grid]) -> Grid:
     """The rows that are new or changed in each vintage of what `build` makes."""
     changes: list[tuple[np.ndarray, float, _Columns]] = []
     grid: Grid | None = None
     old_times, old, refusal, size = np.zeros(0), _Columns(), None, 0
-    for date, records in vintages:
-        if not np.any(records.times >= records.start):
+    group, order = records.groups(), np.argsort(records.as_of, kind="stable")
+    releases = np.split(order, np.searchsorted(records.as_of[order], dates[:-1], side="right"))
+    latest = np.full(group.max() + 1, -1)  # the row that holds, for each time and set of labels
+    for date, released in zip(dates, releases, strict=True):
+        latest[group[released]] = released
+        known = records.take(latest[latest >= 0])
+        if not np.any(known.times >= records.start):
             continue
         try:
-            before, grid = grid, build(records, date)
+            before, grid = grid, build(known, date)
             _check_constants(before, grid)
         except NoWholeWeekError as error:
             if grid is not None:
@@ -96,8 +76,7 @@ def _placed(values: np.ndarray | None, times: np.ndarray, axis: np.ndarray) -> n
 
 def _check_constants(before: Grid | None, grid: Grid) -> None:
     """One constant serves every vintage, so a revised one would tell of the future."""
-    constants: dict[str, Any] = before.constants if before else {}
-    for name, old in constants.items():
+    for name, old in before.constants.items() if before else ():
         new = grid.constants[name]
         if new is not old and np.any((old != new) & ~np.isnan(old)):
             raise DataError(f"The constant `{name}` is revised. Give it as a number.")

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from epijax.data._reader._cells import is_marker, is_zero_word, text, without_footnote, words
+from epijax.data._reader._cells import is_marker, may_be_zero, text, without_footnote, words
 from epijax.data._reader._dates import is_date
 from epijax.data._reader._numbers import is_number
 from epijax.data._reader._range_cells import is_undetected, written_range
@@ -23,8 +23,8 @@ _TIME_WORDS = {
 _UNITS = {word: unit for unit, names in _TIME_WORDS.items() for word in names.split()}
 _QUALIFIERS = {"iso", "mmwr", "epi", "cdc", "calendar", "number", "no", "num", "nr", "in", "of"}
 _START = re.compile(
-    r"start|begin|commenc|anfang|d[ée]but|in[ií][cz]io|\b(from|von|vom|desde|du|first day|w ?c)\b"
-    r"|\b(week|month) of$"
+    r"start|begin|commenc|anfang|d[ée]but|in[ií][cz]io"
+    r"|\b(ini|from|von|vom|desde|du|first day|w ?c)\b|\b(week|month) of$"
 )
 _END = re.compile(
     r"\b((week|month|period|wochen)?end(e|ed|ing|date|datum)?"
@@ -55,7 +55,7 @@ def kind(cell: Any) -> Kind:
     label = text(cell)
     if not label:
         return Kind.EMPTY
-    if is_marker(label) or is_zero_word(label):
+    if is_marker(label) or may_be_zero(label):
         return Kind.MARKER
     if is_date(label):
         return Kind.DATE
@@ -82,6 +82,11 @@ def names_a_start(name: str) -> bool:
 
 def names_an_end(name: str) -> bool:
     return _END.search(" ".join(words(name))) is not None
+
+
+def counted_in(name: str) -> str | None:
+    """The unit that a column of plain times is named for, as `week_number` is for "week"."""
+    return next((unit for unit in ("day", "week", "month", "year") if mentions(name, unit)), None)
 
 
 def names_a_vintage(name: str) -> bool:

@@ -2,160 +2,130 @@
 
 import re
 from collections import Counter
-from typing import NamedTuple
+from dataclasses import dataclass
 
+from epijax.data._reader import _dates, _kinds
 from epijax.data._reader._cells import is_suppressed, loose, text, without_footnote, words
-from epijax.data._reader._dates import formatted, formatted_week, is_date, stamp
 from epijax.data._reader._delay_names import DelayColumns, names_a_delay, numbered_columns
-from epijax.data._reader._header import are_successive_times, is_unnamed
-from epijax.data._reader._kinds import (
-    Kind,
-    kind,
-    mentions,
-    names_a_start,
-    names_a_vintage,
-    names_an_end,
-    time_unit,
-    usual_kind,
-)
-from epijax.data._reader._labels import age_range
-from epijax.data._reader._messages import argument, choices
+from epijax.data._reader._header import are_successive_times
+from epijax.data._reader._kinds import Kind, kind, mentions, time_unit
+from epijax.data._reader._messages import Notes, argument
+from epijax.data._reader._numbers import readings
 from epijax.data._reader._options import Options
 from epijax.data._reader._period_starts import end_column
 from epijax.data._reader._table import Filter, Source
-from epijax.data._reader._time_columns import numbered_date
-from epijax.data._spans import names_age
+from epijax.data._spans import has_bands, names_age
 from epijax.runtime._errors import DataError, listing
 
-# A column of delays is read as a constant of this name, which no user's can have.
-DELAY = "\0delay"
 
+@dataclass
+class Reading:
+    """One call of `read_data`, with its columns by their names in the source.
 
-class Layout(NamedTuple):
-    """Columns by their names in the source.
-
-    A wide table has `dated_columns` in place of `time`. A series without a column is the cells of
-    a wide table, or the number of rows in a line list. `numbered` has the sets of columns that
-    could be the delays of a reporting triangle.
+    A wide table has `dated_columns` in place of `time`. A series without a column is the number of
+    rows in a line list. `numbered` has the sets of columns that could be a triangle's delays.
     """
 
-    time: list[str]
-    dated_columns: list[str]
-    series: dict[str, str | None]
-    filters: list[Filter]
-    split: list[str]
-    strata: list[str]
-    sum_over: list[str]
-    constants: dict[str, str]
-    as_of: list[str]
-    since: list[str]
-    limits: dict[str, str]
-    numbered: list[DelayColumns]
+    source: Source
+    options: Options
+    notes: Notes
+
+    def __post_init__(self) -> None:
+        find, options = self.source.find, self.options
+        self.time = [find(name, "to take the times from") for name in options.time]
+        self.as_of = [find(name, "to date the revisions by") for name in options.as_of]
+        self.since = [find(name, "to start the spans at") for name in options.since]
+        self.delay = [find(name, "to take the delays from") for name in options.report_delay]
+        self.split = [find(name, "to split by") for name in options.split]
+        self.strata = [find(name, "to take strata from") for name in options.strata]
+        self.sum_over = [find(name, "to sum over") for name in options.sum_over]
+        self.groups = self.split + self.strata + self.sum_over
+        self.filters = [Filter(find(c, "to select by"), v) for c, v in options.where.items()]
+        self.constants, self.limits = (
+            {name: find(text(c), f"for `{name}`") for name, c in given if isinstance(c, str)}
+            for given in (options.constants.items(), options.limits.items())
+        )
+        free = [n for n in self.source.names if n not in self.as_of + self.since + self.delay]
+        self.dated_columns = [] if self.time else _dated_columns(self.source, free, options)
+        if not (self.time or self.dated_columns):
+            self.time = _time_columns(self.source, free, options)
+        for name, uses in Counter(self.groups + self.time + self.as_of).items():
+            if uses > 1:
+                raise DataError(f"`{name}` can be only one of the time, a group and `as_of`.")
+        self.series: dict[str, str | None] = {}
+        self.numbered = self._numbered()
+        self.series = self._series()
 
     @property
-    def groups(self) -> list[str]:
-        return self.split + self.strata + self.sum_over
+    def columns(self) -> list[str]:
+        """Those of the series."""
+        return [column for column in self.series.values() if column]
 
     @property
     def needed(self) -> list[str]:
-        series = [column for column in self.series.values() if column]
-        names = [*self.time, *self.dated_columns, *series, *self.groups, *self.constants.values()]
-        return list(dict.fromkeys([*names, *self.as_of, *self.since, *self.limits.values()]))
+        names = [*self.time, *self.dated_columns, *self.columns, *self.groups, *self.as_of]
+        names += [*self.since, *self.delay, *self.constants.values(), *self.limits.values()]
+        return list(dict.fromkeys(names))
 
+    @property
+    def unused(self) -> list[str]:
+        used = {*self.needed, *(each.column for each in self.filters)}
+        return [name for name in self.source.names if name not in used]
 
-def find_layout(source: Source, options: Options) -> Layout:
-    time = [source.find(name, "to take the times from") for name in options.time]
-    as_of = [source.find(options.as_of, "to date the revisions by")] if options.as_of else []
-    since = [source.find(options.since, "to start the spans at")] if options.since else []
-    delay = (
-        {DELAY: source.find(options.report_delay, "to take the delays from")}
-        if options.report_delay
-        else {}
-    )
-    free = [name for name in source.names if name not in [*as_of, *since, *delay.values()]]
-    dated_columns = [] if time else _dated_columns(source, free, options)
-    layout = Layout(
-        time=time or ([] if dated_columns else _time_columns(source, free, options)),
-        dated_columns=dated_columns,
-        series={},
-        filters=[Filter(source.find(c, "to select by"), v) for c, v in options.where.items()],
-        split=[source.find(options.split, "to split by")] if options.split else [],
-        strata=[source.find(name, "to take strata from") for name in options.strata],
-        sum_over=[source.find(name, "to sum over") for name in options.sum_over],
-        constants=delay
-        | {
-            name: source.find(text(column), f"for the constant `{name}`")
-            for name, column in options.constants.items()
-            if isinstance(column, str)
-        },
-        as_of=as_of,
-        since=since,
-        limits={
-            name: source.find(text(column), f"for the limit of `{name}`")
-            for name, column in options.limits.items()
-            if isinstance(column, str)
-        },
-        numbered=[],
-    )
-    for name, uses in Counter(layout.groups + layout.time + as_of).items():
-        if uses > 1:
+    @property
+    def new_name(self) -> str | None:
+        """A name in `columns` that is no column's, as for the series of a triangle."""
+        names = [name for name, column in self.options.columns.items() if column in (name, None)]
+        known = any(loose(name) in map(loose, self.source.names) for name in names)
+        return names[0] if names and len(self.options.columns) == 1 and not known else None
+
+    def numeric(self) -> list[str]:
+        """The columns that have no other use, and may hold a series, going by their first rows."""
+        found, marks = [], self.options.marks
+        for name in self.unused:
+            cells = self.source.sampled(name)
+            cells = [x for x in cells if text(x) not in marks and not is_suppressed(text(x))]
+            is_code = any(isinstance(x, str) and re.fullmatch(r"0\d+", text(x)) for x in cells)
+            is_delay = (self.as_of or self.delay) and names_a_delay(name)
+            is_other = is_code or is_delay or re.fullmatch(r"column \d+", name) or time_unit(name)
+            numeric = _kinds.usual_kind(map(kind, cells)) in (Kind.NUMBER, Kind.RANGE, Kind.EMPTY)
+            found += [name] if numeric and not is_other else []
+        return found
+
+    def _numbered(self) -> list[DelayColumns]:
+        options, names = self.options, self.unused
+        if self.as_of or self.delay or self.dated_columns:
+            return []
+        if options.triangle and len(options.columns) > 1:
+            names = [self.source.find(str(n), "for a delay") for n in options.columns.values()]
+        elif options.columns and not (self.new_name and all(options.columns.values())):
+            names = []
+        if not (found := numbered_columns(names)) and options.triangle:
             raise DataError(
-                f"`{name}` can be only one of the time, the split, a stratum, a sum or `as_of`."
+                "A triangle has two or more columns that are named by their delays, such as `0`, "
+                "`d0`, `delay_0` or `value_0d`, and `columns` can only list those or give the "
+                f"series a new name. The columns are {listing(self.source.names)}."
             )
-    if numbered := _numbered(source, layout, options):
-        layout = layout._replace(numbered=numbered)
+        return found
+
+    def _series(self) -> dict[str, str | None]:
+        options, numbered = self.options, self.numbered
         # A triangle's own columns are known only by their names, and other columns may be text.
-        if options.triangle or options.columns or any(each.say_delay for each in numbered):
-            return layout._replace(series={n: n for each in numbered for n in each.names})
-    return layout._replace(series=_series(source, layout, options))
-
-
-def _numbered(source: Source, layout: Layout, options: Options) -> list[DelayColumns]:
-    if layout.as_of or options.report_delay or layout.dated_columns:
-        return []
-    names = [name for name in source.names if name not in layout.needed]
-    if options.triangle and len(options.columns) > 1:
-        names = [source.find(str(name), "for a delay") for name in options.columns.values()]
-    elif options.columns and not triangle_name(source, options):
-        names = []
-    found = numbered_columns(names)
-    if options.triangle and not found:
-        raise DataError(
-            "A triangle has two or more columns that are named by their delays, such as `0`, `d0`, "
-            f"`delay_0` or `value_0d`, and `columns` can only list those or give the series a new "
-            f"name. The columns are {listing(source.names)}."
-        )
-    return found
-
-
-def triangle_name(source: Source, options: Options) -> str | None:
-    """A name in `columns` that is no column's, and so can be that of a triangle's series."""
-    if len(options.columns) != 1:
-        return None
-    ((name, column),) = options.columns.items()
-    return name if column == name and loose(name) not in map(loose, source.names) else None
-
-
-def _dated_columns(source: Source, free: list[str], options: Options) -> list[str]:
-    """The columns of a wide table."""
-    labels = {name: date_of_column(name) for name in free}
-    form = options.date_format or ""
-    names = [
-        name
-        for name, label in labels.items()
-        if is_date(label)
-        or ("%" in form and (formatted(label, form) or formatted_week(label, form)))
-    ]
-    others = labels.keys() - set(names)
-    if any(usual_kind(map(kind, source.sampled(name))) is Kind.DATE for name in others):
-        return names if len(names) > len(labels) / 2 and not any(map(age_range, others)) else []
-    # Codes of counties look like a spreadsheet's days, but do not come in even steps.
-    numbered = [name for name, label in labels.items() if label.isdigit()]
-    if not names and not any(map(time_unit, labels)):
-        dates = [labels[name] for name in numbered]
-        if are_successive_times(dates) or all(len(d) == 8 and numbered_date(d) for d in dates):
-            names = numbered
-    return names if len(names) > 1 else []
+        if numbered and (options.triangle or options.columns or any(x.say_delay for x in numbered)):
+            return {name: name for each in numbered for name in each.names}
+        if self.dated_columns and options.columns and not self.new_name:
+            raise DataError(
+                "The table has a column for each date, so it holds one series, which can be given "
+                'a new name, as in columns="cases". Choose its rows with where={"COLUMN": "VALUE"}.'
+            )
+        if self.dated_columns:
+            return {self.new_name or "value": None}
+        if None in options.columns.values() and not options.line_list:
+            raise DataError("A series needs a column, unless each row is a case (line_list=True).")
+        if options.columns or options.line_list:
+            given = (options.columns or {"cases": None}).items()
+            return {n: c and self.source.find(c, f"for the series `{n}`") for n, c in given}
+        return {name: name for name in self.numeric()}
 
 
 def date_of_column(name: str) -> str:
@@ -163,104 +133,68 @@ def date_of_column(name: str) -> str:
     return without_footnote(re.sub(r"^X(?=\d)| \(\d+\)$", "", name))
 
 
+def _dated_columns(source: Source, free: list[str], options: Options) -> list[str]:
+    """The columns of a wide table."""
+    labels, form = {name: date_of_column(name) for name in free}, options.date_format or ""
+    formatted = _dates.formatted_week if re.search("%[WUV]", form) else _dates.formatted
+    names = [n for n in free if _dates.is_date(labels[n]) or form and formatted(labels[n], form)]
+    others = list(labels.keys() - set(names))
+    if Kind.DATE in map(source.kind, others):
+        return names if len(names) > len(labels) / 2 and not has_bands(others) else []
+    # Codes of counties look like a spreadsheet's days, but do not come in even steps.
+    if not names and not any(map(time_unit, labels)):
+        numbers = {name: label for name, label in labels.items() if label.isdigit()}
+        compact = all(len(x) == 8 and _dates.numbered(int(x)) for x in numbers.values())
+        names = list(numbers) if compact or are_successive_times([*numbers.values()]) else []
+    return names if len(names) > 1 else []
+
+
 def _time_columns(source: Source, free: list[str], options: Options) -> list[str]:
-    free = [name for name in free if "season" not in words(name)]
-    usual = {name: usual_kind(map(kind, source.sampled(name))) for name in free}
-    labels = {name: [label for c in source.sampled(name) if (label := text(c))] for name in free}
+    labels = {name: [*filter(None, map(text, source.sampled(name)))] for name in free}
+    free = [name for name in free if labels[name] and "season" not in words(name)]
 
-    def named(unit: str) -> list[str]:
-        return [name for name in free if time_unit(name) == unit and labels[name]]
+    def named(*units: str) -> list[str]:
+        return [name for name in free if time_unit(name) in units]
 
-    def together(*units: str) -> list[list[str]]:
-        found = [named(unit) for unit in units]
-        return [[names[0] for names in found]] if all(len(names) == 1 for names in found) else []
+    def holds_days(name: str) -> bool:
+        numbered = sum(bool(_dates.numbered(readings(label)[0])) for label in labels[name])
+        written = name in dates and any(map(_dates.stamp, labels[name]))
+        return written or mentions(name, "date") and numbered > len(labels[name]) / 2
 
-    dates = [name for name in free if usual[name] is Kind.DATE]
-    days = [name for name in dates if any(map(stamp, labels[name]))]
-    numbered = [
-        name
-        for name in free
-        if mentions(name, "date") and sum(map(numbered_date, labels[name])) > len(labels[name]) / 2
-    ]
+    dates = [name for name in free if source.kind(name) is Kind.DATE]
+    days = list(filter(holds_days, free))
     # From the surest sign of a time to the weakest.
-    ranks = [
-        [[name] for name in days + numbered if time_unit(name) == "date"],
-        [[name] for name in days + numbered],
-        [[name] for name in dates],
-        together("year", "month", "day"),
-        together("year", "week"),
-        together("year", "month"),
-        [[name] for name in named("date") or named("time")],
-        [[name] for unit in ("day", "week", "month", "year") for name in named(unit)],
-    ]
+    found = [name for name in days if time_unit(name) == "date"] or days or dates
+    for units in [] if found else [("year", "month", "day"), ("year", "week"), ("year", "month")]:
+        if all(len(named(unit)) == 1 for unit in units):
+            return [named(unit)[0] for unit in units]
+    found = found or named("date") or named("time") or named("day", "week", "month", "year")
     if options.date_format or options.weeks:
-        ranks.append([[name] for name in free if mentions(name, "date") or mentions(name, "week")])
-    ranks.append([[name] for name in free if names_age(name) and name not in options.strata])
-    found = next((rank for rank in ranks if rank), [])
-    if len(found) > 1:
-        names = [name for name, *_ in found]
-        example = max(names, key=lambda name: _merit_as_time(source, name, labels[name]))
-        ends = example in (end_column(source, name) for name in names)
-        raise DataError(
-            f"The times could be in {listing(names)}. Choose one, as in {argument('time', example)}"
-            + (": a count is dated by the last day of its period." if ends else ".")
-            + "".join(
-                f" For surveys, `since` takes the start of the fieldwork, here `{name}`."
-                for name in names
-                if end_column(source, name) == example
-            )
-        )
+        found = found or [n for n in free if mentions(n, "date") or mentions(n, "week")]
+    found = found or [name for name in free if names_age(name) and name not in options.strata]
     if not found:
         raise DataError(
             f"No column holds dates, or is named as a time. The columns are "
             f'{listing(source.names)}. Name the one with the times, as in time="COLUMN".'
         )
-    return found[0]
+    years = [name for name in labels if mentions(name, "year") and labels[name]]
+    years = [name for name in years if re.fullmatch(r"(19|20)\d\d", labels[name][0])]
+    if years and not dates and time_unit(found[0]) in ("week", "month"):
+        raise DataError(
+            f"`{found[0]}` has no year. If `{years[0]}` holds it, give "
+            f"{argument('time', [years[0], found[0]])}, and if not, {argument('time', found[0])}."
+        )
+    if len(found) == 1:
+        return found
+    ends = {name: end_column(source, name) for name in found}
 
+    def merit(name: str) -> tuple[bool, ...]:
+        """A count is dated by its period's end, and not by when it was published."""
+        is_start, varies = _kinds.names_a_start(name) or ends[name], len(set(labels[name])) > 1
+        return varies, not _kinds.names_a_vintage(name), _kinds.names_an_end(name), not is_start
 
-def _merit_as_time(source: Source, name: str, labels: list[str]) -> tuple[bool, ...]:
-    """A date of publication is no time of the data, and a count is dated by its period's end."""
-    is_start = names_a_start(name) or end_column(source, name) is not None
-    return len(set(labels)) > 1, not names_a_vintage(name), names_an_end(name), not is_start
-
-
-def _series(source: Source, layout: Layout, options: Options) -> dict[str, str | None]:
-    if layout.dated_columns:
-        name, column = next(iter(options.columns.items()), ("value", None))
-        if len(options.columns) > 1 or column not in (None, name) or name in source.names:
-            raise DataError(
-                "The table has a column for each date, so it holds one series, which can be given "
-                'a new name, as in columns="cases". Choose its rows with where={"COLUMN": "VALUE"}.'
-            )
-        return {name: None}
-    if options.columns:
-        if None in options.columns.values() and not options.line_list:
-            raise DataError(
-                "A series needs a column, unless each row is a case (line_list=True). "
-                + choices("", "columns", source.names)
-            )
-        return {
-            name: None if column is None else source.find(column, f"for the series `{name}`")
-            for name, column in options.columns.items()
-        }
-    if options.line_list:
-        return {"cases": None}
-    return {name: name for name in count_columns(source, layout, options)}
-
-
-def count_columns(source: Source, layout: Layout, options: Options) -> list[str]:
-    """The columns that have no other use, and may hold a series."""
-    taken = {*layout.needed, *(each.column for each in layout.filters)}
-    marks = [*options.zeros, *options.missing, *options.markers]
-    if layout.as_of or options.report_delay:  # the same dates of report, in another form
-        taken |= {name for name in source.names if names_a_delay(name)}
-    return [n for n in source.names if n not in taken and _may_count(source, n, marks)]
-
-
-def _may_count(source: Source, name: str, marks: list[str]) -> bool:
-    """Whether a column may hold a series, as far as its name and first rows tell."""
-    cells = [cell for cell in source.sampled(name) if text(cell) not in marks]
-    cells = [cell for cell in cells if not is_suppressed(text(cell))]
-    is_code = any(isinstance(cell, str) and re.fullmatch(r"0\d+", text(cell)) for cell in cells)
-    numeric = usual_kind(map(kind, cells)) in (Kind.NUMBER, Kind.RANGE, Kind.EMPTY)
-    return numeric and not (is_code or is_unnamed(name) or time_unit(name))
+    best = max(found, key=merit)
+    raise DataError(
+        f"The times could be in {listing(found)}. Choose one, as in {argument('time', best)}."
+        + "".join(f" For surveys, `since` takes the start, `{n}`." for n in ends if ends[n] == best)
+    )

@@ -2,10 +2,13 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from epijax.runtime._errors import listing, nearest
+
+# Names a cell, or its row, by its index.
+Place = Callable[[int], str]
 
 _LONGEST_QUOTE = 60
 
@@ -42,9 +45,9 @@ class Notes:
         self._first: dict[str, str] = {}
         self._counts: Counter[str] = Counter()
 
-    def add(self, kind: str, message: str, count: int = 1) -> None:
+    def add(self, kind: str, message: str) -> None:
         self._first.setdefault(kind, self.prefix + message)
-        self._counts[kind] += count
+        self._counts[kind] += 1
 
     def discard(self, *kinds: str) -> None:
         self._first = {kind: text for kind, text in self._first.items() if kind not in kinds}

@@ -4,13 +4,13 @@ import decimal
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from epijax.data._reader._cells import folded, text
-from epijax.data._reader._messages import quoted
+from epijax.data._reader._messages import Place, quoted
 from epijax.runtime._errors import DataError
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -40,8 +40,8 @@ def readings(cell: Any) -> tuple[float, float]:
             return _value(label, "."), _value(label, ",")
     elif isinstance(cell, bool) or not isinstance(cell, numbers.Real | decimal.Decimal):
         return math.nan, math.nan
-    value = _finite(float(cell))
-    return value, value
+    value = float(cell)
+    return (value, value) if math.isfinite(value) else (math.nan, math.nan)
 
 
 def is_number(cell: Any) -> bool:
@@ -56,17 +56,12 @@ def shown_mark(cells: Iterable[Any]) -> str | None:
 
 
 def read_numbers(
-    cells: Sequence[Any],
-    place: Callable[[int], str],
-    *,
-    stated: str | None,
-    elsewhere: str | None,
-    separator: str | None,
+    cells: Sequence[Any], place: Place, stated: str | None, elsewhere: str | None, separator: Any
 ) -> np.ndarray:
     """The values of a column's distinct cells, with NaN for those that are no number.
 
     The decimal mark is the `stated` one, or else the one that the column shows, or the one that
-    the file shows `elsewhere`. `place(index)` names a cell for a message.
+    the file shows `elsewhere`.
     """
     point, comma = np.array([readings(cell) for cell in cells], float).reshape(-1, 2).T
     by_mark = {".": point, ",": comma}
@@ -113,8 +108,5 @@ def _looks_grouped(
 def _value(label: str, mark: str) -> float:
     if not _PATTERNS[mark].fullmatch(label):
         return math.nan
-    return _finite(float(re.sub(f"[{_OTHER_MARK[mark]} '’]", "", label).replace(mark, ".")))
-
-
-def _finite(value: float) -> float:
+    value = float(re.sub(f"[{_OTHER_MARK[mark]} '’]", "", label).replace(mark, "."))
     return value if math.isfinite(value) else math.nan

@@ -4,21 +4,21 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from epijax.data._observations import Observations
+from epijax.data._reader import _sums
 from epijax.data._reader._build import Builder
-from epijax.data._reader._grid import check_values, parts
-from epijax.data._reader._labels import check_not_dates
-from epijax.data._reader._layout import Layout, find_layout, triangle_name
+from epijax.data._reader._grid import check_values
+from epijax.data._reader._layout import Reading
 from epijax.data._reader._messages import Notes, quoted
-from epijax.data._reader._new_reports import checked_reports, with_count_column
+from epijax.data._reader._new_reports import checked_reports
 from epijax.data._reader._open import open_source
-from epijax.data._reader._options import Options, checked_options
+from epijax.data._reader._options import checked_options
 from epijax.data._reader._records import Records, read_records
 from epijax.data._reader._releases import refuse_swapped_dates, with_release_dates
 from epijax.data._reader._repeats import without_repeats
-from epijax.data._reader._sums import check_is_line_list, without_negative_parts
-from epijax.data._reader._table import Source
-from epijax.data._reader._totals import check_no_total_rows
+from epijax.data._reader._totals import without_total_rows
 from epijax.data._reader._triangle import as_vintages, find_triangle
 from epijax.runtime._errors import DataError, DataWarning, warn
 
@@ -40,6 +40,7 @@ def read_data(
     split: str | None = None,
     strata: str | Sequence[str] | None = None,
     sum_over: str | Sequence[str] | None = None,
+    subtotals: str | None = None,
     line_list: bool = False,
     weekly: bool = False,
     to_counts: bool | str | Sequence[str] = False,
@@ -97,8 +98,7 @@ def read_data(
     delay_unit
         `"days"` or `"weeks"`, for delays whose unit neither their names nor the table's shape show.
     final
-        Whether to take the latest vintage as final, and drop the others. Fits then make no
-        correction for late reports.
+        Whether to keep only the latest vintage, so that fits make no correction for late reports.
     since
         For surveys, the column with the start of each one's fieldwork. `time` has its end.
     split
@@ -107,17 +107,18 @@ def read_data(
         Columns that become labelled axes of each series, such as an age group.
     sum_over
         Columns whose rows are added up. A sum is missing where any of its parts is.
+    subtotals
+        A total among the rows of a sum is refused, unless this is `"drop"` to leave it out, or
+        `"keep"` if it only looks like one.
     line_list
         Whether each row is a case. The series `cases` is then the number of rows on each day,
         and 0 on days with none. With `columns`, each row stands for as many cases as they say;
         a column of None counts the rows.
     weekly
         Whether to add days up to weeks. A week that lacks a day is missing.
-    to_counts
-        The series to turn from running totals into counts, or True for all. The first total gives
-        no count, and the count after a gap covers the whole gap.
-    to_totals
-        The series to turn from counts into running totals, or True for all.
+    to_counts, to_totals
+        The series to turn from running totals into counts, or the reverse; or True for all. The
+        first total gives no count, and the count after a gap covers the whole gap.
     constants
         By name, a number, or the column that holds it, such as a population.
     periods
@@ -132,15 +133,14 @@ def read_data(
         without that to all.
     negatives
         Whether negative values become `"missing"` or `"zero"`, or stay (`"keep"`). By default
-        they stay, with a warning if they are counts. It applies to each row before any sum.
+        counts stay with a warning, but are refused in a sum, as are codes such as -999.
     repeats
         Where a time is given twice, whether to take the `"first"` row, the `"last"` or the `"sum"`.
         `"keep"` makes each row an observation of its own, as separate surveys are.
-    missing
-        Cells to read as missing, such as `"-99"`, besides the usual markers. A row with such a
-        time, or such an `as_of`, is left out.
-    zeros
-        Cells to read as zero, such as `"-"` or `"nil"`, or `""` for an empty cell.
+    missing, zeros
+        Cells to read as missing, such as `"-99"`, besides the usual markers; and as zero, such as
+        `"-"`, or `""` for an empty cell. An empty cell takes its mark from any column of flags. A
+        row whose time or `as_of` is in `missing` is left out.
     weeks
         `"iso"` for weeks from Monday to Sunday, or `"mmwr"` for Sunday to Saturday. A week is
         dated by its last day. With `weekly`, the default is `"iso"`.
@@ -169,7 +169,8 @@ def read_data(
     is_path = isinstance(source, str | os.PathLike)
     prefix = f"{os.path.basename(os.fsdecode(source))}: " if is_path else ""
     try:
-        data = _read(source, options, notes)
+        table = open_source(source, options.sheet, options.encoding, notes)
+        data = _read(Reading(table, options, notes))
     except DataError as error:
         # A wrong guess can be why a name was not found.
         raise DataError(f"{prefix}{notes.prefix}{error} {notes.get('encoding')}".strip()) from None
@@ -181,53 +182,47 @@ def read_data(
     return data
 
 
-def _read(given: Any, options: Options, notes: Notes) -> Observations | dict[str, Observations]:
-    source = open_source(given, options.sheet, options.encoding, notes)
-    layout = find_layout(source, options)
-    if options.line_list and (options.as_of or options.report_delay) and not options.columns:
-        layout = with_count_column(source, layout, options)
-    records = with_release_dates(read_records(source, layout, options, notes), layout, options)
-    check_not_dates(None, [name for name in records.values if name in source.names], notes)
-    if delays := find_triangle(records, layout, options):
-        if not options.line_list:
-            records = without_repeats(records, source, layout, options.repeats)
-        name = triangle_name(source, options) or delays.series
-        records = as_vintages(records, delays, name, options, notes)
-        records = without_negative_parts(records, options, notes)
-    else:
-        records = _checked_rows(records, source, layout, options, notes)
-    builder = Builder(records, layout, options, notes)
-    if not layout.split:
+def _read(reading: Reading) -> Observations | dict[str, Observations]:
+    builder = Builder(records := _checked_records(reading), reading)
+    if not reading.split:
         return builder.build(records)
     data: dict[str, Any] = {}
-    for name, part in parts(records, layout):
-        if part.times.max() >= records.start:
-            notes.prefix = f"For {quoted(name)}: "
+    codes, labels = records.labels[reading.split[0]]
+    for code, rows in sorted(pd.Series(codes).groupby(codes).indices.items()):
+        if records.times[rows].max() >= records.start:
+            reading.notes.prefix = f"For {quoted(labels[code])}: "
             try:
-                data[name] = builder.build(part)
+                data[labels[code]] = builder.build(records.take(rows))
             except DataError as error:
                 check_values(builder.values)
-                if not options.return_errors:
+                if not reading.options.return_errors:
                     raise
-                data[name] = error
+                data[labels[code]] = error
     return data
 
 
-def _checked_rows(
-    records: Records, source: Source, layout: Layout, options: Options, notes: Notes
-) -> Records:
-    """The records of a table that is no triangle."""
-    if layout.numbered and (name := triangle_name(source, options)):
-        source.find(name, f"for the series `{name}`")  # raises, as there is no such column
-    if options.delay_unit and not options.report_delay:
-        raise DataError(
-            '`delay_unit` is for a triangle, or for the delays in report_delay="COLUMN".'
-        )
-    records = without_negative_parts(records, options, notes)
-    if options.repeats == "sum" or options.line_list and any(layout.series.values()):
-        check_no_total_rows(records, notes)
+def _checked_records(reading: Reading) -> Records:
+    options = reading.options
+    if options.line_list and (reading.as_of or reading.delay) and not options.columns:
+        reading.series = _sums.counted_series(reading)
+    records = with_release_dates(read_records(reading), reading)
+    if options.sum_over or options.repeats == "sum":
+        _sums.refuse_rates(records, reading)
+    if delays := find_triangle(records, reading):
+        records = records if options.line_list else without_repeats(records, reading)
+        return _sums.without_negatives(as_vintages(records, delays, reading), reading)
+    if reading.numbered and (name := reading.new_name):
+        reading.source.find(name, f"for the series `{name}`")  # raises, as there is no such column
+    if options.delay_unit and not reading.delay:
+        raise DataError('`delay_unit` is for a triangle, or for report_delay="COLUMN".')
+    if doubt := reading.notes.get("zero or missing"):  # held back, as a triangle has no such doubt
+        raise DataError(doubt)
+    records = _sums.without_negatives(records, reading)
+    if options.repeats == "sum" or options.line_list and reading.columns:
+        records = without_total_rows(records, reading)
+    refuse_swapped_dates(records, reading)
     if not options.line_list:
-        refuse_swapped_dates(records, layout)
-        return without_repeats(records, source, layout, options.repeats)
-    check_is_line_list(records, source, layout, notes)
-    return records if records.as_of is None else checked_reports(records, options, notes)
+        return without_repeats(records, reading)
+    if not (reading.columns or options.columns):
+        _sums.check_is_line_list(records, reading)
+    return records if records.as_of is None else checked_reports(records)

@@ -1,63 +1,52 @@
 """When each row was published: from a date with or without its time of day, or from a delay."""
 
 import numpy as np
+import pandas as pd
 
 from epijax.data._reader._delay_names import unit_in
-from epijax.data._reader._layout import DELAY, Layout
-from epijax.data._reader._messages import quoted
+from epijax.data._reader._layout import Reading
 from epijax.data._reader._options import Options
 from epijax.data._reader._records import Records
-from epijax.data._reader._repeats import row_keys
 from epijax.data._schedule import infer_schedule
 from epijax.runtime._errors import DataError
 
 _DAYS_IN = {"days": 1, "weeks": 7}
 
 
-def with_release_dates(records: Records, layout: Layout, options: Options) -> Records:
+def with_release_dates(records: Records, reading: Reading) -> Records:
     """The records, with `as_of` as whole days wherever that tells the releases apart."""
-    if DELAY in records.constants:
-        return _from_delays(records, layout.constants[DELAY], options)
+    options = reading.options
+    for column in reading.delay:
+        for number in records.numbers[np.isnan(records.as_of)]:
+            raise DataError(
+                f"Row {number} has no delay in `{column}`. Fill it in, or drop the row."
+            )
+        reports = records.times, records.as_of, records.filled()
+        return records._replace(as_of=report_dates(records, *reports, unit_in(column), options))
     if records.as_of is None or records.unit is None or np.any(records.times % 1):
         return records
     days = np.floor(records.as_of)
     if options.line_list or np.array_equal(days, records.as_of):
         return records._replace(as_of=days)
-    twice = row_keys(records).assign(day=days).duplicated().to_numpy()
+    twice = pd.Index(records.groups(days)).duplicated()
     return records._replace(as_of=np.where(np.isin(days, days[twice]), records.as_of, days))
 
 
-def refuse_swapped_dates(records: Records, layout: Layout) -> None:
+def refuse_swapped_dates(records: Records, reading: Reading) -> None:
     """Counts are revised after their date. Only a period under way is published before its end."""
     times = np.unique(records.times)
     if records.as_of is None or len(times) < 2:
         return
-    filled = np.any([np.nan_to_num(values) != 0 for values in records.values.values()], axis=0)
+    filled = records.filled()
     lead = np.where(filled, records.times - records.as_of, 0)
-    if lead.min() >= 0 and np.sum(lead >= np.diff(times).min()) > filled.sum() / 2:
-        remedy = (
-            "A column's date is read as that of its counts. If it is that of a release, give each "
-            "count a row with both dates, as `pandas.melt` does."
-            if layout.dated_columns
-            else "`time` names the column of the earlier date, and `as_of` the later."
-        )
+    always = reading.options.line_list or lead.min() >= 0  # a case can come early by a slip
+    if always and np.sum(lead >= np.diff(times).min()) > filled.sum() / 2:
+        wide = " A column's date is that of its counts. If it is that of a release, melt the table."
         raise DataError(
             f"Most counts are published before their own date, as in row "
-            f"{records.numbers[lead.argmax()]}. {remedy}"
+            f"{records.numbers[lead.argmax()]}. `time` names the column of the earlier date, and "
+            f"`as_of` the later.{wide if reading.dated_columns else ''}"
         )
-
-
-def _from_delays(records: Records, column: str, options: Options) -> Records:
-    constants = dict(records.constants)
-    delays = constants.pop(DELAY)
-    for row in np.flatnonzero(np.isnan(delays)):
-        raise DataError(
-            f"Row {records.numbers[row]} has no delay in {quoted(column)}, so its date of report "
-            "is unknown. Fill it in, or drop the row."
-        )
-    filled = np.any([np.nan_to_num(values) != 0 for values in records.values.values()], axis=0)
-    as_of = report_dates(records, records.times, delays, filled, unit_in(column), options)
-    return records._replace(as_of=as_of, constants=constants)
 
 
 def report_dates(

@@ -1,57 +1,61 @@
 """Rows that must not be added up as they stand."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
-from epijax.data._reader._cells import is_total, text, words
-from epijax.data._reader._kinds import Kind, kind, usual_kind
-from epijax.data._reader._layout import Layout
-from epijax.data._reader._messages import Notes, argument, counted, quoted
+from epijax.data._ranges import is_range
+from epijax.data._reader._cells import text, words
+from epijax.data._reader._kinds import Kind
+from epijax.data._reader._layout import Reading
+from epijax.data._reader._messages import argument, counted
 from epijax.data._reader._numbers import readings
-from epijax.data._reader._options import Options
 from epijax.data._reader._records import Records
 from epijax.data._reader._table import Source
-from epijax.runtime._errors import DataError
+from epijax.data._spans import names_age
+from epijax.runtime._errors import DataError, listing
 
 _RATE = re.compile(r"\b(rates?|percent\w*|pct|per|share|proportion|incidence|inzidenz|taux|tasa)\b")
-
 _COUNT = re.compile(
-    r"(new |daily |weekly )?(cases|deaths|admissions)|(case )?counts?|anzahl( \w+)?"
+    r"(new |daily |weekly )?(cases|deaths|admissions|confirm|reports)|(case )?counts?|n|new|freq"
+    r"|anzahl( \w+)?"
 )
+_NEGATIVES = 'Give negatives="missing" for codes. For corrections, set `negatives` to keep or zero.'
+_TELLING_PAIRS = 100  # of cases with one date, some of which would share their date of report too
+_CODES = (-99, -999, -9999, -99999)  # for "missing", among counts and measurements alike
 
 
-def without_negative_parts(records: Records, options: Options, notes: Notes) -> Records:
+def without_negatives(records: Records, reading: Reading) -> Records:
     """Apply `negatives` to the rows, before a sum or a difference hides a code such as -9."""
+    options, series = reading.options, dict(records.values)
     summed = options.sum_over or options.line_list or options.repeats == "sum"
-    series = dict(records.values)
     for name, values in records.values.items():
         running = options.to_counts is True or name in (options.to_counts or ())
         negative = values < 0
-        if not ((summed or running) and negative.any()):
-            continue
+        if name in records.ranges:
+            negative &= ~is_range(records.ranges[name])
         if options.negatives in ("missing", "zero"):
-            # A running total of zero would be a fall.
-            zero = options.negatives == "zero" and not running
+            zero = options.negatives == "zero" and not running  # a total of 0 would be a fall
             series[name] = np.where(negative, 0.0 if zero else np.nan, values)
-        elif options.negatives is None and has_negative_codes(values):
-            row = np.argmax(negative)
-            problem = (
-                f"`{name}` has {counted(int(negative.sum()), 'negative count')}, first "
-                f"{values[row]:.15g} in row {records.numbers[row]}"
-            )
-            if running and not summed and options.revisions != "drop_low":
-                raise DataError(f'{problem}, which is no running total. Give negatives="missing".')
-            # Among new reports they are corrections.
-            if summed and not (options.line_list and records.as_of is not None):
-                notes.add(
-                    "negative parts",
-                    f"{problem}, and they were added into the sums. If they are codes for hidden "
-                    'counts, give negatives="missing". If they are corrections, set `negatives` '
-                    "to keep.",
-                )
+        codes = np.isin(values, _CODES)
+        negative &= codes if np.any(np.nan_to_num(values) % 1) else True
+        # Among new reports they are corrections, and `drop_low` leaves them out of running totals.
+        expected = options.line_list and records.as_of is not None
+        expected |= running and options.revisions == "drop_low" and not summed
+        if options.negatives or expected or not negative.any():
+            continue
+        row = np.argmax(negative)
+        problem = (
+            f"`{name}` has {counted(int(negative.sum()), 'negative count')}, first "
+            f"{values[row]:.15g} on {records.when(records.times[row])} (row {records.numbers[row]})"
+        )
+        hidden = (options.weekly or options.to_totals) and np.any(values == -9)
+        if summed or running or hidden or np.all(codes[negative]):
+            raise DataError(f"{problem}, which may be a code for a hidden value. {_NEGATIVES}")
+        reading.notes.add("negative", f"{problem}. A model of counts refuses them. {_NEGATIVES}")
     for name, values in records.constants.items() if options.sum_over else ():
-        for row in np.flatnonzero(values < 0)[:1]:
+        for row in np.flatnonzero(values < 0):
             raise DataError(
                 f"The constant `{name}` is {values[row]:.15g} in row {records.numbers[row]}, and a "
                 "negative value cannot be part of a sum. Mend it, or give the constant as a number."
@@ -59,21 +63,13 @@ def without_negative_parts(records: Records, options: Options, notes: Notes) -> 
     return records._replace(values=series)
 
 
-def has_negative_codes(values: np.ndarray) -> bool:
-    """Whether some are negative counts or, among measurements, codes such as -999."""
-    whole = not np.any(np.nan_to_num(values) % 1)
-    return bool(np.any(values < 0) if whole else np.isin(values, (-99, -999, -9999, -99999)).any())
-
-
-def check_no_rates(records: Records, layout: Layout, notes: Notes) -> None:
-    for name, values in records.values.items():
-        column = layout.series.get(name) or ""
-        named = "%" in column or _RATE.search(" ".join(words(column)))
-        if named and np.any(np.nan_to_num(values) % 1):
-            notes.add(
-                "rates",
-                f"{quoted(column)} looks like a rate or a share, and a sum of those means nothing. "
-                "Add up the counts instead, or keep one group with `where`.",
+def refuse_rates(records: Records, reading: Reading) -> None:
+    for name, column in reading.series.items():
+        named = column and ("%" in column or _RATE.search(" ".join(words(column))))
+        if named and np.any(np.nan_to_num(records.values.get(name, 0)) % 1):
+            raise DataError(
+                f"`{column}` looks like a rate or a share, and a sum of those means nothing. Name "
+                "the counts in `columns`, or keep the groups apart with `where` or `strata`."
             )
 
 
@@ -83,38 +79,43 @@ def has_even_rows(records: Records) -> bool:
     return len(rows) > 2 and rows.min() == rows.max()
 
 
-def count_column(source: Source, names: list[str]) -> str | None:
-    """A column whose name says that it counts cases, and whose values are no flags."""
-    named = (name for name in names if _COUNT.fullmatch(" ".join(words(name))))
-    return next((n for n in named if any(readings(c)[0] > 1 for c in source.sampled(n))), None)
+def count_columns(source: Source, names: list[str]) -> list[str]:
+    """The columns whose names say that they count cases. Those of new cases outdo the others."""
+    named = [n for n in names if _COUNT.fullmatch(" ".join(words(n))) and _exceeds_one(source, n)]
+    return [name for name in named if "new" in words(name)] or named
 
 
-def check_is_line_list(records: Records, source: Source, layout: Layout, notes: Notes) -> None:
-    """A line list adds up all its rows, whatever their other columns say."""
-    used = {*layout.needed, *(each.column for each in layout.filters)}
-    others = [name for name in source.names if name not in used]
-    if any(layout.series.values()):
-        for name in others:
-            totals = [label for cell in source.sampled(name) if is_total(label := text(cell))]
-            if 1 < len(totals) < len(source.sample) and len(totals) >= len(source.sample) / 50:
-                notes.add(
-                    "total",
-                    f"{quoted(totals[0])} looks like the total of other values in `{name}`, so the "
-                    "sum counts those twice. If it is, use `where` to keep only values that do not "
-                    "overlap.",
-                )
-    elif counts := count_column(source, others):
-        notes.add(
-            "even rows",
-            f"Each row was counted as one case, though `{counts}` seems to hold counts. To add "
-            f"those up, give {argument('columns', {'cases': counts})} too.",
-        )
-    elif has_even_rows(records) and len(records.times) > 5:
-        for name in others:
-            if usual_kind(map(kind, source.sampled(name))) is Kind.NUMBER:
-                notes.add(
-                    "even rows",
-                    "Every time has the same number of rows, and each was counted as one case. If "
-                    'the rows hold counts, name their column, as in columns="COLUMN".',
-                )
-                return
+def _exceeds_one(source: Source, name: str) -> bool:
+    return any(readings(cell)[0] > 1 for cell in source.sampled(name))
+
+
+def counted_series(reading: Reading) -> dict[str, str | None]:
+    """Those of a line list with dates of report, whose rows may each stand for many cases."""
+    source = reading.source
+    numeric = [n for n in reading.numeric() if _exceeds_one(source, n) and not names_age(n)]
+    labels = [name for name in source.names if source.kind(name) is Kind.TEXT]
+    names = [*reading.time, *reading.groups, *labels, *reading.as_of, *reading.delay]
+    rows = list(zip(*(map(text, source.sampled(name)) for name in names), strict=True))
+    pairs = sum(n * (n - 1) // 2 for n in Counter(row[:-1] for row in rows).values())
+    one_for_each_report = len(set(rows)) == len(rows) and pairs >= _TELLING_PAIRS
+    counts = count_columns(source, numeric) or (numeric if one_for_each_report else [])
+    if len(counts) > 1:
+        _refuse_counts(counts)
+    return {counts[0]: counts[0]} if counts else reading.series
+
+
+def check_is_line_list(records: Records, reading: Reading) -> None:
+    """A line list counts all its rows, whatever their other columns say."""
+    source, steps = reading.source, np.diff(np.unique(records.times))
+    if counts := count_columns(source, reading.unused):
+        _refuse_counts(counts)
+    if has_even_rows(records) and len(records.times) > 5 and np.ptp(steps) == 0:
+        for name in (name for name in reading.unused if source.kind(name) is Kind.NUMBER):
+            _refuse_counts([name], "Every time has the same number of rows. ")
+
+
+def _refuse_counts(counts: list[str], sign: str = "") -> None:
+    raise DataError(
+        f"{sign}The rows seem to hold numbers of cases, in {listing(counts)}. To sum them, give "
+        f'{argument("columns", {"cases": counts[-1]})}; or columns={{"cases": None}} to count rows.'
+    )

@@ -1,23 +1,25 @@
 """Sources of cells, and the rows and columns that are kept of them."""
 
 import abc
-import re
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
-from itertools import count
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from epijax.data._reader import _limits
-from epijax.data._reader._cells import loose, spelling, text
-from epijax.data._reader._labels import check_not_dates
-from epijax.data._reader._messages import Notes, argument, choices, quoted
+from epijax.data._reader._cells import label_key, loose, text
+from epijax.data._reader._kinds import Kind, kind, usual_kind
+from epijax.data._reader._messages import argument, choices, quoted
 from epijax.runtime._errors import DataError
 
 SAMPLE_ROWS = 200
 _REMEMBERED_LABELS = 200_000
+
+# Of some rows: their numbers in the file, how many cells each fills, and each column's cells.
+Batch = tuple[Any, Any, list[Any]]
 
 
 class Column(NamedTuple):
@@ -26,9 +28,13 @@ class Column(NamedTuple):
     codes: np.ndarray
     cells: list[Any]
 
-    def take(self, rows: np.ndarray) -> "Column":
+    def take(self, rows: Any) -> "Column":
         codes, used = pd.factorize(self.codes[rows])
         return Column(codes.astype(np.int32), [self.cells[code] for code in used])
+
+    def where(self, test: Callable[[str], Any]) -> np.ndarray:
+        """Whether each row's text passes a test."""
+        return np.array([bool(test(text(cell))) for cell in self.cells], bool)[self.codes]
 
     def label(self, row: Any) -> str:
         return text(self.cells[self.codes[row]])
@@ -45,8 +51,6 @@ class Table(NamedTuple):
     filled: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Table":
-        if rows.all():
-            return self
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         return Table(columns, self.numbers[rows], self.filled[rows])
 
@@ -56,10 +60,19 @@ def between_first_and_last(marked: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(marked) & np.maximum.accumulate(marked[::-1])[::-1]
 
 
-def label_key(label: str) -> str:
-    """Programs write the code 1 as 1.0 or 1E+00. The code 01 is another."""
-    whole = re.fullmatch(r"(0|[1-9]\d{0,14})(\.0+|(\.\d+)?[eE]\+\d\d)", label)
-    return text(float(label)) if whole else label
+def groups_of(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Numbers from 0, in the order of the rows, that are equal where all these columns are."""
+    groups = pd.factorize(first)[0]
+    for column in others:
+        groups = pd.factorize(groups * len(column) + pd.factorize(column)[0])[0]
+    return groups
+
+
+def joined(columns: list[Column]) -> Column:
+    """Several columns as one, whose cells are lists of labels."""
+    codes = groups_of(*(column.codes for column in columns))
+    rows = np.unique(codes, return_index=True)[1]
+    return Column(codes, [[column.label(row) for column in columns] for row in rows])
 
 
 class Filter(dict[Any, bool]):
@@ -75,100 +88,74 @@ class Filter(dict[Any, bool]):
             self[cell] = keep
         return keep
 
-    def check(self, earlier: Sequence["Filter"], notes: Notes) -> None:
-        """Refuse a value that no row has, and point out other spellings of those that are kept."""
-        seen = dict.fromkeys(map(text, self))
-        keys = set(map(label_key, seen))
-        check_not_dates(self.column, seen, notes)
-        for value in self.wanted:
-            if label_key(value) not in keys:
-                among = argument("where", {each.column: each.wanted for each in earlier})
-                raise DataError(
-                    f"No row has {quoted(value)} in `{self.column}`"
-                    + (f", among those with {among}. " if earlier else ". ")
-                    + f"{choices(value, 'values', seen)} {notes.get('dates as labels')}".strip()
-                )
-        wanted = {spelling(value) for value in self.wanted}
-        if twins := [v for v in seen if spelling(v) in wanted and label_key(v) not in self._wanted]:
-            notes.add(
-                "spelling",
-                f"Rows with {quoted(twins[0])} in `{self.column}` were left out. If that is "
-                "another spelling of what you asked for, give "
-                f"{argument('where', {self.column: [*self.wanted, *twins]})}.",
+    def check_found(self, earlier: list["Filter"]) -> None:
+        found = {label_key(text(cell)) for cell, kept in self.items() if kept}
+        for value in (value for value in self.wanted if label_key(value) not in found):
+            among = argument("where", {each.column: each.wanted for each in earlier})
+            raise DataError(
+                f"No row has {quoted(value)} in `{self.column}`"
+                + (f", among those with {among}. " if earlier else ". ")
+                + choices(value, "values", dict.fromkeys(map(text, self)))
             )
 
 
 class Source(abc.ABC):
     """A table whose first rows are known, and which can be read through as often as needed."""
 
-    names: list[str]
     sample: list[list[Any]]
     separator: str | None = None
 
-    @abc.abstractmethod
-    def select(self, builder: "TableBuilder", filters: Sequence[Filter]) -> None:
-        """Give the builder its columns of the rows that pass every filter."""
+    def __init__(self, header: list[Any]) -> None:
+        if len(header) > _limits.COLUMNS:
+            raise DataError(f"The table has over {_limits.COLUMNS:,} columns, which is the limit.")
+        names = [text(cell).removeprefix("" if at else "# ") for at, cell in enumerate(header)]
+        uses = Counter(names)
+        self.names = [
+            f"column {number}" if not name else name if uses[name] == 1 else f"{name} ({number})"
+            for number, name in enumerate(names, 1)
+        ]
+        self.positions = {name: index for index, name in enumerate(self.names)}
 
     @abc.abstractmethod
-    def rows(self, numbers: Collection[int]) -> list[list[Any]]:
-        """Every cell of a few rows, in the order of the file."""
+    def batches(self, names: list[str], filters: list[Filter]) -> Iterator[Batch]:
+        """These columns of the rows that pass every filter."""
 
     def sampled(self, name: str) -> list[Any]:
-        index = self.positions[name]
-        return [row[index] for row in self.sample]
+        return [row[self.positions[name]] for row in self.sample]
 
-    def set_names(self, names: list[str]) -> None:
-        if len(names) > _limits.COLUMNS:
-            raise DataError(f"The table has over {_limits.COLUMNS:,} columns, which is the limit.")
-        self.names = names
-        self.positions = {name: index for index, name in enumerate(names)}
+    def kind(self, name: str) -> Kind:
+        return usual_kind(map(kind, self.sampled(name)))
 
     def find(self, name: str, purpose: str) -> str:
         """The column that a user means by `name`, whatever its case and spacing."""
-        if name in self.positions:
-            return name
         found = [column for column in self.names if loose(column) == loose(name)]
-        if len(found) != 1:
-            raise DataError(
-                f"There is no column {quoted(name)} {purpose}. "
-                + choices(name, "columns", self.names)
-            )
-        return found[0]
+        if name not in found and len(found) != 1:
+            valid = choices(name, "columns", self.names)
+            raise DataError(f"There is no column {quoted(name)} {purpose}. {valid}")
+        return name if name in found else found[0]
 
+    def rows(self, wanted: Collection[int]) -> list[list[Any]]:
+        """Every cell of a few rows, in the order of the file."""
+        batches = self.batches(self.names, [])
+        rows = (row for numbers, _, cells in batches for row in zip(numbers, *cells, strict=True))
+        return list(islice((cells for number, *cells in rows if number in wanted), len(wanted)))
 
-class TableBuilder:
-    """Gathers the kept rows, a batch at a time. The `pooled` columns share one list of cells."""
-
-    def __init__(self, names: Sequence[str], pooled: Sequence[str]) -> None:
-        self.names = names
-        self._codes_by_cell: dict[str, dict[Any, int]] = {
-            name: defaultdict(count().__next__) for name in names
-        }
-        self._codes_by_cell |= dict.fromkeys(pooled, defaultdict(count().__next__))
-        self._codes = {name: [np.zeros(0, np.int32)] for name in names}
-        self._numbers, self._filled = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)]
-        self._rows = 0
-
-    def encode(self, name: str, cells: Iterable[Any]) -> np.ndarray:
-        return np.fromiter(map(self._codes_by_cell[name].__getitem__, cells), np.int32)
-
-    def add(self, codes: dict[str, np.ndarray], numbers: Any, filled: Any) -> None:
-        self._rows += len(numbers)
-        if self._rows * len(codes) > _limits.KEPT_CELLS:
-            raise DataError(
-                f"The rows and columns asked for hold over {_limits.KEPT_CELLS:,} cells, which is "
-                'the limit. Keep fewer, with where={"COLUMN": "VALUE"} or columns=["COLUMN"].'
-            )
-        for name, batch in codes.items():
-            self._codes[name].append(batch)
-        self._numbers.append(np.asarray(numbers, np.int64))
-        self._filled.append(np.asarray(filled, np.int32))
-
-    def table(self) -> Table:
-        pools = {id(pool): pool for pool in self._codes_by_cell.values()}
-        cells = {key: list(pool) for key, pool in pools.items()}
-        columns = {
-            name: Column(np.concatenate(batches), cells[id(self._codes_by_cell[name])])
-            for name, batches in self._codes.items()
-        }
-        return Table(columns, np.concatenate(self._numbers), np.concatenate(self._filled))
+    def read(self, names: list[str], filters: list[Filter], pooled: Sequence[str] = ()) -> Table:
+        """The `pooled` columns share one list of cells."""
+        codes: dict[str, dict[Any, int]] = {name: defaultdict(count().__next__) for name in names}
+        codes |= dict.fromkeys(pooled, defaultdict(count().__next__))
+        blocks, size = [np.zeros((len(names) + 2, 0), np.int32)], 0
+        for numbers, filled, columns in self.batches(names, filters):
+            if (size := size + len(numbers) * len(names)) > _limits.KEPT_CELLS:
+                raise DataError(
+                    f"The rows and columns asked for hold over {_limits.KEPT_CELLS:,} cells, which "
+                    'is the limit. Keep fewer, with where={"COLUMN": "VALUE"} or columns="COLUMN".'
+                )
+            coded = [[*map(codes[n].__getitem__, x)] for n, x in zip(names, columns, strict=True)]
+            blocks.append(np.array([numbers, filled, *coded], np.int32))
+        for index, each in enumerate(filters):
+            each.check_found(filters[:index])
+        numbers, filled, *rows = np.concatenate(blocks, axis=1)
+        pool = list(codes[pooled[0]]) if pooled else []
+        cells = [pool if name in pooled else list(codes[name]) for name in names]
+        return Table(dict(zip(names, map(Column, rows, cells), strict=True)), numbers, filled)

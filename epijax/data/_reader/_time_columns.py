@@ -1,106 +1,77 @@
-"""The times of a table's rows. One way of reading must fit the whole column."""
+"""The cells of a column of times. One way of reading must fit them all."""
 
 import datetime
 import re
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epijax.data._reader import _dates
 from epijax.data._reader._cells import folded, text
-from epijax.data._reader._dates import ORDERS, Stamp
-from epijax.data._reader._header import SERIALS
+from epijax.data._reader._dates import ORDERS, SERIALS, Stamp
 from epijax.data._reader._kinds import mentions, time_unit
-from epijax.data._reader._messages import Notes, argument, quoted
-from epijax.data._reader._numbers import is_number, readings
+from epijax.data._reader._messages import Place, argument, quoted
+from epijax.data._reader._numbers import readings
 from epijax.data._reader._options import Options
 from epijax.data._times import describe_time
 from epijax.runtime._errors import DataError
 
-# Names the first row that has a given cell.
-Place = Callable[[int], str]
-
-_SERIAL_OF_1970 = 25569
 # The numbers after which a count of days, weeks or months starts again.
 _LAST_OF_CYCLE = {"day": (28, 29, 30, 31, 365, 366), "week": (52, 53), "month": (12,)}
 _SECOND = 1 / 86400
 
 
 class Times(NamedTuple):
-    """Each distinct cell's time, or NaN. `unit` is "day", "week", "month", or None if undated."""
+    """Each distinct cell's day number, or NaN. `unit` is "day", "week" or "month"."""
 
     values: np.ndarray
-    unit: str | None
-
-
-def numbered_date(label: str) -> bool:
-    """Whether a number could be a date: 20200301, or a spreadsheet's 43891."""
-    return _from_number(readings(label)[0], SERIALS) is not None
+    unit: str
 
 
 def read_times(
-    name: str,
-    cells: Sequence[Any],
-    others: Sequence[Any],
-    place: Place,
-    options: Options,
-    notes: Notes,
+    name: str, cells: list[Any], others: list[Any], place: Place, options: Options
 ) -> Times | None:
     """Read one column's distinct cells as dates, or return None if they are plain numbers.
 
-    `others` are cells of the same column in rows that were not kept, which can show the order of
-    day and month.
+    `others` are cells of rows that were not kept, which can show the order of day and month.
     """
-    labels = [text(cell) for cell in cells]
-    form = options.date_format
+    labels, form = [text(cell) for cell in cells], options.date_format
     if form == "number":
         return None
-    if form and re.search("%[WUV]", form) and not re.search("%[djuwaA]", form):
-        return _weeks_by_format(name, labels, form, place, options.weeks, notes)
     if form and "%" in form:
-        return _by_format(cells, labels, form)
+        return _by_format(cells, form, place, options.weeks)
     stamps = [_dates.stamp(label) for label in labels]
-    numbers = [readings(cell)[0] if is_number(cell) else None for cell in cells]
-    numeric = sum(number is not None for number in numbers)
+    numbers = {
+        at: x for at, cell in enumerate(cells) if not np.isnan(x := np.fmax(*readings(cell)))
+    }
     # The most common spelling decides, since a note below the table can be a date too.
     dates = sum(stamp is not None for stamp in stamps)
-    if periods := _weeks_or_months(name, labels, max(dates, numeric / 2), place, options):
+    if periods := _weeks_or_months(name, labels, max(dates, len(numbers) / 2), place, options):
         return periods
-    if numeric > dates and not _numbers_are_dates(name, numbers, place, form):
-        _check_plain_numbers(name, labels, numbers, place)
+    if len(numbers) > dates and not form and not _are_dates(name, numbers, labels, place):
         return None
     # Alone in a column of dates, a serial number can be from before 1970.
     serials = (1, np.inf) if form == "serial" else (10_000, SERIALS[1])
-    for index, number in enumerate(numbers):
-        stamps[index] = stamps[index] if number is None else _from_number(number, serials)
+    for at, number in numbers.items():
+        stamps[at] = _dates.numbered(number, serials)
     _check_not_half_converted(cells, stamps, place)
     order = form if form in ORDERS else _order(labels, stamps, others, place)
     return Times(_on_the_clock(stamps, str(order), options.line_list), "day")
 
 
-def with_clock(days: np.ndarray, cells: Sequence[Any], codes: np.ndarray) -> np.ndarray:
-    """Day numbers with any time of day put back, which orders two releases on one day."""
-    stamps = [_dates.stamp(text(cell)) for cell in cells]
-    clock = np.array([stamp.clock if stamp else 0.0 for stamp in stamps])[codes]
-    return np.where(days % 1, days, days + clock)
-
-
-def combine_times(
-    names: list[str], cells: Sequence[Sequence[Any]], place: Place, options: Options
-) -> Times:
+def combine_times(names: list[str], cells: list[Any], place: Place, weeks: str | None) -> Times:
     """Read distinct pairs of a year and a week or month, or triples of year, month and day."""
-    units = ["year", "month", "week", "day"]
+    units, order = ["year", "month", "week", "day"], list(range(len(names)))
     if all(time_unit(name) in units for name in names):
-        order = sorted(range(len(names)), key=lambda i: units.index(str(time_unit(names[i]))))
-        names, cells = [names[i] for i in order], [[row[i] for i in order] for row in cells]
-    parts = [tuple(map(_whole_number, row)) for row in cells]
+        order.sort(key=lambda at: units.index(str(time_unit(names[at]))))
+    parts = [tuple(_whole_number(row[at]) for at in order) for row in cells]
     if len(names) == 3:
-        return Times(_days(_dates.day_of, parts), "day")
-    if mentions(names[1], "month"):
+        return Times(_days(datetime.date, parts), "day")
+    if mentions(names[order[1]], "month"):
         return Times(_days(_dates.month_end, parts), "month")
-    return _weeks(" ".join(names), parts, place, options.weeks)
+    return _weeks(parts, place, weeks or _system_in(" ".join(names)))
 
 
 def _whole_number(cell: Any) -> int | None:
@@ -109,170 +80,117 @@ def _whole_number(cell: Any) -> int | None:
     return int(whole[0]) if whole else _dates.month_number(label)
 
 
-def _days(convert: Callable[..., int | None], parts: Sequence[Any]) -> np.ndarray:
-    return np.array([convert(*row) if row and None not in row else None for row in parts], float)
+def _days(convert: Callable[..., Any], parts: Sequence[Any]) -> np.ndarray:
+    return np.array([_dates.day_of(convert, *row) if row else None for row in parts], float)
 
 
 def _weeks_or_months(
     name: str, labels: list[str], rivals: float, place: Place, options: Options
 ) -> Times | None:
     weekly = mentions(name, "week") or (options.weeks is not None and not options.weekly)
-    named = [_dates.named_week(label) for label in labels]
-    months = [_dates.named_month(label) for label in labels]
-    pairs = [_dates.year_and_number(label) for label in labels]
     if weekly or mentions(name, "month"):
-        joined = [re.fullmatch(r"((?:19|20)\d\d)\.?(\d\d)", label) for label in labels]
-        pairs = [(int(m[1]), int(m[2])) if m else p for m, p in zip(joined, pairs, strict=True)]
-    found = [a or b or c for a, b, c in zip(named, months, pairs, strict=True)]
+        labels = [re.sub(r"^((?:19|20)\d\d)\.?(\d\d)$", r"\1-\2", label) for label in labels]
+    found = [_dates.period(label) for label in labels]
     if sum(map(bool, found)) <= rivals:
         return None
-    if any(named) or not any(months) and (weekly or any(p and p[1] > 12 for p in pairs)):
-        # 2020-W05 is the notation of ISO 8601.
-        standard = any(re.fullmatch(r"\d{4}-?W\d\d", label) for label in labels)
-        return _weeks(name, found, place, options.weeks, "iso" if standard else None)
-    return Times(_days(_dates.month_end, found), "month")
+    units, parts = {each.unit for each in found if each}, [each and each[:2] for each in found]
+    weekly |= any(each and each.number > 12 for each in found)
+    if "week" not in units and ("month" in units or not weekly):
+        return Times(_days(_dates.month_end, parts), "month")
+    standard = any(re.fullmatch(r"\d{4}-?W\d\d", label) for label in labels)  # ISO 8601
+    usual = "iso" if standard and "epi" not in folded(name) else None
+    return _weeks(parts, place, options.weeks or _system_in(name) or usual)
 
 
-def _weeks(
-    name: str, parts: Sequence[Any], place: Place, stated: str | None, usual: str | None = None
-) -> Times:
-    hint = re.search(r"mmwr|cdc|(?<![a-z])iso|epi", folded(name))
-    hinted = {"mmwr": "mmwr", "cdc": "mmwr", "iso": "iso", "epi": None}[hint[0]] if hint else usual
-    weeks = stated or hinted
-    for index, row in enumerate(parts):
-        if not row or None in row:
-            continue
-        year, week = row
+def _system_in(name: str) -> str | None:
+    found = re.search(r"mmwr|cdc|(?<![a-z])iso", folded(name))
+    return found[0].replace("cdc", "mmwr") if found else None
+
+
+def _weeks(parts: Sequence[Any], place: Place, weeks: str | None) -> Times:
+    for at, (year, week) in ((at, row) for at, row in enumerate(parts) if row and None not in row):
         if weeks is None:
             raise DataError(
-                f"{place(index)} is for week {week} of {year}, and there are two ways to number "
+                f"{place(at)} is for week {week} of {year}, and there are two ways to number "
                 'weeks. Give weeks="iso" (Monday to Sunday, as in Europe) or weeks="mmwr" (Sunday '
                 "to Saturday, as in the Americas)."
             )
-        if week == 53 and _dates.week_end(year, week, weeks) is None:
+        if week == 53 and _dates.day_of(_dates.week_end, weeks, year, week) is None:
             other = "mmwr" if weeks == "iso" else "iso"
-            hope = f' It has with weeks="{other}".' if _dates.week_end(year, week, other) else ""
-            raise DataError(f"{place(index)}: {year} has no {weeks.upper()} week 53.{hope}")
-    return Times(_days(lambda year, week: _dates.week_end(year, week, str(weeks)), parts), "week")
-
-
-def _numbers_are_dates(name: str, numbers: list[Any], place: Place, form: str | None) -> bool:
-    if form is not None:
-        return True
-    present = {index: number for index, number in enumerate(numbers) if number is not None}
-    first = next(iter(present))
-    dates = sum(_from_number(number, SERIALS) is not None for number in present.values())
-    is_named = mentions(name, "date")
-    if dates > len(present) / 2 and (is_named or present[first] > 1e7):
-        return True
-    if dates == len(present) or (is_named and present[first] >= 10_000):
-        raise DataError(
-            f"{place(first)} has the time {present[first]:.15g}, which could be a date. Give "
-            + "".join(f"{way}, or " for way in _formats_of(list(present.values())))
-            + 'date_format="number" for a plain number.'
-        )
-    return False
-
-
-def _formats_of(numbers: list[float]) -> list[str]:
-    """Each format that reads all these numbers, with the date that it makes of the first."""
-    ways = []
-    if all(10_000 <= number <= SERIALS[1] for number in numbers):
-        date = describe_time(int(numbers[0]) - _SERIAL_OF_1970, 0)
-        ways.append(f'date_format="serial" for a spreadsheet\'s {date}')
-    labels = [text(number) for number in numbers]
-    forms = {6: ["%y%m%d", "%d%m%y", "%m%d%y"], 8: ["%d%m%Y", "%m%d%Y"]}
-    for form in forms.get(max(map(len, labels)), []):
-        dates = [_dates.formatted(label.zfill(6 + 2 * ("Y" in form)), form) for label in labels]
-        if all(dates):
-            ways.append(f"{argument('date_format', form)} for {dates[0]:%Y-%m-%d}")
-    return ways
-
-
-def _check_plain_numbers(name: str, labels: list[str], numbers: list[Any], place: Place) -> None:
-    """Refuse numbers that stand for a calendar, whose order or spacing would be misread."""
-    present = [index for index, number in enumerate(numbers) if number is not None]
-    escape = 'If they are plain numbers, give date_format="number".'
-    if all(re.fullmatch(r"(19|20)\d\d([0-4]\d|5[0-3])", labels[i]) for i in present):
-        monthly = all(1 <= numbers[index] % 100 <= 12 for index in present)
-        months = ', and for a year and a month date_format="%Y%m"' * monthly
-        raise DataError(
-            f"{place(present[0])} has the time {labels[present[0]]}. For a year and a week give "
-            f'weeks="iso" or weeks="mmwr"{months}. {escape}'
-        )
-    if mentions(name, "date") and all(re.fullmatch(r"\d\d?\.\d\d", labels[i]) for i in present):
-        raise DataError(
-            f"{place(present[0])} has the date {labels[present[0]]}, which has no year. Add the "
-            f"year to the file's dates. {escape}"
-        )
-    cycle = _LAST_OF_CYCLE.get(time_unit(name) or "", ())
-    steps = list(pairwise(present))
-    rises = [step for step in steps if numbers[step[0]] < numbers[step[1]]]
-    falls = [step for step in steps if numbers[step[0]] > numbers[step[1]]]
-    against = min(falls, rises, key=len)
-    if len(against) == 1 and len(steps) > 1:
-        low, high = sorted(numbers[index] for index in against[0])
-        if low == 1 and high in cycle:
             raise DataError(
-                f"{place(against[0][1])}: `{name}` starts again, between {high:g} and 1, so its "
-                f"order cannot be told. Add a column for the year, or full dates. {escape}"
+                f'{place(at)}: {year} has no {weeks.upper()} week 53. Try weeks="{other}".'
             )
+    return Times(_days(partial(_dates.week_end, str(weeks)), parts), "week")
 
 
-def _from_number(number: float, serials: tuple[float, float]) -> Stamp | None:
-    if 1e7 <= number < 1e8 and number % 1 == 0:
-        year, rest = divmod(int(number), 10_000)
-        day = _dates.day_of(year, *divmod(rest, 100)) if 1700 < year < 2200 else None
+def _are_dates(name: str, numbers: dict[int, float], labels: list[str], place: Place) -> bool:
+    """Whether numbers are dates. Those that may stand for a calendar in another way are refused."""
+    rows, values = list(numbers), np.array(list(numbers.values()))
+    labels, is_named = [labels[at] for at in rows], mentions(name, "date")
+    dates = np.mean([_dates.numbered(number) is not None for number in values])
+    if dates > 0.5 and (is_named or values[0] > 1e7):
+        return True
+    problem = f"{place(rows[0])} has the time {labels[0]}"
+    steps = np.diff(values)
+    against = min(np.flatnonzero(steps < 0), np.flatnonzero(steps > 0), key=len)
+    ends = sorted(values[against[0] : against[0] + 2]) if len(against) == 1 < len(steps) else [0, 0]
+    if dates == 1 or (is_named and values[0] >= 10_000):
+        problem += ", which could be a date." + "".join(_formats_of(values))
+    elif all(re.fullmatch(r"(19|20)\d\d([0-4]\d|5[0-3])", label) for label in labels):
+        problem += '. For a year and a week give weeks="iso" or weeks="mmwr".'
+        problem += ' For a year and a month give date_format="%Y%m".'
+    elif is_named and all(re.fullmatch(r"\d\d?\.\d\d", label) for label in labels):
+        problem += ", which has no year. Add the year to the file's dates."
+    elif ends[0] == 1 and ends[1] in _LAST_OF_CYCLE.get(time_unit(name) or "", ()):
+        problem = f"{place(rows[against[0] + 1])}: `{name}` starts again. Add a column of years."
     else:
-        day = int(number) - _SERIAL_OF_1970 if serials[0] <= number <= serials[1] else None
-    return None if day is None else Stamp(dict.fromkeys(ORDERS, day), number % 1)
+        return False
+    raise DataError(f'{problem} If they are plain numbers, give date_format="number".')
 
 
-def _weeks_by_format(
-    name: str, labels: list[str], form: str, place: Place, stated: str | None, notes: Notes
-) -> Times:
-    parts = [_dates.formatted_week(label, form) for label in labels]
-    if stated or "%V" in form:
-        return _weeks(name, parts, place, stated or "iso")
-    # %W and %U count from the year's first Monday and Sunday, which no agency does.
-    code, last_day, usual = ("%W", 0, "iso") if "%W" in form else ("%U", 6, "mmwr")
+def _formats_of(numbers: np.ndarray) -> list[str]:
+    """A sentence for each format that reads all these numbers."""
+    digits = len(text(numbers.max()))
+    forms = {6: ["%y%m%d", "%d%m%y", "%m%d%y"], 8: ["%d%m%Y", "%m%d%Y"]}.get(digits, [])
+    ways = [
+        way for way in forms if all(_dates.formatted(f"{x:0{digits}.0f}", way) for x in numbers)
+    ]
+    ways = ["serial"] if 10_000 <= numbers.min() <= numbers.max() <= SERIALS[1] else ways
+    return [f" They can be read with {argument('date_format', way)}." for way in ways]
 
-    def end(year: int, week: int) -> int | None:
-        date = _dates.formatted(f"{year} {week} {last_day}", f"%Y {code} %w")
-        return _dates.day_of(date.year, date.month, date.day) if date else None
 
-    days = _days(end, parts)
-    others = _days(lambda year, week: _dates.week_end(year, week, usual), parts)
-    if not any(part and part[1] == 0 for part in parts):
-        for index in np.flatnonzero(np.abs(days - others) > 0).tolist()[:1]:
-            notes.add(
-                "week code",
-                f"{place(index)} has {quoted(labels[index])}, a week that ends on "
-                f"{describe_time(days[index], 0)} as {code} counts. If it is an {usual.upper()} "
-                f"week, which ends on {describe_time(others[index], 0)}, give "
-                f"{argument('weeks', usual)} too.",
-            )
+def _by_format(cells: list[Any], form: str, place: Place, weeks: str | None) -> Times:
+    daily, yearly = re.search("%[djuwaAxc]", form), not re.search("%[mbB]", form)
+    if (code := re.search("%[WUV]", form)) and not daily:
+        parts = [_dates.formatted_week(text(cell), form) for cell in cells]
+        if weeks or code[0] == "%V":
+            return _weeks(parts, place, weeks or "iso")
+        return _weeks_of_strptime(parts, code[0], place)
+
+    dates = [x if isinstance(x, datetime.date) else _dates.formatted(text(x), form) for x in cells]
+    if daily:
+        return Times(_days(datetime.date, [x and (x.year, x.month, x.day) for x in dates]), "day")
+    months = [date and (date.year, 12 if yearly else date.month) for date in dates]
+    return Times(_days(_dates.month_end, months), "day" if yearly else "month")
+
+
+def _weeks_of_strptime(parts: list[Any], code: str, place: Place) -> Times:
+    """%W and %U count from the year's first Monday and Sunday, which no agency does."""
+    last_day, usual = (0, "iso") if code == "%W" else (6, "mmwr")
+    labels = [f"{part[0]} {part[1]} {last_day}" if part else "" for part in parts]
+    days = _by_format(labels, f"%Y {code} %w", place, None).values
+    official = _days(partial(_dates.week_end, usual), parts)
+    has_week_0 = any(part and part[1] == 0 for part in parts)
+    for at in np.flatnonzero((np.abs(days - official) > 0) & (not has_week_0)).tolist():
+        raise DataError(
+            f"{place(at)} has a week that ends on {describe_time(days[at], 0)} as {code} counts, "
+            f"and on {describe_time(official[at], 0)} as agencies do. Give "
+            f"{argument('weeks', usual)} too, or else write the dates in the file."
+        )
     return Times(days, "week")
 
 
-def _by_format(cells: Sequence[Any], labels: list[str], form: str) -> Times:
-    daily, yearly = re.search("%[djuwaAxc]", form), not re.search("%[mbB]", form)
-
-    def read(cell: Any, label: str) -> int | None:
-        date = cell if isinstance(cell, datetime.date) else _dates.formatted(label, form)
-        if date is None:
-            return None
-        if daily:
-            return _dates.day_of(date.year, date.month, date.day)
-        return _dates.month_end(date.year, 12 if yearly else date.month)
-
-    unit = "day" if daily or yearly else "month"
-    return Times(np.array(list(map(read, cells, labels)), float), unit)
-
-
-def _check_not_half_converted(
-    cells: Sequence[Any], stamps: list[Stamp | None], place: Place
-) -> None:
+def _check_not_half_converted(cells: list[Any], stamps: list[Stamp | None], place: Place) -> None:
     """A spreadsheet set for the other order swaps the dates that it can, and leaves the rest."""
     typed = [cell for cell in cells if isinstance(cell, datetime.date)]
     left = [index for index, stamp in enumerate(stamps) if stamp and len(stamp.days) == 1]
@@ -284,25 +202,18 @@ def _check_not_half_converted(
         )
 
 
-def _order(
-    labels: list[str], stamps: list[Stamp | None], others: Sequence[Any], place: Place
-) -> str:
+def _order(labels: list[str], stamps: list[Stamp | None], others: list[Any], place: Place) -> str:
     """The order of day, month and year that reads the most dates."""
-    known = [stamp for stamp in stamps if stamp]
-    known += [stamp for cell in others if (stamp := _dates.stamp(text(cell)))]
-    days = {
-        order: [stamp.days[order] for stamp in known if order in stamp.days] for order in ORDERS
-    }
+    known = [x.days for x in [*stamps, *map(_dates.stamp, map(text, others))] if x]
+    days = {order: [each[order] for each in known if order in each] for order in ORDERS}
     most = max(map(len, days.values()))
     orders = [order for order in ORDERS if len(days[order]) == most]
-    if len(orders) > 1 and most:
-        # 20-03-01 is rare, so it is believed only where it brings the dates closer together.
-        spans = {order: np.ptp(days[order]) for order in orders}
-        if "ymd" in orders and all(spans["ymd"] >= span for span in spans.values()):
-            orders.remove("ymd")
-        # No country writes the month first with points.
-        if {"dmy", "mdy"} <= set(orders) and not any(re.match(r"\d\d?[-/]", x) for x in labels):
-            orders.remove("mdy")
+    # 20-03-01 is rare, so it is believed only where it brings the dates closer together.
+    if most and "ymd" in orders[:-1] and max(orders, key=lambda o: np.ptp(days[o])) == "ymd":
+        orders.remove("ymd")
+    # No country writes the month first with points.
+    if {"dmy", "mdy"} <= set(orders) and not any(re.match(r"\d\d?[-/]", x) for x in labels):
+        orders.remove("mdy")
     for index, stamp in enumerate(stamps):
         ways = {stamp.days[o]: o for o in orders if o in stamp.days} if stamp else {}
         if len(ways) > 1:
@@ -318,11 +229,8 @@ def _on_the_clock(stamps: list[Stamp | None], order: str, line_list: bool) -> np
     """Day numbers. The time of day is dropped, unless reports come at even steps within a day."""
     rows = [(s.days.get(order, np.nan), s.clock, s.offset) if s else (np.nan,) * 3 for s in stamps]
     days, clock, offset = np.array(rows, float).reshape(-1, 3).T
-    known = ~np.isnan(days)
-    if not clock[known].any():
-        return days
-    universal = days + clock - offset
-    if np.all(np.abs(universal - np.round(universal))[known] < _SECOND):
+    known, universal = ~np.isnan(days), days + clock - offset
+    if clock[known].any() and np.all(np.abs(universal - np.round(universal))[known] < _SECOND):
         return np.round(universal)  # dates that were stored as midnight UTC, and shown elsewhere
     gaps = np.diff(np.unique((days + clock)[known]))
     even = gaps.size > 1 and np.mean(gaps < gaps.min() + _SECOND) > 0.5 and gaps.min() < 0.51

@@ -5,8 +5,8 @@ import pandas as pd
 
 from epijax.data._reader._cells import words
 from epijax.data._reader._delay_names import DelayColumns, names_a_delay
-from epijax.data._reader._layout import Layout
-from epijax.data._reader._messages import Notes, argument, quoted
+from epijax.data._reader._layout import Reading
+from epijax.data._reader._messages import argument, quoted
 from epijax.data._reader._options import Options
 from epijax.data._reader._records import Records
 from epijax.data._reader._releases import report_dates
@@ -19,10 +19,10 @@ _KINDS = (
 _SUM_WORDS = {"cum", "cumsum", "cumulative"}
 
 
-def find_triangle(records: Records, layout: Layout, options: Options) -> DelayColumns | None:
+def find_triangle(records: Records, reading: Reading) -> DelayColumns | None:
     """The columns of the delays, if the table is a triangle."""
-    found = [each for each in layout.numbered if any(n in records.values for n in each.names)]
-    if not options.triangle:
+    found = [each for each in reading.numbered if any(n in records.values for n in each.names)]
+    if not reading.options.triangle:
         found = [each for each in found if _is_triangle(records, each)]
     if len(found) > 1:
         raise DataError(
@@ -69,9 +69,7 @@ def _cells(records: Records, columns: DelayColumns) -> np.ndarray:
     return np.stack([records.values.get(name, blank) for name in columns.names], axis=1)
 
 
-def as_vintages(
-    records: Records, columns: DelayColumns, name: str, options: Options, notes: Notes
-) -> Records:
+def as_vintages(records: Records, columns: DelayColumns, reading: Reading) -> Records:
     """A record for the first count of each row, and for each change in it.
 
     They hold the counts so far or, for a line list, the new reports.
@@ -81,8 +79,8 @@ def as_vintages(
             f"{quoted(column)} has a range such as `<5`, and the cells of a triangle must be "
             'numbers. Use the counts as they stood on each date, with as_of="COLUMN".'
         )
-    notes.discard("markers", "zero markers")  # the corner is often written as NA
-    cells = _cells(records, columns)
+    reading.notes.discard("markers", "zero or missing")  # the corner is often written as NA or -
+    options, cells = reading.options, _cells(records, columns)
     if np.isnan(cells).all():
         raise DataError("The chosen rows of the triangle hold no numbers.")
     as_of = _dates_of_cells(records, columns, cells, options)
@@ -95,11 +93,8 @@ def as_vintages(
     before = pd.DataFrame(cells).ffill(axis=1).shift(axis=1).to_numpy(float)
     rows, delays = np.nonzero(~np.isnan(cells) & (cells != before))
     values = cells - np.nan_to_num(before) if options.line_list else cells
-    return (
-        records._replace(values={}, ranges={})
-        .take(rows)
-        ._replace(values={name: values[rows, delays]}, as_of=as_of[rows, delays])
-    )
+    series = {reading.new_name or columns.series: values[rows, delays]}
+    return records.take(rows)._replace(values=series, ranges={}, as_of=as_of[rows, delays])
 
 
 def _dates_of_cells(

@@ -17,8 +17,9 @@ _WHAT = "The contact matrix"
 def contact_matrix(contacts: Any, population: Any, *, merge: Any = None, to: Any = None) -> Any:
     """Check a contact matrix, to put in `params` and use as `p.contacts @ (x.I / x.N)`.
 
-    Every contact has two ends, so `population[i] * contacts[i, j]` should be symmetric. It warns
-    where that holds much better for the transpose. `merge` and `to` both keep that symmetry.
+    Every contact has two ends, so `population[i] * contacts[i, j]` should be symmetric. It
+    refuses a matrix if that holds much better for the transpose, or for rates of contact with one
+    person, which are symmetric themselves. `merge` and `to` both keep that symmetry.
 
     Parameters
     ----------
@@ -57,6 +58,7 @@ def contact_matrix(contacts: Any, population: Any, *, merge: Any = None, to: Any
         )
     if not (np.all((matrix >= 0) & (matrix < np.inf)) and np.all((sizes > 0) & (sizes < np.inf))):
         raise ModelError(f"{_WHAT} needs entries of 0 or more, and each group a positive size.")
+    _check_per_person(matrix, sizes)
     _check_orientation(matrix, sizes)
 
     # A plain matrix's groups are named by the population, if by anything.
@@ -130,6 +132,21 @@ def _moved(
         groups = f"{len(sizes)} groups" if labels is None else listing(labels)
         raise ModelError(f"`to` needs a positive size for each of {groups}.")
     return matrix * (new / new.sum()) / (sizes / sizes.sum()), new
+
+
+def _check_per_person(matrix: np.ndarray, sizes: np.ndarray) -> None:
+    """Contacts per person are symmetric only between groups of one size."""
+    given, asymmetry = _imbalance(matrix, sizes), _imbalance(matrix, np.ones(len(sizes)))
+    # A table that is symmetric to its last digits was made so. Any other may be a noisy survey.
+    made_symmetric = asymmetry < 0.005 and given > 0.02
+    if made_symmetric or given > 3 * asymmetry + 0.05 and asymmetry < _imbalance(matrix.T, sizes):
+        raise ModelError(
+            f"{_WHAT} is symmetric though its groups differ in size, so it cannot hold contacts "
+            f"per person: reciprocity fails by {given:.0%}. If its columns were divided by the "
+            "groups' shares of the population, multiply them by those shares. If it holds rates "
+            "per capita, multiply its columns by the population; if total contacts, divide its "
+            "rows by it. To use it as it is, put the table itself in the parameters."
+        )
 
 
 def _check_orientation(matrix: np.ndarray, sizes: np.ndarray) -> None:

@@ -37,6 +37,8 @@ def data_attrs(data: Any) -> dict[str, str]:
         fields |= {"ranges": _packed(data._ranges), "terms": list(data._terms.items())}
     if data._spans is not None or data._axis:
         fields |= {"spans": data._spans, "axis": data._axis}
+    if data._unit:
+        fields["unit"] = data._unit
     if (vintages := data._vintages) is not None:  # a model may learn from them
         parts = {"times": vintages.times, "as_of": vintages.as_of}, vintages.series
         fields["vintages"] = list(map(_packed, (*parts, vintages.covariates, vintages.periods)))
@@ -66,7 +68,7 @@ def fitted_data(result: "xr.DataTree") -> Observations | None:
     vintages = _vintages(*map(_unpacked, fields["vintages"])) if "vintages" in fields else None
     rows = _frozen(fields["times"]), _frozen(fields.get("spans")), fields.get("axis", "")
     terms = _frozen(fields.get("terms", []))
-    structure = *rows, schedules, terms, _frozen(fields["labels"]), vintages
+    structure = *rows, fields.get("unit"), schedules, terms, _frozen(fields["labels"]), vintages
     return Observations.tree_unflatten(structure, leaves)
 
 

@@ -96,10 +96,12 @@ def test_a_count_of_unknown_date_is_reported(read):
         assert len(read(dated(["2020-03-01", "2020-03-02", "Date not known"]))) == 2
 
 
-def test_a_mistyped_year_is_noticed(read):
+def test_a_mistyped_year_is_refused(read):
     cells = [f"2020-03-0{day}" for day in range(1, 7)] + ["2002-03-07"]
-    with pytest.warns(ej.DataWarning, match="Row 8 is for 2002-03-07"):
+    with pytest.raises(ej.DataError, match="Row 8 is for 2002-03-07"):
         read(dated(cells))
+    assert len(read(dated(cells), start="2020-01-01")) == 6
+    assert days(read(dated(cells), start="2002-01-01"))[0] == "2002-03-07"
 
 
 def test_numbers_that_could_be_dates(read):

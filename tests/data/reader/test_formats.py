@@ -197,7 +197,7 @@ def test_a_failed_formula_is_missing_and_pointed_out(read, as_text):
     content = workbook({"Cover": [["#REF!"]], "Data": rows})
     if as_text:
         content = "\n".join(",".join(str(cell or "") for cell in row) for row in rows)
-    with pytest.warns(ej.DataWarning, match="Row 4 of `cases` has `#DIV/0!`.*2 more"):
+    with pytest.warns(ej.DataWarning, match="Row 4 of `cases` has `#DIV/0!`, one of 3 values"):
         assert_array_equal(read(content)["cases"], [4, np.nan, np.nan, np.nan, 9])
     read(content, missing=["#DIV/0!", "#REF!"])
 
@@ -213,7 +213,7 @@ def test_error_cells_as_excel_writes_them(read):
             )
             for name, part in files.items()
         }
-        with pytest.warns(ej.DataWarning, match="Row 6 of `cases` has `#REF!`.*that.$"):
+        with pytest.warns(ej.DataWarning, match="Row 6 of `cases` has `#REF!`, one of 1 value"):
             read(zipped(changed))
 
 
@@ -247,13 +247,15 @@ def test_a_broken_file_is_refused_with_its_cause(read, content, message):
         read(content)
 
 
-def test_a_file_cut_short_gives_a_warning(read):
-    with pytest.warns(ej.DataWarning, match="Row 5 has 2 cells"):
+def test_a_file_cut_short_is_refused(read):
+    with pytest.raises(ej.DataError, match="Row 5 has 2 cells"):
         read(PLAIN + "2020-03-16,1")
+    with pytest.warns(ej.DataWarning, match="Row 2 has 2 cells"):
+        assert_array_equal(read(PLAIN.replace(",4,0", ",4"))["deaths"], [np.nan, 1, 2])
 
 
-def test_a_second_table_gives_a_warning(read):
-    with pytest.warns(ej.DataWarning, match="Row 5 looks like the header of another table"):
+def test_a_second_table_is_refused(read):
+    with pytest.raises(ej.DataError, match="Row 5 looks like the header of another table"):
         read(PLAIN + "date,deaths,cases\n2020-03-16,1,30\n")
 
 

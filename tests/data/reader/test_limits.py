@@ -32,7 +32,7 @@ def test_a_stray_cell_far_out_in_a_sheet(read):
     book, content = openpyxl.Workbook(write_only=False), io.BytesIO()
     book.active["A1"], book.active["XFD1048576"] = "date", 1
     book.save(content)
-    with pytest.raises(ej.DataError, match="reaches to cell XFD1048576"):
+    with pytest.raises(ej.DataError, match="limit exceeded.*100000000"):
         read(content.getvalue())
 
 

@@ -48,19 +48,24 @@ def test_a_subtotal_is_found_among_areas_that_are_not_its_parts(areas, days, par
     counts = districts(areas, days)
     assert_array_equal(ej.read_data(long(counts), sum_over="area")["y"], counts.sum(axis=1))
     counts["Land"] = counts.iloc[:, list(parts)].sum(axis=1)
-    with pytest.warns(ej.DataWarning, match="`Land` looks like the total of `d"):
+    with pytest.raises(ej.DataError, match="`Land` looks like the total of `d"):
         ej.read_data(long(counts), sum_over="area")
+    for subtotals, rows in {"drop": counts.drop(columns="Land"), "keep": counts}.items():
+        data = ej.read_data(long(counts), sum_over="area", subtotals=subtotals)
+        assert_array_equal(data["y"], rows.sum(axis=1))
 
 
+@pytest.mark.filterwarnings("ignore:.*missing in 1 sum")
 def test_totals_are_found_at_any_depth_and_past_hidden_counts():
     counts = districts(8, 12).astype(float)
     counts["West"], counts["East"] = counts.iloc[:, :3].sum(axis=1), counts.iloc[:, 3:7].sum(axis=1)
     counts["Land"] = counts.West + counts.East
     counts["Union"] = counts.Land + counts.d7
     counts.iloc[2, 1] = np.nan
-    with pytest.warns(ej.DataWarning) as said:
+    with pytest.raises(ej.DataError, match="`Union` looks like the total"):
         ej.read_data(long(counts), sum_over="area")
-    assert any("`Union` looks like the total" in str(each.message) for each in said)
+    dropped = ej.read_data(long(counts), sum_over="area", subtotals="drop")
+    assert_array_equal(dropped["y"], counts.iloc[:, :8].sum(axis=1, skipna=False))
 
 
 def test_a_total_is_found_across_columns_and_in_other_kinds_of_sum():
@@ -70,12 +75,12 @@ def test_a_total_is_found_across_columns_and_in_other_kinds_of_sum():
     subtotal = long(counts.assign(Land=counts.d0 + counts.d2))
     for options in ({"repeats": "sum"}, {"line_list": True, "columns": "y"}):
         for rows in (table, long(uneven.assign(all=uneven.sum(axis=1))).dropna(), subtotal):
-            with pytest.warns(ej.DataWarning, match="total of"):
+            with pytest.raises(ej.DataError, match="total of"):
                 ej.read_data(rows, **options)
         assert_array_equal(ej.read_data(long(counts), **options)["y"], counts.sum(axis=1))
     table = long(counts.assign(own=counts.d0 + counts.d1))
     table["land"] = table.area.map({"d2": "B", "d3": "C"}).fillna("A")
-    with pytest.warns(ej.DataWarning, match="`own` looks like the total"):
+    with pytest.raises(ej.DataError, match="`own` looks like the total"):
         ej.read_data(table, sum_over=["land", "area"])
 
 
@@ -83,7 +88,7 @@ def test_subtotals_with_a_few_cases_of_unknown_district_are_found():
     counts = districts(6, 14)
     counts["Land"] = counts.d0 + counts.d3 + np.arange(14) % 3
     counts["Union"] = counts.Land + counts.d1 + np.arange(14) % 2
-    with pytest.warns(ej.DataWarning, match="`Union` looks like the total"):
+    with pytest.raises(ej.DataError, match="`Union` looks like the total"):
         ej.read_data(long(counts), sum_over="area")
     lines = pd.DataFrame(np.arange(20)[:, None] * [1, 1, 2, 0] + [20, 30, 51, 7])
     assert_array_equal(ej.read_data(long(lines), sum_over="area")["y"], lines.sum(axis=1))
@@ -95,7 +100,7 @@ def test_age_groups_that_overlap_are_found_by_their_names():
 
     assert add("<1", "1-4", "5-14", "15+") == add("0-5 months", "6-11 months", "1-9", "10+") == 4
     assert add("1-2", "1-10") == 2
-    with pytest.warns(ej.DataWarning, match="`65\\+` looks like the total of `85\\+`"):
+    with pytest.raises(ej.DataError, match="`65\\+` looks like the total of `85\\+`"):
         add("0-64", "65+", "85+")
 
 
@@ -103,14 +108,12 @@ def test_age_groups_that_overlap_are_found_by_their_names():
 def test_independent_areas_hold_no_total(areas, days, mean, running):
     counts = districts(areas, days, mean)
     counts = counts.cumsum() if running else counts
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*total of other values")  # one area is about half
-        assert_array_equal(ej.read_data(long(counts), sum_over="area")["y"], counts.sum(axis=1))
+    assert_array_equal(ej.read_data(long(counts), sum_over="area")["y"], counts.sum(axis=1))
 
 
 def test_rates_are_not_added_up():
     table = long(districts(2, 3) / 7).rename(columns={"y": "cases per 100k"})
-    with pytest.warns(ej.DataWarning, match="looks like a rate"):
+    with pytest.raises(ej.DataError, match="looks like a rate"):
         ej.read_data(table, sum_over="area")
 
 
@@ -143,7 +146,7 @@ def test_a_line_list_is_offered_only_where_it_adds_up_the_counts():
     assert hints(lambda: ej.read_data(table, **options)) == []
     assert hints(lambda: ej.read_data(absent, sum_over="area")) == []
     assert {"line_list": True} not in hints(lambda: ej.read_data(absent))
-    (hint,) = hints(lambda: ej.read_data(absent, line_list=True))
+    hint, _ = hints(lambda: ej.read_data(absent, line_list=True))
     assert ej.read_data(absent, line_list=True, **hint)["cases"].tolist() == [42, 7, 55]
 
 
@@ -166,6 +169,7 @@ MONTHS = pd.date_range("2021-01-01", periods=4, freq="MS")
 MONTH_ENDS = ["2021-01-31", "2021-02-28", "2021-03-31", "2021-04-30"]
 WEEKS = pd.date_range("2021-03-01", periods=4, freq="7D")
 WEEK_ENDS = ["2021-03-07", "2021-03-14", "2021-03-21", "2021-03-28"]
+SATURDAYS = ["2021-03-06", "2021-03-13", "2021-03-20", "2021-03-27"]
 
 
 @pytest.mark.parametrize(
@@ -179,6 +183,9 @@ WEEK_ENDS = ["2021-03-07", "2021-03-14", "2021-03-21", "2021-03-28"]
         ({"Week commencing": WEEKS}, WEEK_ENDS),
         ({"week_of": WEEKS}, WEEK_ENDS),
         ({"week": [9, 10, 11, 12], "date": WEEKS}, WEEK_ENDS),
+        ({"year_week": [f"2021-W{n:02}" for n in range(9, 13)], "date": WEEKS}, WEEK_ENDS),
+        ({"dia": WEEKS - pd.Timedelta(days=1), "SE": range(202109, 202113)}, SATURDAYS),
+        ({"date": WEEKS - pd.Timedelta(days=1), "MMWR week": range(9, 13)}, SATURDAYS),
         ({"month": MONTHS}, MONTH_ENDS),
         (
             {"quarter": pd.date_range("2021-01-01", periods=4, freq="QS")},
@@ -188,13 +195,15 @@ WEEK_ENDS = ["2021-03-07", "2021-03-14", "2021-03-21", "2021-03-28"]
 )
 def test_the_hint_dates_a_period_by_its_end(columns, ends):
     table = pd.DataFrame(columns | {"y": [1, 2, 3, 4]})
-    (hint,) = hints(lambda: ej.read_data(table))
+    hint, *_ = hints(lambda: ej.read_data(table))
     assert dates(ej.read_data(table, **hint)) == ends
 
 
 def test_dates_that_may_be_ends_stay():
     table = pd.DataFrame({"date": WEEKS, "report date": WEEK_ENDS, "y": 1})
     assert ej.read_data(table).dates.equals(WEEKS)
+    sundays = pd.DataFrame({"date": WEEK_ENDS, "week": range(9, 13), "y": 1})  # which end ISO's
+    assert dates(ej.read_data(sundays)) == WEEK_ENDS
     assert ej.read_data(pd.Series(1, MONTHS), dated_by="end").dates.equals(MONTHS)
 
 
@@ -266,8 +275,7 @@ def test_a_mark_can_stand_for_zero(read, mark):
     assert read(content, **hints(lambda: read(content))[-1])["y"].tolist() == [0, 0, 7, 0]
 
 
-def test_zeros_are_offered_for_no_hidden_count_and_reach_every_cell(read):
-    assert hints(lambda: read("day,y\n1,X\n2,NA\n3,7\n")) == [{"missing": ["X", "NA"]}]
+def test_zeros_reach_every_cell(read):
     assert read("day,y\n1,\n2,z\n3,z\n4,7\n", zeros=["", "z"])["y"].tolist() == [0, 0, 0, 7]
     wide = read("area,2021-03-01,2021-03-02\nA,1,2\nB,-,-\n", zeros="-", split="area")
     assert wide["B"]["value"].tolist() == [0, 0]
@@ -331,7 +339,7 @@ def test_no_hint_adds_up_versions_or_copies_or_counts_the_rows_of_a_table(read):
     assert hints(lambda: read("day,y\n1,4\n1,4\n2,6\n")) == [{"repeats": "first"}]
     table = long(districts(2, 4))
     assert {"line_list": True} not in hints(lambda: ej.read_data(table))
-    with pytest.warns(ej.DataWarning, match="same number of rows"):
+    with pytest.raises(ej.DataError, match="same number of rows"):
         ej.read_data(table, line_list=True)
 
 

@@ -108,5 +108,5 @@ def test_a_first_try_is_told_what_to_add(raw, name, options, hint):
     ],
 )
 def test_a_total_among_the_summed_rows_is_noticed(raw, name, options, total):
-    with pytest.warns(ej.DataWarning, match=f"`{total}` looks like the total"):
+    with pytest.raises(ej.DataError, match=f"`{total}` looks like the total"):
         ej.read_data(raw / name, **options)

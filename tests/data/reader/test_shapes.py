@@ -229,8 +229,9 @@ def test_the_first_week_of_a_line_list_is_whole(read):
 
 def test_weekly_sums_of_totals_are_noticed():
     table = daily(np.arange(22) * 10)
-    with pytest.warns(ej.DataWarning, match='to_counts="cases"'):
+    with pytest.raises(ej.DataError, match='to_counts="cases"'):
         ej.read_data(table, weekly=True)
+    assert ej.read_data(table, weekly=True, periods={"cases": 1})["cases"][0] == 280
     table.loc[3, "cases"] = nan
     assert_array_equal(ej.read_data(table, weekly=True, to_counts=True)["cases"], [70, 70, 70])
 
