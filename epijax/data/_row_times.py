@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from epijax.data._reader._kinds import counted_in
+from epijax.data._reader._kinds import mentions
 from epijax.data._spans import AGE, age_bands, has_bands, names_age
 from epijax.data._times import FIRST_DAY, LAST_DAY, as_times, describe_time
 from epijax.data._vintages import vintage_order
@@ -40,7 +40,8 @@ def row_times(times: Any, since: Any, as_of: Any, repeats: str | None) -> RowTim
     numbers, dated = as_times(times)
     _check_times(numbers, dated)
     axis = AGE if by_age and not dated else ""
-    unit = None if dated or by_age else counted_in(str(name))
+    units = [unit for unit in ("day", "week", "month", "year") if mentions(str(name), unit)]
+    unit = units[0] if units and not (dated or by_age) else None
     if as_of is not None:
         if since is not None or repeats:
             raise DataError(

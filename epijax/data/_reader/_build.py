@@ -8,12 +8,11 @@ import pandas as pd
 from epijax.data._observations import Observations
 from epijax.data._ranges import Ranged
 from epijax.data._reader import _grid, _history
-from epijax.data._reader._convert import convert, reported
+from epijax.data._reader._convert import check_series, convert, reported
 from epijax.data._reader._layout import Reading
 from epijax.data._reader._messages import Notes, argument
-from epijax.data._reader._new_reports import running_sums
 from epijax.data._reader._records import Records
-from epijax.data._reader._series_checks import check_series
+from epijax.data._reader._releases import running_sums
 from epijax.data._reader._totals import without_totals
 from epijax.data._times import as_dates
 from epijax.runtime._errors import DataError

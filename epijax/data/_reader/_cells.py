@@ -3,27 +3,12 @@
 import datetime
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 _SPACE = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\ufeff\u200b\u200e\u200f]")
-_MARKER = re.compile(
-    r"n[./]?[adr]\.?|n\.?\s?/?[adv]\.|k\.\s?a\.|nan|nat|<na>|null|none|\\n|x{1,3}|\[[a-z]\]"
-    r"|missing|unknown|suppressed|no data|not (available|reported|applicable)"
-    r"|[-–—−‒―‐.·…*?:/_]+|#(n/a|nv|[a-z/0]+[!?])"
-)
-_SUPPRESSED = re.compile(
-    r"\*+|\[c\]|\([cds]\)|: ?c|supp\.?|(data |value )?(suppressed|redacted|masked|withheld)"
-    r"|censored|confidential"
-)
-_ZERO = re.compile(
-    r"[-–—−‒―‐.·_]{1,2}|none|nil|zero|nought|no cases?|keine?|aucun|néant|cero|ninguno|nessuno|nul"
-)
 _FOOTNOTED = re.compile(r"(.*\d)\s?[*†‡]{1,4}\s*")
-_TOTAL = re.compile(
-    r"((grand|sub) ?)?(totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt|insgesamt"
-    r"|all|alle|overall|合计|合計|总计|합계|итого|всего)\b"
-)
 
 
 def text(cell: Any) -> str:
@@ -62,21 +47,6 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
-def is_marker(label: str) -> bool:
-    """Whether this is a usual way to write that a value is missing."""
-    return _MARKER.fullmatch(folded(label)) is not None
-
-
-def is_suppressed(label: str) -> bool:
-    """Whether this is a usual way to write that a value is known, and hidden."""
-    return _SUPPRESSED.fullmatch(folded(label)) is not None
-
-
-def may_be_zero(label: str) -> bool:
-    """Whether some write this for a count of zero."""
-    return _ZERO.fullmatch(folded(label)) is not None
-
-
 def is_comment(label: str) -> bool:
     """Whether a row that starts so is a comment. `#REF!`, `#####` and `#12` are cells."""
     return bool(re.match(r"#+ |//|#[^\W\d]|#\d{4}-", label)) and not is_marker(label)
@@ -88,5 +58,26 @@ def without_footnote(cell: Any) -> Any:
     return found[1] if found else cell
 
 
-def is_total(label: str) -> bool:
-    return _TOTAL.match(folded(label)) is not None
+def spelled(pattern: str) -> Callable[[Any], bool]:
+    """A test of whether a cell is text that matches a pattern, in any case."""
+    matches = re.compile(pattern).fullmatch
+    return lambda cell: isinstance(cell, str) and bool(matches(folded(text(cell))))
+
+
+# The usual ways to write that a value is missing.
+is_marker = spelled(
+    r"n[./]?[adr]\.?|n\.?\s?/?[adv]\.|k\.\s?a\.|nan|nat|<na>|null|none|\\n|x{1,3}|\[[a-z]\]"
+    r"|missing|unknown|suppressed|no data|not (available|reported|applicable)"
+    r"|[-–—−‒―‐.·…*?:/_]+|#(n/a|nv|[a-z/0]+[!?])"
+)
+is_suppressed = spelled(
+    r"\*+|\[c\]|\([cds]\)|: ?c|supp\.?|(data |value )?(suppressed|redacted|masked|withheld)"
+    r"|censored|confidential"
+)
+may_be_zero = spelled(
+    r"[-–—−‒―‐.·_]{1,2}|none|nil|zero|nought|no cases?|keine?|aucun|néant|cero|ninguno|nessuno|nul"
+)
+is_total = spelled(
+    r"((grand|sub) ?)?(totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt|insgesamt"
+    r"|all|alle|overall|合计|合計|总计|합계|итого|всего)\b.*"
+)

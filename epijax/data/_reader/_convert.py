@@ -1,18 +1,21 @@
-"""Totals to counts and back, and days to weeks."""
+"""Totals to counts and back, and days to weeks, where the course of a series allows it."""
 
 import numpy as np
 
 from epijax.data._ranges import HIGH, added, is_range, rises, with_exact
+from epijax.data._reader._dates import MONDAY, SATURDAY, SUNDAY
 from epijax.data._reader._grid import Grid
-from epijax.data._reader._messages import argument, choices
+from epijax.data._reader._layout import Reading
+from epijax.data._reader._messages import argument, choices, counted
 from epijax.data._reader._options import Options
 from epijax.data._reader._table import between_first_and_last
-from epijax.data._revisions import without_falls
+from epijax.data._revisions import POLICIES, without_falls
 from epijax.data._schedule import infer_schedule, stated_schedule
 from epijax.runtime._errors import DataError
 
-# The remainder by 7 of the day number of each system's last weekday.
-_LAST_WEEKDAY = {"iso": 3, "mmwr": 2}
+_LAST_WEEKDAY = {"iso": SUNDAY, "mmwr": SATURDAY}
+_TELLING = 14  # reports, which are enough to tell a running total from a count
+_WITH_WEEKEND = 1.5  # a Monday that takes in the weekend has two to three times a weekday's count
 
 
 class NoWholeWeekError(DataError):
@@ -21,13 +24,13 @@ class NoWholeWeekError(DataError):
 
 def convert(grid: Grid, start: float, options: Options) -> Grid:
     """Apply the options in the one order that makes sense of them all. It changes the grid."""
-    to_counts, to_totals = chosen(grid, options.to_counts), chosen(grid, options.to_totals)
+    to_counts, to_totals = _chosen(grid, options.to_counts), _chosen(grid, options.to_totals)
     for name in {*to_counts, *to_totals, *options.periods} - grid.series.keys():
         raise DataError(f"There is no series `{name}`. {choices(name, 'series', grid.series)}")
     for name in set(to_counts) & set(to_totals):
         raise DataError(f"`{name}` cannot be turned both into counts and into totals.")
     for name in to_counts or (grid.series if options.revisions else []):
-        totals = running_totals(grid, name, start)
+        totals = _running_totals(grid, name, start)
         grid.series[name] = without_falls(name, totals, options.revisions, grid.when)
     for name in to_counts:
         _to_counts(grid, name)
@@ -39,7 +42,7 @@ def convert(grid: Grid, start: float, options: Options) -> Grid:
     return grid
 
 
-def chosen(grid: Grid, names: bool | list[str]) -> list[str]:
+def _chosen(grid: Grid, names: bool | list[str]) -> list[str]:
     return list(grid.series) if names is True else names or []
 
 
@@ -47,7 +50,7 @@ def reported(values: np.ndarray) -> np.ndarray:
     return ~np.isnan(values).reshape(len(values), -1).all(axis=1)
 
 
-def running_totals(grid: Grid, name: str, start: float) -> np.ndarray:
+def _running_totals(grid: Grid, name: str, start: float) -> np.ndarray:
     """Without the falls that need no policy."""
     totals = grid.series[name].copy()
     if name in grid.ranges:  # a range is no fall if it reaches the total before it
@@ -131,3 +134,60 @@ def _weekly(grid: Grid, weeks: str) -> Grid:
     ranges = {name: added(_ends(grid, name), by_week) for name in grid.ranges}
     weekly = Grid(times, True, series, ranges, dict.fromkeys(series, 7.0), grid.constants)
     return weekly.take(np.arange(whole[0], whole[-1] + 1))
+
+
+def check_series(grid: Grid, start: float, reading: Reading) -> None:
+    options = reading.options
+    running = _chosen(grid, options.to_counts or bool(options.revisions))
+    for name, values in grid.series.items():
+        values = _running_totals(grid, name, start) if name in running else values
+        changes = np.diff(values[reported(values)], axis=0)
+        rises, falls = np.sum(changes > 0), np.sum(changes < 0)
+        if name in running and falls >= 5 and falls > (rises + falls) / 4:
+            raise DataError(
+                f"`{name}` falls {falls} times, so it is no running total. Name the series that "
+                'are, as in to_counts="NAME", or read only those.'
+            )
+        if name in running and falls and options.revisions:
+            _check_policy(grid, name, values, options.revisions)
+        if name in _chosen(grid, options.to_counts) or name in grid.periods:
+            continue
+        if options.weekly and rises >= _TELLING and falls <= np.sum(changes == changes) / 50:
+            raise DataError(
+                f"`{name}` hardly ever falls, and the weekly sums of a running total mean nothing. "
+                f"Give {argument('to_counts', name)} if it is one, or "
+                f"{argument('periods', {name: 1})} if each value is a day's count."
+            )
+        if grid.dated and falls:
+            _check_weekends(grid, name, reading)
+
+
+def _check_policy(grid: Grid, name: str, totals: np.ndarray, policy: str) -> None:
+    """One wild total, such as a 0 for no report, makes the wrong policy drop all on one side."""
+    kept = {each: without_falls(name, totals, each, grid.when) for each in POLICIES}
+    lost = {each: int(np.isnan(x).sum() - np.isnan(totals).sum()) for each, x in kept.items()}
+    rows, best = np.flatnonzero(reported(totals)), min(lost, key=lost.__getitem__)
+    halved = np.argwhere(totals[rows[1:]] < totals[rows[:-1]] / 2)
+    if halved.size and lost[policy] > lost[best]:
+        raise DataError(
+            f"`{name}` falls by over half on {grid.when(rows[halved[0, 0] + 1])}, so {policy} "
+            f"would leave out {counted(lost[policy], 'total')}. If that is a slip, give "
+            f"{argument('revisions', best)}. If it is a revision, `start` after that date."
+        )
+
+
+def _check_weekends(grid: Grid, name: str, reading: Reading) -> None:
+    rows = reported(grid.series[name])
+    weekdays, values = grid.times[rows] % 7, grid.series[name][rows]
+    if len(weekdays) < _TELLING or set(weekdays) | {SATURDAY} != set(range(7)) - {SUNDAY}:
+        return
+    message = (
+        f"`{name}` is never reported on a Sunday. Give {argument('periods', {name: 'previous'})} "
+        f"if Monday's count takes in the weekend, or {argument('periods', {name: 1})} if not."
+    )
+    mondays, others = values[weekdays == MONDAY], values[weekdays != MONDAY]
+    if np.nanmean(mondays) > _WITH_WEEKEND * np.nanmean(others):
+        raise DataError(f"{message} It is higher than those of other days.")
+    reading.notes.add(
+        "weekends", f"{message} It is like the others, so it was taken for one day's."
+    )

@@ -15,6 +15,7 @@ from epijax.data._reader._cells import folded
 ORDERS = ("ymd", "dmy", "mdy")
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 SERIALS = (25569, 60000)  # a spreadsheet's numbers for the days from 1970 to 2064
+SATURDAY, SUNDAY, MONDAY = 2, 3, 4  # the remainders by 7 of their day numbers
 _LONGEST_DATE = 60
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.

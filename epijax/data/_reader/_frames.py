@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet
 
-from epijax.data._reader._bytes import Opener
-from epijax.data._reader._table import SAMPLE_ROWS, Batch, Filter, Source
+from epijax.data._reader._table import SAMPLE_ROWS, Batch, Filter, Opener, Source
 from epijax.runtime._errors import DataError
 
 _BATCH_CELLS = 500_000

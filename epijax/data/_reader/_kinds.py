@@ -3,7 +3,7 @@
 import enum
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from epijax.data._reader._cells import is_marker, may_be_zero, text, without_footnote, words
@@ -22,23 +22,10 @@ _TIME_WORDS = {
 }
 _UNITS = {word: unit for unit, names in _TIME_WORDS.items() for word in names.split()}
 _QUALIFIERS = {"iso", "mmwr", "epi", "cdc", "calendar", "number", "no", "num", "nr", "in", "of"}
-_START = re.compile(
-    r"start|begin|commenc|anfang|d[ée]but|in[ií][cz]io"
-    r"|\b(ini|from|von|vom|desde|du|first day|w ?c)\b|\b(week|month) of$"
-)
-_END = re.compile(
-    r"\b((week|month|period|wochen)?end(e|ed|ing|date|datum)?"
-    r"|to|until|till|through|thru|bis|fin|fim|fine|hasta|au|stop|last day)\b"
-)
-_VINTAGE = re.compile(
-    r"\bas ?(of|at)\b|vintage|version|revis|issue|publi|release|update|extract|export|download"
-    r"|snapshot|stand\b"
-)
 
 
 class Kind(enum.Enum):
-    EMPTY = enum.auto()
-    MARKER = enum.auto()
+    BLANK = enum.auto()  # or a marker, such as NA
     NUMBER = enum.auto()
     RANGE = enum.auto()  # a censored value, or a label such as an age group
     DATE = enum.auto()
@@ -46,17 +33,14 @@ class Kind(enum.Enum):
 
 
 VALUES = (Kind.NUMBER, Kind.DATE)
-BLANKS = (Kind.EMPTY, Kind.MARKER)
 
 
 def kind(cell: Any) -> Kind:
     if is_number(without_footnote(cell)):
         return Kind.NUMBER
     label = text(cell)
-    if not label:
-        return Kind.EMPTY
-    if is_marker(label) or may_be_zero(label):
-        return Kind.MARKER
+    if not label or is_marker(label) or may_be_zero(label):
+        return Kind.BLANK
     if is_date(label):
         return Kind.DATE
     return Kind.RANGE if written_range(cell) or is_undetected(cell) else Kind.TEXT
@@ -64,8 +48,8 @@ def kind(cell: Any) -> Kind:
 
 def usual_kind(kinds: Iterable[Kind]) -> Kind:
     """The most common kind, blanks aside. A tie goes to the later cells, as headers come first."""
-    counts = Counter(reversed([each for each in kinds if each not in BLANKS]))
-    return counts.most_common(1)[0][0] if counts else Kind.EMPTY
+    counts = Counter(reversed([each for each in kinds if each is not Kind.BLANK]))
+    return counts.most_common(1)[0][0] if counts else Kind.BLANK
 
 
 def time_unit(name: str) -> str | None:
@@ -76,25 +60,26 @@ def time_unit(name: str) -> str | None:
     return "week" if units == ["year", "week"] else units[0]
 
 
-def names_a_start(name: str) -> bool:
-    return _START.search(" ".join(words(name))) is not None
-
-
-def names_an_end(name: str) -> bool:
-    return _END.search(" ".join(words(name))) is not None
-
-
-def counted_in(name: str) -> str | None:
-    """The unit that a column of plain times is named for, as `week_number` is for "week"."""
-    return next((unit for unit in ("day", "week", "month", "year") if mentions(name, unit)), None)
-
-
-def names_a_vintage(name: str) -> bool:
-    """Whether a column may say when a row was published, rather than what time it is for."""
-    return _VINTAGE.search(" ".join(words(name))) is not None
-
-
 def mentions(name: str, unit: str) -> bool:
     """Whether any word of a name is a word for `unit`."""
     found = words(name)
     return "to" not in found and any(_UNITS.get(word) == unit for word in found)  # cases_to_date
+
+
+def _names(pattern: str) -> Callable[[str], bool]:
+    return lambda name: re.search(pattern, " ".join(words(name))) is not None
+
+
+names_a_start = _names(
+    r"start|begin|commenc|anfang|d[ée]but|in[ií][cz]io"
+    r"|\b(ini|from|von|vom|desde|du|first day|w ?c)\b|\b(week|month) of$"
+)
+names_an_end = _names(
+    r"\b((week|month|period|wochen)?end(e|ed|ing|date|datum)?"
+    r"|to|until|till|through|thru|bis|fin|fim|fine|hasta|au|stop|last day)\b"
+)
+# Such a column may say when a row was published, rather than what time it is for.
+names_a_vintage = _names(
+    r"\bas ?(of|at)\b|vintage|version|revis|issue|publi|release|update|extract|export|download"
+    r"|snapshot|stand\b"
+)

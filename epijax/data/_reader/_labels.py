@@ -45,12 +45,9 @@ def check_filters(filters: list[Filter], options: Options, notes: Notes) -> None
         check_not_dates(each.column, dict.fromkeys(map(text, each)), notes)
         wanted, left_out = set(map(_spelling, each.wanted)), [text(x) for x in each if not each[x]]
         if twins := [label for label in left_out if _spelling(label) in wanted]:
-            message = (
-                f"Rows with {quoted(twins[0])} in `{each.column}` were left out. Give "
-                f"{argument('where', {each.column: [*each.wanted, *twins]})} if that is another "
-                "spelling of what you asked for. If not, add `split` to keep them apart."
-            )
-            _doubt(message, options, notes)
+            problem = f"Rows with {quoted(twins[0])} in `{each.column}` were left out."
+            both = argument("where", {each.column: [*each.wanted, *twins]})
+            _doubt(f"{problem} If it is another spelling, give {both}.", options, notes)
 
 
 def _doubt(message: str, options: Options, notes: Notes) -> None:

@@ -2,23 +2,21 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
 
 from epijax.data._reader import _dates, _kinds
 from epijax.data._reader._cells import is_suppressed, loose, text, without_footnote, words
 from epijax.data._reader._delay_names import DelayColumns, names_a_delay, numbered_columns
-from epijax.data._reader._header import are_successive_times
 from epijax.data._reader._kinds import Kind, kind, mentions, time_unit
 from epijax.data._reader._messages import Notes, argument
 from epijax.data._reader._numbers import readings
 from epijax.data._reader._options import Options
 from epijax.data._reader._period_starts import end_column
+from epijax.data._reader._rows import are_successive_times
 from epijax.data._reader._table import Filter, Source
 from epijax.data._spans import has_bands, names_age
 from epijax.runtime._errors import DataError, listing
 
 
-@dataclass
 class Reading:
     """One call of `read_data`, with its columns by their names in the source.
 
@@ -26,12 +24,8 @@ class Reading:
     rows in a line list. `numbered` has the sets of columns that could be a triangle's delays.
     """
 
-    source: Source
-    options: Options
-    notes: Notes
-
-    def __post_init__(self) -> None:
-        find, options = self.source.find, self.options
+    def __init__(self, source: Source, options: Options, notes: Notes) -> None:
+        self.source, self.options, self.notes, find = source, options, notes, source.find
         self.time = [find(name, "to take the times from") for name in options.time]
         self.as_of = [find(name, "to date the revisions by") for name in options.as_of]
         self.since = [find(name, "to start the spans at") for name in options.since]
@@ -88,7 +82,7 @@ class Reading:
             is_code = any(isinstance(x, str) and re.fullmatch(r"0\d+", text(x)) for x in cells)
             is_delay = (self.as_of or self.delay) and names_a_delay(name)
             is_other = is_code or is_delay or re.fullmatch(r"column \d+", name) or time_unit(name)
-            numeric = _kinds.usual_kind(map(kind, cells)) in (Kind.NUMBER, Kind.RANGE, Kind.EMPTY)
+            numeric = _kinds.usual_kind(map(kind, cells)) in (Kind.NUMBER, Kind.RANGE, Kind.BLANK)
             found += [name] if numeric and not is_other else []
         return found
 

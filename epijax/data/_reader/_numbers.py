@@ -76,7 +76,11 @@ def read_numbers(
     # Each of these has one mark, with three digits after it: 1.234 or 1,234.
     example = text(cells[either[0]])
     written = "." if "." in folded(example) else ","
-    grouped = _looks_grouped([cells[i] for i in either], by_mark[written][either], point, comma)
+    # Beside whole numbers they can look like thousands: what writes 304 would not write 9.220.
+    plain = np.abs(point[point == comma]).max(initial=-1)
+    padded = any(text(cells[at]).endswith("0") for at in either)
+    larger = plain > max(100, np.abs(by_mark[written][either]).max())
+    grouped = 0 <= plain < 1000 and (padded or larger)
     mark = most if votes[most].any() else elsewhere
     if mark is None and separator == ",":
         mark = "."  # those who write decimal commas separate their fields otherwise
@@ -91,18 +95,6 @@ def read_numbers(
             f'decimal="{written}" for {low:g}, or decimal="{_OTHER_MARK[written]}" for {high:g}.'
         )
     return by_mark[mark]
-
-
-def _looks_grouped(
-    cells: list[Any], as_decimals: np.ndarray, point: np.ndarray, comma: np.ndarray
-) -> bool:
-    """Whether cells such as 9.220, beside whole numbers such as 304, look like thousands."""
-    plain = np.abs(point[point == comma])
-    if not plain.size or plain.max() >= 1000:
-        return False
-    # What writes 304 without decimals would write 9.22, not 9.220.
-    padded = any(text(cell).endswith("0") for cell in cells)
-    return padded or plain.max() > max(100, np.abs(as_decimals).max())
 
 
 def _value(label: str, mark: str) -> float:

@@ -1,8 +1,8 @@
 """The arguments of `read_data`, checked and put in one form."""
 
-import dataclasses
 import re
 from collections.abc import Iterable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 from epijax.data._reader._cells import text
@@ -28,43 +28,13 @@ _LISTS += ["missing", "zeros", "to_counts", "to_totals"]
 _DATE_FORMATS = (*ORDERS, "serial", "number")
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    time: list[str]
+class Options(SimpleNamespace):
+    """Those named in `_LISTS` are lists of text, or a bool. The others are as given, but these."""
+
     columns: dict[str, str | None]
     where: dict[str, list[str]]
-    as_of: list[str]
-    report_delay: list[str]
-    triangle: str | None
-    delay_unit: str | None
-    since: list[str]
-    start: Any
-    end: Any
-    split: list[str]
-    strata: list[str]
-    sum_over: list[str]
-    line_list: bool
-    weekly: bool
-    to_counts: bool | list[str]
-    to_totals: bool | list[str]
-    constants: dict[str, Any]
-    periods: dict[str, Any]
     limits: dict[str, Any]
     markers: dict[str, Any]  # the entries of `limits` that give the range that a cell stands for
-    revisions: str | None
-    negatives: str | None
-    repeats: str | None
-    missing: list[str]
-    zeros: list[str]
-    subtotals: str | None
-    weeks: str | None
-    dated_by: str | None
-    date_format: str | None
-    decimal: str | None
-    sheet: str | None
-    encoding: str | None
-    final: bool
-    return_errors: bool
 
     @property
     def marks(self) -> set[str]:

@@ -1,6 +1,5 @@
 """Files that date a week or a month by its first day. A count is dated by its last."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,14 @@ import pandas as pd
 
 from epijax.data._reader import _kinds
 from epijax.data._reader._cells import text
-from epijax.data._reader._dates import ORDERS, stamp
+from epijax.data._reader._dates import MONDAY, ORDERS, SUNDAY, stamp
 from epijax.data._reader._messages import argument
 from epijax.data._reader._table import Source
 from epijax.data._schedule import infer_schedule
 from epijax.data._times import as_dates, as_times
 from epijax.runtime._errors import DataError
 
-_MONDAY, _SUNDAY = 4, 3  # the remainders by 7 of their day numbers
-_YEAR_AND_WEEK = re.compile(r"(?:19|20)\d\d\D{0,3}(\d\d?)")
+_YEAR_AND_WEEK = r"^(?:19|20)\d\d\D{0,3}(\d\d?)"
 
 
 def period_ends(times: np.ndarray, periods: dict[str, Any]) -> np.ndarray:
@@ -77,7 +75,7 @@ def end_column(source: Source, start: str) -> str | None:
 
 def _week_opened(source: Source, name: str, days: np.ndarray) -> str | None:
     """A column of numbered weeks that start on these dates: ISO's on Mondays, MMWR's on Sundays."""
-    if (weekdays := set(days % 7)) not in ({_MONDAY}, {_SUNDAY}):
+    if (weekdays := set(days % 7)) not in ({MONDAY}, {SUNDAY}):
         return None
     dates = max(_sampled_days(source, name), key=lambda order: np.sum(order % 7 == days[0] % 7))
     rows = dates % 7 == days[0] % 7
@@ -85,15 +83,14 @@ def _week_opened(source: Source, name: str, days: np.ndarray) -> str | None:
     # A week of either system is numbered by its fourth day.
     opened = (as_dates(dates[rows] + 3).day_of_year.to_numpy() + 6) // 7
     for other in (other for other in source.names if other != name):
-        pattern = re.compile(r"(?:.*\D)?(\d\d?)") if _kinds.mentions(other, "week") else None
-        labels = np.array(list(map(text, source.sampled(other))))[rows]
-        found = [_YEAR_AND_WEEK.fullmatch(x) or pattern and pattern.fullmatch(x) for x in labels]
-        if not found or not all(found):
-            continue
-        weeks = np.array([int(each[1]) for each in found if each])
-        if weekdays == {_MONDAY} and (_kinds.time_unit(other) == "week" or all(weeks == opened)):
+        pattern = r"(\d\d?)" if _kinds.mentions(other, "week") else _YEAR_AND_WEEK
+        labels = pd.Series(list(map(text, source.sampled(other))))[rows]
+        weeks = labels.str.extract(f"{pattern}$")[0].to_numpy(float)
+        agree = weeks.size > 0 and all(weeks == opened)
+        # A Sunday also ends an ISO week, and in some years that has the same number.
+        if agree and (weekdays == {MONDAY} or any(weeks != iso) or "mmwr" in other.lower()):
             return other
-        if all(weeks == opened) and any(weeks != iso):  # as a Sunday also ends an ISO week
+        if weekdays == {MONDAY} and _kinds.time_unit(other) == "week" and any(weeks > 0):
             return other
     return None
 

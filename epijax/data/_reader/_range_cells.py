@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.data._ranges import Ranged, ends_of
-from epijax.data._reader._cells import folded, text, without_footnote
+from epijax.data._reader._cells import folded, spelled, text, without_footnote
 from epijax.data._reader._numbers import is_number, readings
 
 _BELOW = r"<|less than|fewer than|under|below"
@@ -31,10 +31,11 @@ _SPELLINGS = [
     )
 ]
 _LIMIT = r"(?:l?lo[dq]|m?dl|ql|(?:the )?(?:detection limit|limit(?: of \w+)?))"
-_UNDETECTED = re.compile(
+# The value is under a limit of detection, which the cell does not give.
+is_undetected = spelled(
     rf"(?:{_BELOW}) ?{_LIMIT}|b(?:ld|dl|lq|ql|lo[dq])|not detected|non-?detect|undetect(?:ed|able)"
 )
-_NO_DATA_OR_UNDETECTED = re.compile(r"n[./]?\s?d\.?")
+may_be_undetected = spelled(r"n[./]?\s?d\.?")  # which others write for "no data"
 
 
 class Written(NamedTuple):
@@ -57,10 +58,8 @@ def written_range(cell: Any) -> Written | None:
     for pattern, closed in _SPELLINGS:
         if found := pattern.fullmatch(label):
             low, high = (found.groupdict().get(end) for end in ("low", "high"))
-            if not all(is_number(end) for end in (low, high) if end):
-                return None
-            # 2020-03 is a month.
-            if low and high and not np.any(np.less(readings(low), readings(high))):
+            falls = low and high and not np.any(np.less(readings(low), readings(high)))  # 2020-03
+            if falls or not all(is_number(end) for end in (low, high) if end):
                 return None
             return Written(low, high, closed is not False, closed is True)
     return None
@@ -78,20 +77,8 @@ def as_interval(cell: Any) -> pd.Interval | None:
 
 def is_percentage(cell: Any) -> bool:
     """Whether a cell is a number or a range with a percent sign."""
-    if not isinstance(cell, str) or "%" not in (label := folded(text(cell))):
-        return False
-    bare = text(label.replace("%", ""))
-    return is_number(bare) or written_range(bare) is not None
-
-
-def is_undetected(cell: Any) -> bool:
-    """Whether a cell says that the value is under a limit of detection, which it does not give."""
-    return isinstance(cell, str) and _UNDETECTED.fullmatch(folded(text(cell))) is not None
-
-
-def may_be_undetected(label: str) -> bool:
-    """Whether this is ND, which some write for "not detected" and others for "no data"."""
-    return _NO_DATA_OR_UNDETECTED.fullmatch(folded(label)) is not None
+    bare = text(folded(text(cell)).replace("%", ""))
+    return bare != folded(text(cell)) and (is_number(bare) or written_range(bare) is not None)
 
 
 def read_cells(cells: Sequence[Any], read: Callable[[list[Any], list[int]], np.ndarray]) -> Ranged:

@@ -12,12 +12,10 @@ from epijax.data._reader._build import Builder
 from epijax.data._reader._grid import check_values
 from epijax.data._reader._layout import Reading
 from epijax.data._reader._messages import Notes, quoted
-from epijax.data._reader._new_reports import checked_reports
 from epijax.data._reader._open import open_source
 from epijax.data._reader._options import checked_options
 from epijax.data._reader._records import Records, read_records
-from epijax.data._reader._releases import refuse_swapped_dates, with_release_dates
-from epijax.data._reader._repeats import without_repeats
+from epijax.data._reader._releases import checked_reports, refuse_swapped_dates, with_release_dates
 from epijax.data._reader._totals import without_total_rows
 from epijax.data._reader._triangle import as_vintages, find_triangle
 from epijax.runtime._errors import DataError, DataWarning, warn
@@ -209,7 +207,7 @@ def _checked_records(reading: Reading) -> Records:
     if options.sum_over or options.repeats == "sum":
         _sums.refuse_rates(records, reading)
     if delays := find_triangle(records, reading):
-        records = records if options.line_list else without_repeats(records, reading)
+        records = records if options.line_list else _sums.without_repeats(records, reading)
         return _sums.without_negatives(as_vintages(records, delays, reading), reading)
     if reading.numbered and (name := reading.new_name):
         reading.source.find(name, f"for the series `{name}`")  # raises, as there is no such column
@@ -222,7 +220,7 @@ def _checked_records(reading: Reading) -> Records:
         records = without_total_rows(records, reading)
     refuse_swapped_dates(records, reading)
     if not options.line_list:
-        return without_repeats(records, reading)
+        return _sums.without_repeats(records, reading)
     if not (reading.columns or options.columns):
         _sums.check_is_line_list(records, reading)
     return records if records.as_of is None else checked_reports(records)

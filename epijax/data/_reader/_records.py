@@ -1,6 +1,6 @@
 """The chosen rows of a table, read as times, labels and numbers."""
 
-from dataclasses import replace
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -86,7 +86,7 @@ def read_records(reading: Reading) -> Records:
     start, end = _bound(options.start, -np.inf, unit), _bound(options.end, np.inf, unit)
     # The first count is the rise from the total before it.
     keep = (times >= (-np.inf if options.to_counts else start)) & (times <= end)
-    for name in reading.as_of:
+    for name in reading.as_of + reading.since:
         keep &= ~whole.columns[name].where(options.missing.__contains__)
     if not (keep & (times >= start)).any():
         first, last = (describe_time(f(times), 0 if unit else None) for f in (np.nanmin, np.nanmax))
@@ -158,17 +158,17 @@ def _other_times(cells: Values, name: str, unit: str | None, with_clock: bool) -
     """A second column of times. Their time of day orders two releases on one day."""
     column, place = cells.table.columns[name], partial(cells.place, name)
     # The format of the times need not be that of this column.
-    for options in (cells.options, replace(cells.options, date_format=None)):
-        dates = read_times(name, column.cells, cells.reading.source.sampled(name), place, options)
+    options, others = copy(cells.options), cells.reading.source.sampled(name)
+    for form in (options.date_format, None):
+        options.date_format = form
+        dates = read_times(name, column.cells, others, place, options)
         if unit is None or dates and not np.isnan(dates.values).all():
             break
     values = dates.values if dates else cells.plain(name)
     for code in np.flatnonzero(np.isnan(values) | ((dates is None) != (unit is None))).tolist():
         raise DataError(
             f"{place(code)} has {quoted(text(column.cells[code]) or BLANK)}. Like the times, it "
-            f"must be a {'date' if unit else 'number'}."
-            + " A row whose cell is in `missing` is left out."
-            * with_clock
+            f"must be a {'date' if unit else 'number'}. Mend it, or list it in `missing`."
         )
     clock = [each.clock if with_clock and (each := stamp(text(x))) else 0 for x in column.cells]
     return np.where(values % 1, values, values + clock)[column.codes]

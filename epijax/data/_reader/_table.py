@@ -18,6 +18,8 @@ from epijax.runtime._errors import DataError
 SAMPLE_ROWS = 200
 _REMEMBERED_LABELS = 200_000
 
+# Each call opens a file's bytes at their start.
+Opener = Callable[[], Any]
 # Of some rows: their numbers in the file, how many cells each fills, and each column's cells.
 Batch = tuple[Any, Any, list[Any]]
 

@@ -10,11 +10,11 @@ from itertools import chain, islice, takewhile
 import chardet
 
 from epijax.data._reader import _limits
-from epijax.data._reader._bytes import Opener, head
 from epijax.data._reader._cells import text
 from epijax.data._reader._kinds import VALUES, Kind, kind, time_unit
 from epijax.data._reader._messages import Notes, quoted
 from epijax.data._reader._rows import Row, RowSource
+from epijax.data._reader._table import Opener
 from epijax.runtime._errors import DataError
 
 _ONE_COLUMN = "\x1f"
@@ -58,7 +58,8 @@ def text_source(open_file: Opener, encoding: str | None, notes: Notes) -> RowSou
 
 
 def _detected_encoding(open_file: Opener, notes: Notes) -> str:
-    start = head(open_file, _limits.DETECTED_BYTES)
+    with open_file() as file:
+        start = file.read(_limits.DETECTED_BYTES)
     found = chardet.detect(start, max_bytes=_limits.DETECTED_BYTES, include_encodings=_ENCODINGS)
     if found["encoding"] is None:
         raise DataError(

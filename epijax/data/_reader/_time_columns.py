@@ -13,7 +13,7 @@ from epijax.data._reader._cells import folded, text
 from epijax.data._reader._dates import ORDERS, SERIALS, Stamp
 from epijax.data._reader._kinds import mentions, time_unit
 from epijax.data._reader._messages import Place, argument, quoted
-from epijax.data._reader._numbers import readings
+from epijax.data._reader._numbers import is_number, readings
 from epijax.data._reader._options import Options
 from epijax.data._times import describe_time
 from epijax.runtime._errors import DataError
@@ -43,9 +43,7 @@ def read_times(
     if form and "%" in form:
         return _by_format(cells, form, place, options.weeks)
     stamps = [_dates.stamp(label) for label in labels]
-    numbers = {
-        at: x for at, cell in enumerate(cells) if not np.isnan(x := np.fmax(*readings(cell)))
-    }
+    numbers = {at: np.fmax(*readings(cell)) for at, cell in enumerate(cells) if is_number(cell)}
     # The most common spelling decides, since a note below the table can be a date too.
     dates = sum(stamp is not None for stamp in stamps)
     if periods := _weeks_or_months(name, labels, max(dates, len(numbers) / 2), place, options):
@@ -116,10 +114,8 @@ def _weeks(parts: Sequence[Any], place: Place, weeks: str | None) -> Times:
                 "to Saturday, as in the Americas)."
             )
         if week == 53 and _dates.day_of(_dates.week_end, weeks, year, week) is None:
-            other = "mmwr" if weeks == "iso" else "iso"
-            raise DataError(
-                f'{place(at)}: {year} has no {weeks.upper()} week 53. Try weeks="{other}".'
-            )
+            other = argument("weeks", "mmwr" if weeks == "iso" else "iso")
+            raise DataError(f"{place(at)}: {year} has no {weeks.upper()} week 53. Try {other}.")
     return Times(_days(partial(_dates.week_end, str(weeks)), parts), "week")
 
 
@@ -135,7 +131,8 @@ def _are_dates(name: str, numbers: dict[int, float], labels: list[str], place: P
     against = min(np.flatnonzero(steps < 0), np.flatnonzero(steps > 0), key=len)
     ends = sorted(values[against[0] : against[0] + 2]) if len(against) == 1 < len(steps) else [0, 0]
     if dates == 1 or (is_named and values[0] >= 10_000):
-        problem += ", which could be a date." + "".join(_formats_of(values))
+        serial = 'date_format="serial" for a spreadsheet' if dates else "its codes in `date_format`"
+        problem += f", which could be a date. Give {serial}."
     elif all(re.fullmatch(r"(19|20)\d\d([0-4]\d|5[0-3])", label) for label in labels):
         problem += '. For a year and a week give weeks="iso" or weeks="mmwr".'
         problem += ' For a year and a month give date_format="%Y%m".'
@@ -146,17 +143,6 @@ def _are_dates(name: str, numbers: dict[int, float], labels: list[str], place: P
     else:
         return False
     raise DataError(f'{problem} If they are plain numbers, give date_format="number".')
-
-
-def _formats_of(numbers: np.ndarray) -> list[str]:
-    """A sentence for each format that reads all these numbers."""
-    digits = len(text(numbers.max()))
-    forms = {6: ["%y%m%d", "%d%m%y", "%m%d%y"], 8: ["%d%m%Y", "%m%d%Y"]}.get(digits, [])
-    ways = [
-        way for way in forms if all(_dates.formatted(f"{x:0{digits}.0f}", way) for x in numbers)
-    ]
-    ways = ["serial"] if 10_000 <= numbers.min() <= numbers.max() <= SERIALS[1] else ways
-    return [f" They can be read with {argument('date_format', way)}." for way in ways]
 
 
 def _by_format(cells: list[Any], form: str, place: Place, weeks: str | None) -> Times:

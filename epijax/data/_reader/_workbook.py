@@ -7,11 +7,11 @@ from typing import Any
 
 from python_calamine import CalamineError, CellError, SheetTypeEnum, SheetVisibleEnum, load_workbook
 
-from epijax.data._reader._bytes import Opener
 from epijax.data._reader._cells import loose
 from epijax.data._reader._messages import Notes, argument, choices
 from epijax.data._reader._numbers import is_number
 from epijax.data._reader._rows import Row, RowSource
+from epijax.data._reader._table import Opener
 from epijax.runtime._errors import DataError, listing
 
 
