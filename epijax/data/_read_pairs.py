@@ -117,7 +117,7 @@ def _dates(name: str, both: list[str], source: Source, table: Table, options: Op
     # Either column can show the order of day and month.
     others = [cell for each in both for cell in table.columns[each].cells]
     read = read_times(name, cells, others, place, options)
-    values = read.values if read else _numbers(cells, place, source, options)
+    values, unit = read or (_numbers(cells, place, source, options), None)
     for index in np.flatnonzero(np.isnan(values) | (values % 1 != 0))[:1].tolist():
         label = text(cells[index])
         raise DataError(
@@ -126,7 +126,7 @@ def _dates(name: str, both: list[str], source: Source, table: Table, options: Op
         )
     days = np.full(len(column.cells), np.nan)
     days[known] = values
-    return _Dates(name, days[column.codes], read.unit if read else None)
+    return _Dates(name, days[column.codes], unit)
 
 
 def _numbers(cells: list[Any], place: Any, source: Source, options: Options) -> np.ndarray:

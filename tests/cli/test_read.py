@@ -74,10 +74,10 @@ def test_a_mistake_gets_one_line(run, command, message):
 
 
 def test_a_warning_is_one_plain_line_and_its_flag_works(run):
-    content = "day,y\n1,X\n2,-\n3,7\n"
+    content = "day,y\n1,X\n2,-\n3,0\n"
     status, _, err = run("read cases.csv", content)
     assert (status, err.count("\n")) == (0, 1)
-    assert err.startswith("epijax: warning: cases.csv: `y` has 2 values marked as missing")
+    assert err.startswith("epijax: warning: cases.csv: Row 2 of `y` has `X`, one of 2 values")
     flags = err[err.index("--missing") : err.index(" confirms")]
     assert run(f"read cases.csv {flags}", content)[::2] == (0, "")
 
@@ -127,6 +127,7 @@ def test_a_closed_pipe_is_quiet():
     ("content", "flags", "last_row"),
     [
         ("day;y\n1;4\n2;-\n", "--zeros=-", "2,0"),
+        ("day,age,y\n1,old,4\n1,young,6\n1,All,10\n", "--subtotals drop", "1,10"),
         ("week_start,y\n2021-03-01,4\n2021-03-08,6\n", "--dated-by start", "2021-03-14,6"),
         (
             "from,to,y\n2021-03-01,2021-03-07,4\n2021-03-08,2021-03-14,6\n",
@@ -136,6 +137,8 @@ def test_a_closed_pipe_is_quiet():
     ],
 )
 def test_the_flag_in_a_hint_gives_what_the_file_means(run, content, flags, last_row):
-    assert flags in run("read cases.csv", content)[2]
-    status, out, err = run(f"read cases.csv {flags} --csv", content)
+    command = "read cases.csv" + (" --sum-over age" if "age" in content else "")
+    status, _, err = run(command, content)
+    assert status == 1 and flags in err
+    status, out, err = run(f"{command} {flags} --csv", content)
     assert (status, out.splitlines()[-1], err) == (0, last_row, "")

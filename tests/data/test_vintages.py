@@ -95,7 +95,7 @@ def test_the_cases_of_a_line_list_add_up_and_no_day_to_come_is_zero():
         ({"known": [DAYS[2], None]}, {}, r"Row 2 of `known` has `\(blank\)`"),
         ({"known": [1, 2]}, {}, "must be a date"),
         ({"known": DAYS[[2, 2]]}, {}, "Rows 1 and 2 are both for 2021-03-01"),
-        ({"n": [50, 60]}, {"constants": {"n": "n"}}, "As of 2021-03-04: The constant `n`"),
+        ({"n": [50, 60]}, {"constants": {"n": "n"}}, "The constant `n` is 50 in row 1"),
     ],
 )
 def test_what_cannot_be_dated_is_refused(change, options, message):

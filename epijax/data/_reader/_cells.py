@@ -79,5 +79,5 @@ may_be_zero = spelled(
 )
 is_total = spelled(
     r"((grand|sub) ?)?(totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt|insgesamt"
-    r"|all|alle|overall|合计|合計|总计|합계|итого|всего)\b.*"
+    r"|all|alle|overall|合计|合計|总计|합계|итого|всего)\b(?! (other|ander|übrig)).*"
 )

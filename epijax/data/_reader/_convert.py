@@ -186,8 +186,6 @@ def _check_weekends(grid: Grid, name: str, reading: Reading) -> None:
         f"if Monday's count takes in the weekend, or {argument('periods', {name: 1})} if not."
     )
     mondays, others = values[weekdays == MONDAY], values[weekdays != MONDAY]
-    if np.nanmean(mondays) > _WITH_WEEKEND * np.nanmean(others):
+    if np.nanmedian(mondays) > _WITH_WEEKEND * np.nanmedian(others):
         raise DataError(f"{message} It is higher than those of other days.")
-    reading.notes.add(
-        "weekends", f"{message} It is like the others, so it was taken for one day's."
-    )
+    reading.notes.add("weekends", f"{message} It is no higher, so it was taken for one day's.")

@@ -59,12 +59,6 @@ _PERIODS = {
 }
 
 
-class Period(NamedTuple):
-    year: int
-    number: int
-    unit: str | None  # 2020-05 could be a week or a month
-
-
 class Stamp(NamedTuple):
     """`days` has the day number for each order of day, month and year that gives a date."""
 
@@ -95,14 +89,14 @@ def numbered(number: float, serials: tuple[float, float] = SERIALS) -> Stamp | N
     return None if day is None else Stamp(_certain(day), number % 1)
 
 
-def period(label: str) -> Period | None:
-    """The week or month in text such as 2020-W05, 2020-05 or March 2020."""
+def period(label: str) -> tuple[int, int, str | None] | None:
+    """The year, number and unit of 2020-W05 or March 2020. That of 2020-05 could be either."""
     for pattern, unit in _PERIODS.items():
         if found := pattern.fullmatch(folded(label)):
-            return Period(int(found["year"]), int(found["number"]), unit)
+            return int(found["year"]), int(found["number"]), unit
     match sorted(_tokens(label)) if len(label) <= _LONGEST_DATE else None:
         case [year, month] if len(year) == 4 and year.isdigit() and month in _MONTHS:
-            return Period(int(year), _MONTHS[month], "month")
+            return int(year), _MONTHS[month], "month"
     return None
 
 
@@ -121,10 +115,6 @@ def formatted_week(label: str, form: str) -> tuple[int, int] | None:
     """strptime drops a week that has no day, so its number is read in the place of the minutes."""
     found = formatted(label, re.sub("%[WUV]", "%M", form).replace("%G", "%Y"))
     return (found.year, found.minute) if found else None
-
-
-def is_date(label: str) -> bool:
-    return bool(stamp(label) or period(label))
 
 
 def day_of(date: Callable[..., Any], *parts: Any) -> int | None:

@@ -30,7 +30,7 @@ class Grid(NamedTuple):
     periods: dict[str, Any]
     constants: dict[str, Any]
     as_of: np.ndarray | None = None
-    since: np.ndarray | None = None
+    since: np.ndarray | None = None  # of surveys, whose rows are all kept
 
     def take(self, rows: np.ndarray) -> "Grid":
         return self._replace(
@@ -38,7 +38,6 @@ class Grid(NamedTuple):
             series={name: values[rows] for name, values in self.series.items()},
             ranges={name: ends[rows] for name, ends in self.ranges.items()},
             periods={name: p[rows] if np.ndim(p) else p for name, p in self.periods.items()},
-            since=None if self.since is None else self.since[rows],
         )
 
     def when(self, row: Any) -> str:
@@ -122,24 +121,28 @@ def make_grid(
             )
     constants = dict(options.constants)
     for name, values in records.constants.items():
-        known, of_parts = ~np.isnan(values), np.full(len(stratum_of_part), np.nan)
-        of_parts[part[known]] = values[known]
-        for row in np.flatnonzero(known & (values != of_parts[part])):
-            raise DataError(
-                f"The constant `{name}` is {values[row]:.15g} in row {records.numbers[row]}, and "
-                f"{of_parts[part[row]]:.15g} in a later row. Give it as a number."
-            )
+        of_parts = pd.Series(values).groupby(part).first()
         constants[name] = np.where(parts, by_stratum(of_parts), np.nan)
     ranges = {name: _ranges.added(ends, added) for name, ends in records.ranges.items()}
     return Grid(times, records.unit is not None, series, ranges, dict(options.periods), constants)
 
 
+def check_constants(records: Records, summed: bool) -> None:
+    """One serves every time and vintage of a group. A revised one would tell of the future."""
+    group = groups_of(0 * records.numbers, *(column.codes for column in records.labels.values()))
+    for name, values in records.constants.items():
+        last = pd.Series(values).groupby(group).transform("last").to_numpy()
+        varies = (values != last) & ~np.isnan(values)
+        for row in np.flatnonzero(varies | (values < 0) & summed):
+            problem = f"{last[row]:.15g} in a later row" if varies[row] else "would lower a sum"
+            raise DataError(
+                f"The constant `{name}` is {values[row]:.15g} in row {records.numbers[row]}, and "
+                f"{problem}. Mend it, or give it as a number."
+            )
+
+
 def check_values(count: int) -> None:
-    if count > _limits.VALUES:
-        raise DataError(
-            f"The data would have over {_limits.VALUES:,} values, which is the limit. Ask for "
-            "fewer times, strata or series."
-        )
+    _limits.check(count, _limits.VALUES, "The data would have {} values", "Ask for fewer strata.")
 
 
 def _is_monthly(times: np.ndarray) -> bool:
@@ -152,8 +155,5 @@ def _steps(first: float, last: float, step: int) -> np.ndarray:
 
 
 def _check_length(rows: float) -> None:
-    if rows > _limits.TIMES:
-        raise DataError(
-            f"The data would have {rows:,.0f} times, and the limit is {_limits.TIMES:,}. Look for "
-            "a mistyped time, or keep a range with `start` and `end`."
-        )
+    remedy = f"It spans {rows:,.0f} times. Look for a mistyped one, or give `start` and `end`."
+    _limits.check(rows, _limits.TIMES, "The series would have {} rows", remedy)

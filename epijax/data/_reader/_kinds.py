@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from epijax.data._reader._cells import is_marker, may_be_zero, text, without_footnote, words
-from epijax.data._reader._dates import is_date
+from epijax.data._reader._dates import period, stamp
 from epijax.data._reader._numbers import is_number
 from epijax.data._reader._range_cells import is_undetected, written_range
 
@@ -41,7 +41,7 @@ def kind(cell: Any) -> Kind:
     label = text(cell)
     if not label or is_marker(label) or may_be_zero(label):
         return Kind.BLANK
-    if is_date(label):
+    if stamp(label) or period(label):
         return Kind.DATE
     return Kind.RANGE if written_range(cell) or is_undetected(cell) else Kind.TEXT
 

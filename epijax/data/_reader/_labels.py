@@ -45,9 +45,9 @@ def check_filters(filters: list[Filter], options: Options, notes: Notes) -> None
         check_not_dates(each.column, dict.fromkeys(map(text, each)), notes)
         wanted, left_out = set(map(_spelling, each.wanted)), [text(x) for x in each if not each[x]]
         if twins := [label for label in left_out if _spelling(label) in wanted]:
-            problem = f"Rows with {quoted(twins[0])} in `{each.column}` were left out."
+            problem = f"Rows with {quoted(twins[0])} in `{each.column}` were left out, by spelling."
             both = argument("where", {each.column: [*each.wanted, *twins]})
-            _doubt(f"{problem} If it is another spelling, give {both}.", options, notes)
+            _doubt(f"{problem} Give {both}, with `split` if they differ.", options, notes)
 
 
 def _doubt(message: str, options: Options, notes: Notes) -> None:

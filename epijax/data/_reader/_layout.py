@@ -131,7 +131,7 @@ def _dated_columns(source: Source, free: list[str], options: Options) -> list[st
     """The columns of a wide table."""
     labels, form = {name: date_of_column(name) for name in free}, options.date_format or ""
     formatted = _dates.formatted_week if re.search("%[WUV]", form) else _dates.formatted
-    names = [n for n in free if _dates.is_date(labels[n]) or form and formatted(labels[n], form)]
+    names = [n for n in free if kind(labels[n]) is Kind.DATE or form and formatted(labels[n], form)]
     others = list(labels.keys() - set(names))
     if Kind.DATE in map(source.kind, others):
         return names if len(names) > len(labels) / 2 and not has_bands(others) else []

@@ -37,26 +37,16 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
 
 
-class Notes:
-    """Warnings, held until the read succeeds. Only the first of each kind is given in full."""
+class Notes(dict[str, str]):
+    """By their kind, warnings that are held until the read succeeds. Only the first is kept."""
 
     def __init__(self) -> None:
-        self.prefix = ""
-        self._first: dict[str, str] = {}
-        self._counts: Counter[str] = Counter()
+        self.prefix, self._counts = "", Counter[str]()
 
     def add(self, kind: str, message: str) -> None:
-        self._first.setdefault(kind, self.prefix + message)
+        self.setdefault(kind, self.prefix + message)
         self._counts[kind] += 1
 
-    def discard(self, *kinds: str) -> None:
-        self._first = {kind: text for kind, text in self._first.items() if kind not in kinds}
-
-    def get(self, kind: str) -> str:
-        return self._first.get(kind, "")
-
     def messages(self) -> list[str]:
-        return [
-            message + (f" ({more} more like this.)" if (more := self._counts[kind] - 1) else "")
-            for kind, message in self._first.items()
-        ]
+        more = {kind: f" ({n - 1} more like this.)" for kind, n in self._counts.items() if n > 1}
+        return [message + more.get(kind, "") for kind, message in self.items()]

@@ -43,11 +43,14 @@ def open_source(given: Any, sheet: str | None, encoding: str | None, notes: Note
     if isinstance(given, io.TextIOBase):
         encoding = "utf-8"  # as `_in_memory` keeps it
     packed = _opener(given)
-    file, members = _decompressed(packed), _members(packed)
+    file, members = packed, _members(packed)
+    for magic, codec in _CODECS.items():
+        if _head(packed, len(magic)) == magic:
+            file = partial(_unpacked, packed, partial(_Projected, codec))
     if members and not _WORKBOOK_PARTS & members.keys():
         name = _chosen_member(members, sheet)
         _check_size(members[name], _limits.FILE_BYTES, "The unpacked file")
-        file = partial(_unpacked, packed, lambda it: zipfile.Path(it, name).open("rb"))
+        file = partial(_unpacked, packed, lambda raw: zipfile.Path(raw, name).open("rb"))
         sheet = None if sheet in (name, os.path.basename(name)) else sheet
 
     magic = _head(file, 4)
@@ -110,14 +113,6 @@ def _head(open_file: Opener, size: int) -> bytes:
         return file.read(size)
 
 
-def _decompressed(open_file: Opener) -> Opener:
-    """The content of a gzip, bzip2, xz or Zstandard file. Any other file is left as it is."""
-    codec = next(
-        (way for magic, way in _CODECS.items() if _head(open_file, len(magic)) == magic), 0
-    )
-    return partial(_unpacked, open_file, partial(_Projected, codec)) if codec else open_file
-
-
 @contextmanager
 def _unpacked(open_file: Opener, unpack: Callable[[Any], Any]) -> Iterator[Any]:
     try:
@@ -129,10 +124,7 @@ def _unpacked(open_file: Opener, unpack: Callable[[Any], Any]) -> Iterator[Any]:
 
 def _check_size(size: float, limit: int, what: str) -> None:
     if size > limit:
-        raise DataError(
-            f"{what} is over the limit of {limit / 1e9:g} GB. Cut it down to the rows and columns "
-            "that you need, and save those as CSV or Parquet."
-        )
+        raise DataError(f"{what} is over the limit of {limit / 1e9:g} GB. Save a part as CSV.")
 
 
 class _Projected(io.BufferedIOBase):

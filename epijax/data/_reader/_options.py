@@ -47,7 +47,7 @@ def checked_options(given: dict[str, Any]) -> Options:
         if given[name] is not None and given[name] not in valid:
             options = " or ".join(argument(name, value) for value in valid)
             raise DataError(f"`{name}` cannot be {given[name]!r}. Give {options}.")
-    _check_formats(str(given["date_format"] or "ymd"), given["encoding"] or "ascii")
+    _check_format(str(given["date_format"] or "ymd"))
     tidy = dict(given)
     for name in ("where", "constants", "periods", "limits"):
         if not isinstance(given[name] or {}, Mapping):
@@ -78,7 +78,7 @@ def checked_options(given: dict[str, Any]) -> Options:
     return Options(**tidy)
 
 
-def _check_formats(dates: str, encoding: str) -> None:
+def _check_format(dates: str) -> None:
     if dates not in _DATE_FORMATS and not re.search("%[yYG]", dates):
         raise DataError(
             f"{dates!r} is no format of dates. Give one of {', '.join(_DATE_FORMATS)}, or the "
@@ -86,10 +86,6 @@ def _check_formats(dates: str, encoding: str) -> None:
         )
     if "%d" in dates and not re.search("%[mbB]", dates):
         raise DataError(f"The format {dates!r} has a day and no month, whose code is %m.")
-    try:
-        b"a".decode(encoding, "replace")
-    except LookupError:
-        raise DataError(f"{encoding!r} is no encoding. Give a name such as cp1250.") from None
 
 
 def _labels(value: Any, if_none: Iterable[str] = ()) -> list[str]:

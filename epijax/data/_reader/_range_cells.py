@@ -12,18 +12,15 @@ from epijax.data._reader._cells import folded, spelled, text, without_footnote
 from epijax.data._reader._numbers import is_number, readings
 
 _BELOW = r"<|less than|fewer than|under|below"
-_AT_MOST = r"<=|=<|≤|⩽|≦|up to|at most"
-_ABOVE = r">|more than|greater than|over|above"
-_AT_LEAST = r">=|=>|≥|⩾|≧|at least"
 _NUMBER = r"[-−]?[\d.,](?:[\d.,'’ ]*\d)?(?:e[-+]?\d+)?"
 # Each spelling, and whether the range holds its ends.
 _SPELLINGS = [
     (re.compile(pattern), closed)
     for pattern, closed in (
-        (rf"(?:{_AT_MOST}) ?(?P<high>{_NUMBER})", True),
+        (rf"(?:<=|=<|≤|⩽|≦|up to|at most) ?(?P<high>{_NUMBER})", True),
         (rf"(?:{_BELOW}) ?(?P<high>{_NUMBER})", False),
-        (rf"(?:{_AT_LEAST}) ?(?P<low>{_NUMBER})", True),
-        (rf"(?:{_ABOVE}) ?(?P<low>{_NUMBER})", False),
+        (rf"(?:>=|=>|≥|⩾|≧|at least) ?(?P<low>{_NUMBER})", True),
+        (rf"(?:>|more than|greater than|over|above) ?(?P<low>{_NUMBER})", False),
         (rf"(?P<high>{_NUMBER}) or (?:less|fewer)", True),
         (rf"(?P<low>{_NUMBER}) ?(?:\+|or more|and over)", True),
         (rf"(?P<low>{_NUMBER}) ?(?:[-–—−‒‐~]|to|\.\.) ?(?P<high>{_NUMBER})", True),

@@ -59,7 +59,7 @@ def read_data(
     encoding: str | None = None,
     return_errors: bool = False,
 ) -> Any:
-    """Read a surveillance table, as it was published or saved.
+    """Read a surveillance table, as it was published or saved, into `Observations`.
 
     The format, the header, the time column and the spelling of dates and numbers are found from
     the content. Whatever could be read in two ways raises a `DataError` that names the row, the
@@ -90,9 +90,8 @@ def read_data(
     report_delay
         In place of `as_of`, the column with the time from each row's date until it was known.
     triangle
-        For a table with a column for each delay, `"new"` if a cell holds the reports that came with
-        that delay, or `"totals"` if it holds all until then. It is needed only where the names and
-        the numbers leave a doubt.
+        For a column for each delay, `"new"` if a cell holds the reports that came with that delay,
+        or `"totals"` if it holds all until then. It is needed only where the table leaves a doubt.
     delay_unit
         `"days"` or `"weeks"`, for delays whose unit neither their names nor the table's shape show.
     final
@@ -157,10 +156,6 @@ def read_data(
     return_errors
         With `split`, whether a part that cannot be built gives its `DataError` in place of its
         data. `fit_many` then fits the others, and lists that part among its failures.
-
-    Returns
-    -------
-    Observations, or with `split` a dict of them by name.
     """
     given = {name: value for name, value in locals().items() if name != "source"}
     options, notes = checked_options(given), Notes()
@@ -170,13 +165,10 @@ def read_data(
         table = open_source(source, options.sheet, options.encoding, notes)
         data = _read(Reading(table, options, notes))
     except DataError as error:
-        # A wrong guess can be why a name was not found.
-        raise DataError(f"{prefix}{notes.prefix}{error} {notes.get('encoding')}".strip()) from None
+        guess = notes.get("encoding", "")  # a wrong one can be why a name was not found
+        raise DataError(f"{prefix}{notes.prefix}{error} {guess}".strip()) from None
     for message in notes.messages():
         warn(prefix + message, DataWarning)
-    for each in data.values() if isinstance(data, dict) else [data]:
-        if options.final and isinstance(each, Observations):
-            each._vintages = None
     return data
 
 

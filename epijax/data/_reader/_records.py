@@ -86,7 +86,7 @@ def read_records(reading: Reading) -> Records:
     start, end = _bound(options.start, -np.inf, unit), _bound(options.end, np.inf, unit)
     # The first count is the rise from the total before it.
     keep = (times >= (-np.inf if options.to_counts else start)) & (times <= end)
-    for name in reading.as_of + reading.since:
+    for name in reading.as_of:
         keep &= ~whole.columns[name].where(options.missing.__contains__)
     if not (keep & (times >= start)).any():
         first, last = (describe_time(f(times), 0 if unit else None) for f in (np.nanmin, np.nanmax))
@@ -162,13 +162,13 @@ def _other_times(cells: Values, name: str, unit: str | None, with_clock: bool) -
     for form in (options.date_format, None):
         options.date_format = form
         dates = read_times(name, column.cells, others, place, options)
-        if unit is None or dates and not np.isnan(dates.values).all():
+        if unit is None or dates and not np.isnan(dates[0]).all():
             break
-    values = dates.values if dates else cells.plain(name)
+    values = dates[0] if dates else cells.plain(name)
     for code in np.flatnonzero(np.isnan(values) | ((dates is None) != (unit is None))).tolist():
         raise DataError(
             f"{place(code)} has {quoted(text(column.cells[code]) or BLANK)}. Like the times, it "
-            f"must be a {'date' if unit else 'number'}. Mend it, or list it in `missing`."
+            f"must be a {'date' if unit else 'number'}. An `as_of` in `missing` leaves its row out."
         )
     clock = [each.clock if with_clock and (each := stamp(text(x))) else 0 for x in column.cells]
     return np.where(values % 1, values, values + clock)[column.codes]

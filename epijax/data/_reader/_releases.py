@@ -22,11 +22,9 @@ def with_release_dates(records: Records, reading: Reading) -> Records:
     options = reading.options
     for column in reading.delay:
         for number in records.numbers[np.isnan(records.as_of)]:
-            raise DataError(
-                f"Row {number} has no delay in `{column}`. Fill it in, or drop the row."
-            )
-        reports = records.times, records.as_of, records.filled()
-        return records._replace(as_of=report_dates(records, *reports, unit_in(column), options))
+            raise DataError(f"Row {number} has no delay in `{column}`. Fill it in, or drop it.")
+        as_of = report_dates(records, records.as_of, records.filled(), unit_in(column), options)
+        return records._replace(as_of=as_of)
     if records.as_of is None or records.unit is None or np.any(records.times % 1):
         return records
     days = np.floor(records.as_of)
@@ -54,17 +52,13 @@ def refuse_swapped_dates(records: Records, reading: Reading) -> None:
 
 
 def report_dates(
-    records: Records,
-    times: np.ndarray,
-    delays: np.ndarray,
-    filled: np.ndarray,
-    unit: str | None,
-    options: Options,
+    records: Records, delays: np.ndarray, filled: np.ndarray, unit: str | None, options: Options
 ) -> np.ndarray:
     """Each time plus its delay. `filled` marks the counts that are neither blank nor zero.
 
     Where no unit is stated, a delay counts rows, unless the table's shape shows that it is in days.
     """
+    times = np.broadcast_to(records.times, delays.T.shape).T  # a triangle has many delays in a row
     dated, due = records.unit is not None, np.unique(records.times)
     schedule = infer_schedule(due, np.ones(len(due), bool), 0 if dated else None)
     monthly = records.unit == "month" or schedule.monthly

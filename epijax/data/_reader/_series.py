@@ -9,7 +9,7 @@ from epijax.data._reader._cells import is_suppressed, may_be_zero, text, words
 from epijax.data._reader._kinds import VALUES, Kind, kind
 from epijax.data._reader._layout import Reading, date_of_column
 from epijax.data._reader._messages import argument, quoted
-from epijax.data._reader._range_cells import is_percentage, written_range
+from epijax.data._reader._range_cells import is_percentage
 from epijax.data._reader._table import Column, Table, between_first_and_last
 from epijax.data._reader._values import CELLS, DATES, NO_PERCENT
 from epijax.data._spans import names_age
@@ -75,7 +75,8 @@ def _keep_numbers(reading: Reading, table: Table, flags: list[str]) -> None:
             numbers.append(name)
         elif Kind.RANGE in rows and not others:
             # Labels have other ranges besides those under a limit.
-            (ranges if column.where(_has_lower_end).any() else numbers).append(name)
+            has_lower_end = column.where(re.compile(r"[\d>≥]").match).any()
+            (ranges if has_lower_end else numbers).append(name)
     reading.series = {name: name for name in numbers or ranges}
     for name in reading.unused:
         texts = [cell for cell in reading.source.sampled(name) if kind(cell) is Kind.TEXT]
@@ -90,10 +91,6 @@ def _keep_numbers(reading: Reading, table: Table, flags: list[str]) -> None:
             f"No column holds a series of numbers; the columns are {listing(reading.source.names)}."
             ' Give line_list=True if each row is a case, or else columns=["COLUMN"].'
         )
-
-
-def _has_lower_end(label: str) -> bool:
-    return (written := written_range(label)) is not None and written.low is not None
 
 
 def _melted(table: Table, dated: list[str], marks: set[str]) -> Table:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from epijax.data._spans import names_age
 from epijax.runtime._errors import DataError, listing
 
 _POLICIES = 'Say which counts, with repeats="first", repeats="last" or repeats="sum".'
+_SURVEYS = ' If they are separate surveys, give repeats="keep".'
 _LINE_LIST = " If each row is a case, give line_list=True."
 _NEW_REPORTS = ", and set `line_list` too if the rows are cases or new reports, which add up."
 _RATE = re.compile(r"\b(rates?|percent\w*|pct|per|share|proportion|incidence|inzidenz|taux|tasa)\b")
@@ -41,9 +43,8 @@ def without_repeats(records: Records, reading: Reading) -> Records:
         return records.take(~again)
     if repeats == "sum":
         sums = {name: np.bincount(group, values) for name, values in records.values.items()}
-        ranges = {
-            n: added(x, lambda end: np.bincount(group, end)) for n, x in records.ranges.items()
-        }
+        by_group = partial(np.bincount, group)
+        ranges = {name: added(ends, by_group) for name, ends in records.ranges.items()}
         return records.take(~again)._replace(values=sums, ranges=ranges)
     rows = np.flatnonzero(group == group[np.argmax(again)])[:2]
     (one, other), when = records.numbers[rows].tolist(), records.when(records.times[rows[0]])
@@ -51,11 +52,8 @@ def without_repeats(records: Records, reading: Reading) -> Records:
         raise DataError(f"Two columns are for {when}. {_POLICIES}")
     # A survey has a number tested beside its count, and no versions.
     revised = reading.as_of or reading.numbered or any(map(names_a_vintage, reading.source.names))
-    raise DataError(
-        f"Rows {one} and {other} are both for {when}{_explanation(records, reading, rows)}"
-        + ' If they are separate surveys, give repeats="keep".'
-        * (len(records.values) > 1 and not revised)
-    )
+    message = f"Rows {one} and {other} are both for {when}{_explanation(records, reading, rows)}"
+    raise DataError(message + (_SURVEYS if len(records.values) > 1 and not revised else ""))
 
 
 def _explanation(records: Records, reading: Reading, rows: np.ndarray) -> str:
@@ -128,16 +126,12 @@ def without_negatives(records: Records, reading: Reading) -> Records:
             f"`{name}` has {counted(int(negative.sum()), 'negative count')}, first "
             f"{values[row]:.15g} on {records.when(records.times[row])} (row {records.numbers[row]})"
         )
-        hidden = (options.weekly or options.to_totals) and np.any(values == -9)
-        if summed or running or hidden or np.all(codes[negative]):
+        # Corrections vary, whereas a file has one code, such as -1, -9 or -88.
+        is_code = len(set("".join(f"{-value:.0f}" for value in np.unique(values[negative])))) == 1
+        hidden = summed or (options.weekly or options.to_totals) and values[row] <= -9
+        if running and not summed or is_code and hidden or np.all(codes[negative]):
             raise DataError(f"{problem}, which may be a code for a hidden value. {_NEGATIVES}")
-        reading.notes.add("negative", f"{problem}. A model of counts refuses them. {_NEGATIVES}")
-    for name, values in records.constants.items() if options.sum_over else ():
-        for row in np.flatnonzero(values < 0):
-            raise DataError(
-                f"The constant `{name}` is {values[row]:.15g} in row {records.numbers[row]}, and a "
-                "negative value cannot be part of a sum. Mend it, or give the constant as a number."
-            )
+        reading.notes.add("negative", f"{problem}, read as corrections. {_NEGATIVES}")
     return records._replace(values=series)
 
 
@@ -195,5 +189,5 @@ def check_is_line_list(records: Records, reading: Reading) -> None:
 def _refuse_counts(counts: list[str], sign: str = "") -> None:
     raise DataError(
         f"{sign}The rows seem to hold numbers of cases, in {listing(counts)}. To sum them, give "
-        f'{argument("columns", {"cases": counts[-1]})}; or columns={{"cases": None}} to count rows.'
+        f'{argument("columns", {"cases": counts[0]})}; or columns={{"cases": None}} to count rows.'
     )

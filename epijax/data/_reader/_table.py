@@ -17,6 +17,7 @@ from epijax.runtime._errors import DataError
 
 SAMPLE_ROWS = 200
 _REMEMBERED_LABELS = 200_000
+_KEEP_FEWER = 'Keep fewer, with where={"COLUMN": "VALUE"} or columns="COLUMN".'
 
 # Each call opens a file's bytes at their start.
 Opener = Callable[[], Any]
@@ -34,7 +35,7 @@ class Column(NamedTuple):
         codes, used = pd.factorize(self.codes[rows])
         return Column(codes.astype(np.int32), [self.cells[code] for code in used])
 
-    def where(self, test: Callable[[str], Any]) -> np.ndarray:
+    def where(self, test: Callable[..., Any]) -> np.ndarray:
         """Whether each row's text passes a test."""
         return np.array([bool(test(text(cell))) for cell in self.cells], bool)[self.codes]
 
@@ -108,8 +109,7 @@ class Source(abc.ABC):
     separator: str | None = None
 
     def __init__(self, header: list[Any]) -> None:
-        if len(header) > _limits.COLUMNS:
-            raise DataError(f"The table has over {_limits.COLUMNS:,} columns, which is the limit.")
+        _limits.check(len(header), _limits.COLUMNS, "The table has {} columns", "Keep fewer.")
         names = [text(cell).removeprefix("" if at else "# ") for at, cell in enumerate(header)]
         uses = Counter(names)
         self.names = [
@@ -148,11 +148,8 @@ class Source(abc.ABC):
         codes |= dict.fromkeys(pooled, defaultdict(count().__next__))
         blocks, size = [np.zeros((len(names) + 2, 0), np.int32)], 0
         for numbers, filled, columns in self.batches(names, filters):
-            if (size := size + len(numbers) * len(names)) > _limits.KEPT_CELLS:
-                raise DataError(
-                    f"The rows and columns asked for hold over {_limits.KEPT_CELLS:,} cells, which "
-                    'is the limit. Keep fewer, with where={"COLUMN": "VALUE"} or columns="COLUMN".'
-                )
+            size += len(numbers) * len(names)
+            _limits.check(size, _limits.KEPT_CELLS, "The chosen rows hold {} cells", _KEEP_FEWER)
             coded = [[*map(codes[n].__getitem__, x)] for n, x in zip(names, columns, strict=True)]
             blocks.append(np.array([numbers, filled, *coded], np.int32))
         for index, each in enumerate(filters):

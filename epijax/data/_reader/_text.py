@@ -26,9 +26,7 @@ _ENCODINGS = (
     *("cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "gb18030"),
 )
 _COMMENT = re.compile(r'\s*"?(#|//|%|$)')
-_NO_TABLE = re.compile(
-    r'(?is)\s*(<!doctype|<html|<table|<\?xml|\{\s*"|\[\s*[\[{]|%pdf)|.{257}ustar'
-)
+_NO_TABLE = re.compile(r'(?is)\s*(<(!doctype|html|table|\?xml)|\{\s*"|\[\s*[\[{]|%pdf)|.{257}ustar')
 
 
 def text_source(open_file: Opener, encoding: str | None, notes: Notes) -> RowSource:
@@ -79,19 +77,21 @@ def _detected_encoding(open_file: Opener, notes: Notes) -> str:
 
 
 def _lines(open_file: Opener, encoding: str) -> Iterator[str]:
-    # This codec reads ASCII, and UTF-8 with or without a byte-order mark.
-    codec = "utf-8-sig" if codecs.lookup(encoding).name in ("ascii", "utf-8") else encoding
-    with open_file() as raw, io.TextIOWrapper(raw, codec, newline=None) as file:
-        try:
+    try:
+        # This codec reads ASCII, and UTF-8 with or without a byte-order mark.
+        codec = "utf-8-sig" if codecs.lookup(encoding).name in ("ascii", "utf-8") else encoding
+        with open_file() as raw, io.TextIOWrapper(raw, codec, newline=None) as file:
             while line := file.readline(_limits.LINE_BYTES):
                 if len(line) == _limits.LINE_BYTES:
                     raise DataError(f"A line is over the limit of {len(line) / 1e6:g} MB.")
                 yield line
-        except UnicodeError as error:
-            raise DataError(
-                f"The file is not in the encoding {encoding} ({error}). Give the one that it was "
-                'saved in, with encoding="NAME", or save it again as UTF-8.'
-            ) from None
+    except LookupError:
+        raise DataError(f"{encoding!r} is no encoding. Give a name such as cp1250.") from None
+    except UnicodeError as error:
+        raise DataError(
+            f"The file is not in the encoding {encoding} ({error}). Give the one that it was "
+            'saved in, with encoding="NAME", or save it again as UTF-8.'
+        ) from None
 
 
 def _separator(lines: list[str]) -> str:

@@ -1,7 +1,6 @@
 """Rows without a time, or with one that is out of place. Data are never dropped unsaid."""
 
 import re
-from functools import partial
 
 import numpy as np
 
@@ -40,12 +39,14 @@ def check_untimed_rows(reading: Reading, whole: Table, time: Column, timed: np.n
     width = len(reading.source.names)
     note = prose & (table.filled < np.clip(width, 2, 3)) | empty & (table.filled == 1) & (width > 2)
     has_data = ~header & (inside | ~note) & (not reading.columns)
+    passed = time.where(lambda x: is_total(x) or is_comment(x) or x in options.missing)
     for name in reading.columns:
-        has_data |= table.columns[name].where(lambda x: kind(x) in (Kind.NUMBER, Kind.RANGE))
-        renamed = table.columns[name].where(partial(_is_other_name, name))
-        for number in table.numbers[renamed & inside & (prose | header)]:
+        column = table.columns[name]
+        has_data |= column.where(lambda label: kind(label) in (Kind.NUMBER, Kind.RANGE))
+        renamed = column.where(lambda x, own=name: kind(x) is Kind.TEXT and loose(x) != loose(own))
+        for number in table.numbers[renamed & inside & (prose | header) & ~passed]:
             raise DataError(f"Row {number} looks like the header of another table. Keep one table.")
-    has_data &= ~time.where(lambda x: is_total(x) or is_comment(x) or x in options.missing)
+    has_data &= ~passed
     last = np.flatnonzero(has_data & empty & ~inside)[:_MOST_TOTALS]
     if last.size:
         has_data[last] = ~_are_totals(reading, whole, np.flatnonzero(rows)[last], timed)
@@ -63,10 +64,6 @@ def check_untimed_rows(reading: Reading, whole: Table, time: Column, timed: np.n
             f"Left out {counted(has_data.sum(), 'row')} with no time in {names}, first row "
             f"{table.numbers[row]}; {argument('missing', time.label(row)[:100])} confirms that.",
         )
-
-
-def _is_other_name(name: str, label: str) -> bool:
-    return kind(label) is Kind.TEXT and loose(label) != loose(name)
 
 
 def _is_prose(label: str) -> bool:

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,13 +21,8 @@ from epijax.runtime._errors import DataError
 # The numbers after which a count of days, weeks or months starts again.
 _LAST_OF_CYCLE = {"day": (28, 29, 30, 31, 365, 366), "week": (52, 53), "month": (12,)}
 _SECOND = 1 / 86400
-
-
-class Times(NamedTuple):
-    """Each distinct cell's day number, or NaN. `unit` is "day", "week" or "month"."""
-
-    values: np.ndarray
-    unit: str
+# Each distinct cell's day number, or NaN; and whether it is a "day", a "week" or a "month".
+Times = tuple[np.ndarray, str]
 
 
 def read_times(
@@ -56,7 +51,7 @@ def read_times(
         stamps[at] = _dates.numbered(number, serials)
     _check_not_half_converted(cells, stamps, place)
     order = form if form in ORDERS else _order(labels, stamps, others, place)
-    return Times(_on_the_clock(stamps, str(order), options.line_list), "day")
+    return _on_the_clock(stamps, str(order), options.line_list), "day"
 
 
 def combine_times(names: list[str], cells: list[Any], place: Place, weeks: str | None) -> Times:
@@ -66,9 +61,9 @@ def combine_times(names: list[str], cells: list[Any], place: Place, weeks: str |
         order.sort(key=lambda at: units.index(str(time_unit(names[at]))))
     parts = [tuple(_whole_number(row[at]) for at in order) for row in cells]
     if len(names) == 3:
-        return Times(_days(datetime.date, parts), "day")
+        return _days(datetime.date, parts), "day"
     if mentions(names[order[1]], "month"):
-        return Times(_days(_dates.month_end, parts), "month")
+        return _days(_dates.month_end, parts), "month"
     return _weeks(parts, place, weeks or _system_in(" ".join(names)))
 
 
@@ -91,10 +86,11 @@ def _weeks_or_months(
     found = [_dates.period(label) for label in labels]
     if sum(map(bool, found)) <= rivals:
         return None
-    units, parts = {each.unit for each in found if each}, [each and each[:2] for each in found]
-    weekly |= any(each and each.number > 12 for each in found)
+    parts = [each and each[:2] for each in found]
+    _, numbers, units = zip(*filter(None, found), strict=True)
+    weekly |= max(numbers) > 12
     if "week" not in units and ("month" in units or not weekly):
-        return Times(_days(_dates.month_end, parts), "month")
+        return _days(_dates.month_end, parts), "month"
     standard = any(re.fullmatch(r"\d{4}-?W\d\d", label) for label in labels)  # ISO 8601
     usual = "iso" if standard and "epi" not in folded(name) else None
     return _weeks(parts, place, options.weeks or _system_in(name) or usual)
@@ -116,7 +112,7 @@ def _weeks(parts: Sequence[Any], place: Place, weeks: str | None) -> Times:
         if week == 53 and _dates.day_of(_dates.week_end, weeks, year, week) is None:
             other = argument("weeks", "mmwr" if weeks == "iso" else "iso")
             raise DataError(f"{place(at)}: {year} has no {weeks.upper()} week 53. Try {other}.")
-    return Times(_days(partial(_dates.week_end, str(weeks)), parts), "week")
+    return _days(partial(_dates.week_end, str(weeks)), parts), "week"
 
 
 def _are_dates(name: str, numbers: dict[int, float], labels: list[str], place: Place) -> bool:
@@ -155,16 +151,16 @@ def _by_format(cells: list[Any], form: str, place: Place, weeks: str | None) -> 
 
     dates = [x if isinstance(x, datetime.date) else _dates.formatted(text(x), form) for x in cells]
     if daily:
-        return Times(_days(datetime.date, [x and (x.year, x.month, x.day) for x in dates]), "day")
+        return _days(datetime.date, [x and (x.year, x.month, x.day) for x in dates]), "day"
     months = [date and (date.year, 12 if yearly else date.month) for date in dates]
-    return Times(_days(_dates.month_end, months), "day" if yearly else "month")
+    return _days(_dates.month_end, months), "day" if yearly else "month"
 
 
 def _weeks_of_strptime(parts: list[Any], code: str, place: Place) -> Times:
     """%W and %U count from the year's first Monday and Sunday, which no agency does."""
     last_day, usual = (0, "iso") if code == "%W" else (6, "mmwr")
     labels = [f"{part[0]} {part[1]} {last_day}" if part else "" for part in parts]
-    days = _by_format(labels, f"%Y {code} %w", place, None).values
+    days = _by_format(labels, f"%Y {code} %w", place, None)[0]
     official = _days(partial(_dates.week_end, usual), parts)
     has_week_0 = any(part and part[1] == 0 for part in parts)
     for at in np.flatnonzero((np.abs(days - official) > 0) & (not has_week_0)).tolist():
@@ -173,7 +169,7 @@ def _weeks_of_strptime(parts: list[Any], code: str, place: Place) -> Times:
             f"and on {describe_time(official[at], 0)} as agencies do. Give "
             f"{argument('weeks', usual)} too, or else write the dates in the file."
         )
-    return Times(days, "week")
+    return days, "week"
 
 
 def _check_not_half_converted(cells: list[Any], stamps: list[Stamp | None], place: Place) -> None:

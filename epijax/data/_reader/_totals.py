@@ -17,7 +17,7 @@ from epijax.runtime._errors import DataError, listing
 
 # The search looks at so many series, labels and cells, the largest labels first.
 _SERIES, _CANDIDATES, _CELLS, _ENTRIES = 3, 60, 500, 2 * 10**6
-_FEW_PARTS = 12  # of which every subset is tried, and a sum need not be exact
+_FEW_PARTS = 12  # of which every subset is tried for a near sum, and twice as many for an exact one
 _BITS = 5  # a match counts if chance would give it less than once in 2 ** this many tables
 _ROWS = "the rows of each time"
 _UNKNOWN_SHARE = 0.05  # of a grand total, whose group may not be known
@@ -35,14 +35,12 @@ def without_totals(records: Records, over: list[str], reading: Reading) -> Recor
             apart = [x.codes for name, x in records.labels.items() if name not in over]
             cell, series = groups_of(records.times, *apart), [*records.values.values()][:_SERIES]
             tables = [_table(values[rows], cell[rows], part[rows]) for values in series]
-            found = [
-                *map(_sum_of_others, tables),
-                _grand_total(tables[0]),
-                _named(labels, tables[0]),
-            ]
-            if not any(found):
+            sums = [*map(_sum_of_others, tables), _grand_total(tables[0])]
+            if not (found := next(filter(None, sums), None) or _named(labels, tables[0])):
                 break
-            total, *parts = (labels[at] for at in next(filter(None, found)))
+            total, *parts = (labels[at] for at in found)
+            if len(parts) == 1:  # without 65+, those from 65 to 84 would be lost
+                _refuse(total, parts, names, "a list in `where`")
             if options.subtotals != "drop":
                 _refuse(total, parts, names, 'subtotals="drop"')
             records = records.take(part != labels.index(total))
@@ -61,17 +59,16 @@ def without_total_rows(records: Records, reading: Reading) -> Records:
     turns = rows.cumcount() if rows.size().nunique() == 1 else rows.rank("first", False) - 1
     first_rows = records.numbers[np.unique(turns, return_index=True)[1]]
     turns = Column(turns.to_numpy(int), [f"row {number}" for number in first_rows])
-    kept = without_totals(
-        records._replace(labels=records.labels | {_ROWS: turns}), [_ROWS], reading
-    )
+    labelled = records._replace(labels=records.labels | {_ROWS: turns})
+    kept = without_totals(labelled, [_ROWS], reading)
     return kept._replace(labels={name: kept.labels[name] for name in records.labels})
 
 
 def _refuse(total: str, parts: list[str], names: list[str], remedy: str) -> None:
     raise DataError(
         f"{quoted(total)} looks like the total of {listing(parts, 4) if parts else 'other values'} "
-        f"in {listing(names)}, so a sum would count those twice. Keep one or the other with "
-        f'`where`, or give {remedy} to leave totals out. If it is none, give subtotals="keep".'
+        f"in {listing(names)}, so a sum would count those twice. Give {remedy} to keep only "
+        'rows that do not overlap. If it is no total, give subtotals="keep".'
     )
 
 
@@ -124,32 +121,38 @@ def _sum_of_others(table: np.ndarray) -> list[int]:
         own = table[total]
         slack = np.sqrt(own) * (len(rows) <= _FEW_PARTS)
         others = rows[(table[rows] <= own + slack).all(axis=1) & (table[rows] < own).any(axis=1)]
-        for chosen, rivals in _subsets(table[others], own) if len(others) > 1 else ():
-            parts, needed = others[chosen], _BITS + math.log2(rivals * len(rows))
-            if len(parts) > 1 and _evidence(own, table[parts]) > needed:
+        for chosen in _subsets(table[others], own)[:_CANDIDATES] if len(others) > 1 else ():
+            adjacent = len(others) > _FEW_PARTS and np.all(np.diff(chosen) == 1)
+            rivals = len(rows) * math.comb(len(others), 2 if adjacent else len(chosen))
+            parts = others[chosen]
+            if len(parts) > 1 and _evidence(own, table[parts]) > _BITS + math.log2(rivals):
                 return [total, *parts]
     return []
 
 
-def _subsets(parts: np.ndarray, total: np.ndarray) -> list[tuple[np.ndarray, int]]:
-    """Sets of parts that may add up to the total, each with the number of sets like it."""
-    from scipy.optimize import nnls
-
-    count = len(parts)
+def _subsets(parts: np.ndarray, total: np.ndarray) -> list[np.ndarray]:
+    """Sets of parts that may add up to the total."""
+    count, half = len(parts), len(parts) // 2
     if count <= _FEW_PARTS:
-        subsets = np.arange(2**count)[:, None] >> np.arange(count) & 1
-        best = np.flatnonzero(subsets[np.argmin(np.abs(subsets @ parts - total).sum(axis=1))])
-        return [(best, math.comb(count, len(best)))]
+        misses = np.abs(_every_subset(count) @ parts - total).sum(axis=1)
+        return [np.flatnonzero(_every_subset(count)[np.argmin(misses)])]
+    weights = np.random.default_rng(0).integers(10**6, size=len(total))  # make a number of a row
+    sizes, goal = np.round(parts @ weights), np.round(total @ weights)
+    if half <= _FEW_PARTS:  # a subset of each half
+        left, right = _every_subset(half), _every_subset(count - half)
+        _, *pairs = np.intersect1d(goal - left @ sizes[:half], right @ sizes[half:], False, True)
+        return [np.flatnonzero(np.r_[left[i], right[j]]) for i, j in zip(*pairs, strict=True)]
     # Parts often stand together in the file. Where they do not, enough cells tell them.
-    weights = np.sqrt(np.arange(len(total)) + 2)  # uneven, so that only equal rows weigh the same
-    running, goal = np.r_[0, np.cumsum(parts @ weights)], total @ weights
-    ends = np.searchsorted(running, (running + goal) * (1 - 1e-12)).clip(max=count)
-    first = np.argmin(np.abs(running[ends] - running - goal))
-    found = [(np.arange(first, ends[first]), math.comb(count, 2))]
-    if count <= 10 * len(total):
-        fitted = np.flatnonzero(nnls(parts.T, total, maxiter=100 * count)[0] > 0.5)
-        found.append((fitted, math.comb(count, len(fitted))))
-    return found
+    running = np.r_[0, np.cumsum(sizes)]
+    _, *ends = np.intersect1d(running + goal, running, return_indices=True)
+    from scipy.optimize import nnls  # which is slow to import
+
+    fitted = nnls(parts.T, total, maxiter=100 * count)[0] if count <= 10 * len(total) else 0
+    return [*map(np.arange, *ends), np.flatnonzero(fitted > 0.5)]
+
+
+def _every_subset(count: int) -> np.ndarray:
+    return np.arange(2**count)[:, None] >> np.arange(count) & 1
 
 
 def _evidence(own: np.ndarray, parts: np.ndarray) -> float:

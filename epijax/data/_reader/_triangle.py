@@ -79,7 +79,8 @@ def as_vintages(records: Records, columns: DelayColumns, reading: Reading) -> Re
             f"{quoted(column)} has a range such as `<5`, and the cells of a triangle must be "
             'numbers. Use the counts as they stood on each date, with as_of="COLUMN".'
         )
-    reading.notes.discard("markers", "zero or missing")  # the corner is often written as NA or -
+    for doubt in ("markers", "zero or missing"):  # the corner is often written as NA or -
+        reading.notes.pop(doubt, None)
     options, cells = reading.options, _cells(records, columns)
     if np.isnan(cells).all():
         raise DataError("The chosen rows of the triangle hold no numbers.")
@@ -101,11 +102,11 @@ def _dates_of_cells(
     records: Records, columns: DelayColumns, cells: np.ndarray, options: Options
 ) -> np.ndarray:
     """When each cell was reported, and NaN in the corner that is still to come."""
-    times, delays = np.broadcast_arrays(records.times[:, None], np.array(columns.delays, float))
+    delays = np.broadcast_to(np.array(columns.delays, float), cells.shape)
     filled = np.nan_to_num(cells) != 0
     # An open column is often filled a step early, so it does not date the last release.
     dating = filled & (delays < delays.max()) if columns.open_ended else filled
-    as_of = report_dates(records, times, delays, dating, columns.unit, options)
+    as_of = report_dates(records, delays, dating, columns.unit, options)
     # Zeros may fill the corner, so of those only a row's first shows that a release took place.
     begun = ~np.isnan(cells).all(axis=1)
     last = max(as_of[dating].max(initial=-np.inf), as_of[begun, 0].max())

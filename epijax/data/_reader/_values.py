@@ -95,7 +95,7 @@ class Values:
             if problem := _problem(label, cells, has_limit):
                 raise DataError(self._cell(name, code) + problem)
         if markers:
-            self._note_markers(name, markers, values)
+            self._note_markers(name, markers, values[~is_range(ends)])
         noted = [at for at, cell in enumerate(cells) if without_footnote(cell) is not cell]
         noted = [code for code in noted if text(cells[code]) not in self.options.marks]
         for code in (code for code in noted if not is_range(ends[code])):
@@ -133,15 +133,12 @@ def _either(label: str) -> str:
 
 def _problem(label: str, cells: list[Any], has_limit: bool) -> str:
     """Why a cell with no number cannot be taken for missing, or nothing if it can."""
-    if is_suppressed(label) or _range_cells.may_be_undetected(label):
+    if (suppressed := is_suppressed(label)) or _range_cells.may_be_undetected(label):
         below = [text(c) for c in cells if (x := _range_cells.written_range(c)) and x.low is None]
         as_range = argument("limits", {label: below[0] if below else "<5"})
-        if is_suppressed(label):
-            return (
-                ", which marks a suppressed value. To leave out small values would bias a fit "
-                f"upwards. Give the range in the source's notes, as in {as_range}, or "
-                + _either(label)
-            )
+        if suppressed:
+            bias = "a suppressed value. To leave out small values would bias a fit upwards"
+            return f", {bias}. Give its range, as in {as_range}, or {_either(label)}"
         if has_limit or below:
             meaning = argument("zeros", label) if has_limit else as_range
             return f". Give {meaning} if it means not detected. Otherwise give {_either(label)}"

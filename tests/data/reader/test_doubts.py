@@ -13,7 +13,9 @@ def column(values, time="day"):
     return f"{time};y\n" + "".join(f"{at};{x}\n" for at, x in enumerate(values.split(), 1))
 
 
-@pytest.mark.parametrize("values", ["3 - 5", "300 – 500", "0.4 - 1.2", "3 . 5", "3 None 5"])
+@pytest.mark.parametrize(
+    "values", ["3 - 5", "300 – 500", "0.4 - 1.2", "3 . 5", "3 None 5", "<5 - 7"]
+)
 def test_a_mark_that_may_be_zero_is_refused(read, values):
     mark = values.split()[1]
     with pytest.raises(ej.DataError, match=f'Row 3 of `y`.*missing="{mark}".*zeros="{mark}"'):
@@ -116,3 +118,9 @@ def test_numbered_weeks_do_not_reach_a_model_in_days(read, model, name, unit):
     assert data.time_unit == ej.Observations(table[name], {"y": table.y}).time_unit == unit
     with pytest.raises(ej.DataError, match=f"in days.*numbers of {unit}s"):
         ej.fit(model, data)
+
+
+def test_a_correction_is_part_of_a_sum(read):
+    content = "day,area,y\n1,A,500\n1,B,-372\n"
+    with pytest.warns(ej.DataWarning, match="-372.*read as corrections"):
+        assert read(content, sum_over="area")["y"] == [128]

@@ -102,6 +102,8 @@ def test_age_groups_that_overlap_are_found_by_their_names():
     assert add("1-2", "1-10") == 2
     with pytest.raises(ej.DataError, match="`65\\+` looks like the total of `85\\+`"):
         add("0-64", "65+", "85+")
+    with pytest.raises(ej.DataError, match="list in `where`"):  # as 65 to 84 would be lost
+        ej.read_data(long({"65+": [5], "85+": [1]}), sum_over="area", subtotals="drop")
 
 
 @given(st.integers(6, 40), st.integers(2, 30), st.sampled_from([0.1, 2, 50]), st.booleans())
@@ -233,13 +235,12 @@ def test_a_week_of_strptime_that_is_no_iso_week_is_pointed_out(read):
 
 
 @pytest.mark.parametrize(
-    ("cells", "formats"),
-    [(("43904", "43905"), ["serial"]), (("130399", "140399"), ["%d%m%y"])],
+    ("first", "formats"), [(43904, ["serial", "number"]), (130399, ["number"])]
 )
-def test_only_formats_that_fit_are_offered(read, cells, formats):
-    name = "t" if formats == ["serial"] else "date"
-    offered = hints(lambda: read(f"{name},y\n{cells[0]},1\n{cells[1]},2\n"))
-    assert [hint["date_format"] for hint in offered] == [*formats, "number"]
+def test_only_formats_that_fit_are_offered(read, first, formats):
+    name = "t" if "serial" in formats else "date"
+    offered = hints(lambda: read(f"{name},y\n{first},1\n{first + 1},2\n"))
+    assert [hint["date_format"] for hint in offered] == formats
 
 
 @pytest.mark.parametrize("header", ["date,y", "onset,y", "# onset,y"])
