@@ -69,7 +69,9 @@ TASKS = {
     "where": Task(
         write_national,
         1.0,
-        lambda path: read_data(path, where={"district": "00001"}, sum_over="age")["cases"].sum(),
+        lambda path: read_data(path, columns="cases", where={"district": "00001"}, sum_over="age")[
+            "cases"
+        ].sum(),
         chosen_district,
     ),
     "split": Task(
@@ -87,7 +89,9 @@ TASKS = {
     "line list": Task(
         write_national,
         0.2,
-        lambda path: read_data(path, line_list=True, strata="age")["cases"].sum(),
+        lambda path: read_data(path, line_list=True, columns={"cases": None}, strata="age")[
+            "cases"
+        ].sum(),
         lambda path: pd.read_csv(path).groupby(["date", "age"]).size().sum(),
     ),
     "wide": Task(

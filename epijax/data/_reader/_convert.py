@@ -155,8 +155,8 @@ def check_series(grid: Grid, start: float, reading: Reading) -> None:
         if options.weekly and rises >= _TELLING and falls <= np.sum(changes == changes) / 50:
             raise DataError(
                 f"`{name}` hardly ever falls, and the weekly sums of a running total mean nothing. "
-                f"Give {argument('to_counts', name)} if it is one, or "
-                f"{argument('periods', {name: 1})} if each value is a day's count."
+                f"Give {argument('to_counts', name)} if it is one, "
+                f"{argument('periods', {name: 1})} if it is a day's count; or read other `columns`."
             )
         if grid.dated and falls:
             _check_weekends(grid, name, reading)

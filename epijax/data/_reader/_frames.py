@@ -13,7 +13,7 @@ from epijax.data._reader._table import SAMPLE_ROWS, Batch, Filter, Opener, Sourc
 from epijax.runtime._errors import DataError
 
 _BATCH_CELLS = 500_000
-_NO_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+_NO_NAME = re.compile(r"Unnamed: \d+|__index_level_\d+__|nan")
 
 
 class FrameSource(Source):

@@ -24,7 +24,7 @@ _UNITS = {word: unit for unit, names in _TIME_WORDS.items() for word in names.sp
 _QUALIFIERS = {"iso", "mmwr", "epi", "cdc", "calendar", "number", "no", "num", "nr", "in", "of"}
 
 
-class Kind(enum.Enum):
+class Kind(enum.IntEnum):
     BLANK = enum.auto()  # or a marker, such as NA
     NUMBER = enum.auto()
     RANGE = enum.auto()  # a censored value, or a label such as an age group

@@ -25,7 +25,7 @@ _CHOICES = {
 }
 _LISTS = ["time", "as_of", "report_delay", "since", "split", "strata", "sum_over"]
 _LISTS += ["missing", "zeros", "to_counts", "to_totals"]
-_DATE_FORMATS = (*ORDERS, "serial", "number")
+_FORMATS = (*ORDERS, "serial", "number")
 
 
 class Options(SimpleNamespace):
@@ -47,7 +47,14 @@ def checked_options(given: dict[str, Any]) -> Options:
         if given[name] is not None and given[name] not in valid:
             options = " or ".join(argument(name, value) for value in valid)
             raise DataError(f"`{name}` cannot be {given[name]!r}. Give {options}.")
-    _check_format(str(given["date_format"] or "ymd"))
+    form = str(given["date_format"] or "ymd")
+    if form not in _FORMATS and not re.search("%[yYG]", form):
+        raise DataError(
+            f"{form!r} is no format of dates. Give one of {', '.join(_FORMATS)}, or the codes of "
+            "strptime with one for the year, such as %d%m%Y."
+        )
+    if "%d" in form and not re.search("%[mbB]", form):
+        raise DataError(f"The format {form!r} has a day and no month, whose code is %m.")
     tidy = dict(given)
     for name in ("where", "constants", "periods", "limits"):
         if not isinstance(given[name] or {}, Mapping):
@@ -76,16 +83,6 @@ def checked_options(given: dict[str, Any]) -> Options:
     tidy["columns"] = {str(name): None if c is None else text(c) for name, c in pairs}
     tidy["sheet"] = None if given["sheet"] is None else str(given["sheet"])
     return Options(**tidy)
-
-
-def _check_format(dates: str) -> None:
-    if dates not in _DATE_FORMATS and not re.search("%[yYG]", dates):
-        raise DataError(
-            f"{dates!r} is no format of dates. Give one of {', '.join(_DATE_FORMATS)}, or the "
-            "codes of strptime with one for the year, such as %d%m%Y."
-        )
-    if "%d" in dates and not re.search("%[mbB]", dates):
-        raise DataError(f"The format {dates!r} has a day and no month, whose code is %m.")
 
 
 def _labels(value: Any, if_none: Iterable[str] = ()) -> list[str]:

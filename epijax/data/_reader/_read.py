@@ -197,7 +197,7 @@ def _checked_records(reading: Reading) -> Records:
         reading.series = _sums.counted_series(reading)
     records = with_release_dates(read_records(reading), reading)
     if options.sum_over or options.repeats == "sum":
-        _sums.refuse_rates(records, reading)
+        records = _sums.without_rates(records, reading)
     if delays := find_triangle(records, reading):
         records = records if options.line_list else _sums.without_repeats(records, reading)
         return _sums.without_negatives(as_vintages(records, delays, reading), reading)

@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pandas as pd
 
 from epijax.data._reader._cells import is_suppressed, may_be_zero, text, words
 from epijax.data._reader._kinds import VALUES, Kind, kind
@@ -67,13 +66,13 @@ def _keep_numbers(reading: Reading, table: Table, flags: list[str]) -> None:
         column, meant = table.columns[name], reading.options.marks - {"", *missing}
         kinds = [Kind.NUMBER if text(cell) in meant else kind(cell) for cell in column.cells]
         blank = column.where(lambda label: label in missing or is_suppressed(label))
-        rows = pd.Series(kinds).take(column.codes[~blank]).value_counts()
-        others = rows.get(Kind.TEXT, 0) + rows.get(Kind.DATE, 0)
+        rows = np.bincount(np.array(kinds, int)[column.codes[~blank]], minlength=max(Kind) + 1)
+        others = rows[Kind.TEXT] + rows[Kind.DATE]
         # A range is a label in a column of ages. In any other it may be a value.
-        others += rows.get(Kind.RANGE, 0) if names_age(name) else 0
-        if rows.get(Kind.NUMBER, 0) >= max(others, 1):
+        others += rows[Kind.RANGE] if names_age(name) else 0
+        if rows[Kind.NUMBER] >= max(others, 1):
             numbers.append(name)
-        elif Kind.RANGE in rows and not others:
+        elif rows[Kind.RANGE] and not others:
             # Labels have other ranges besides those under a limit.
             has_lower_end = column.where(re.compile(r"[\d>≥]").match).any()
             (ranges if has_lower_end else numbers).append(name)

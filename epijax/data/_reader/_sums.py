@@ -135,14 +135,18 @@ def without_negatives(records: Records, reading: Reading) -> Records:
     return records._replace(values=series)
 
 
-def refuse_rates(records: Records, reading: Reading) -> None:
+def without_rates(records: Records, reading: Reading) -> Records:
+    """For a sum. A rate is left out if it was not asked for, and refused if it was."""
     for name, column in reading.series.items():
         named = column and ("%" in column or _RATE.search(" ".join(words(column))))
-        if named and np.any(np.nan_to_num(records.values.get(name, 0)) % 1):
-            raise DataError(
-                f"`{column}` looks like a rate or a share, and a sum of those means nothing. Name "
-                "the counts in `columns`, or keep the groups apart with `where` or `strata`."
-            )
+        if named and np.any(np.nan_to_num(records.values[name]) % 1):
+            problem = f"`{column}` looks like a rate or a share, and a sum of those means nothing."
+            if reading.options.columns or len(records.values) == 1:
+                raise DataError(f"{problem} Sum counts, or keep the groups apart with `strata`.")
+            reading.notes.add("rates", f"{problem} It was left out; `columns` can name the others.")
+            del records.values[name]
+            records.ranges.pop(name, None)
+    return records
 
 
 def _has_even_rows(records: Records) -> bool:

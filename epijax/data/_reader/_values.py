@@ -121,8 +121,8 @@ class Values:
             if may_be_zero(label) and (small or label[0] in "-–—−‒―‐"):
                 self.reading.notes.add(
                     "zero or missing",
-                    f"{self._cell(name, code)}, and no cell or flag of that column has 0. To leave "
-                    f"out zeros would bias a fit upwards. Give {_either(label)}",
+                    f"{self._cell(name, code)} in it or in its flag, and the column has no 0. To "
+                    f"leave out zeros would bias a fit upwards. Give {_either(label)}",
                 )
 
 

@@ -117,6 +117,8 @@ def test_rates_are_not_added_up():
     table = long(districts(2, 3) / 7).rename(columns={"y": "cases per 100k"})
     with pytest.raises(ej.DataError, match="looks like a rate"):
         ej.read_data(table, sum_over="area")
+    with pytest.warns(ej.DataWarning, match="looks like a rate.*left out"):
+        assert ej.read_data(table.assign(n=[3, 5] * 3), sum_over="area").names == ("n",)
 
 
 @pytest.mark.parametrize(
