@@ -128,7 +128,7 @@ def without_negatives(records: Records, reading: Reading) -> Records:
         )
         # Corrections vary, whereas a file has one code, such as -1, -9 or -88.
         is_code = len(set("".join(f"{-value:.0f}" for value in np.unique(values[negative])))) == 1
-        hidden = summed or (options.weekly or options.to_totals) and values[row] <= -9
+        hidden = summed or (options.weekly or options.to_totals) and negative.sum() > 1
         if running and not summed or is_code and hidden or np.all(codes[negative]):
             raise DataError(f"{problem}, which may be a code for a hidden value. {_NEGATIVES}")
         reading.notes.add("negative", f"{problem}, read as corrections. {_NEGATIVES}")
