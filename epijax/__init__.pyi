@@ -35,6 +35,7 @@ from .dynamics.stochastic._simulate import simulate as simulate
 from .dynamics.stochastic._simulate import simulate_events as simulate_events
 from .dynamics.stochastic._state_space import StateSpaceModel as StateSpaceModel
 from .hubs._ensemble import combine_hub as combine_hub
+from .hubs._round import HubRound as HubRound
 from .hubs._scores import score_hub as score_hub
 from .hubs._submission import to_hub as to_hub
 from .inference._fit import fit as fit

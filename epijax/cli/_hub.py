@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import epijax as ej
+from epijax.cli._data import with_flags
 
 # By argument of `to_hub`, how argparse takes its flag.
 _HUB: dict[str, dict[str, Any]] = {
     "target": {"metavar": "NAME", "help": "the hub's name for what is forecast"},
     "location": {"metavar": "CODE", "help": "the hub's code for the place"},
     "series": {"metavar": "NAME", "help": "the series to export, if there are several"},
-    "reference_date": {"metavar": "DATE", "help": "horizon 0 (the first report after the data)"},
+    "reference_date": {"metavar": "DATE", "help": "the round's (first report after the data)"},
+    "horizon_zero": {"metavar": "DATE", "help": "the report at horizon 0, if not on that date"},
     "samples": {"metavar": "N", "type": int, "help": "add this many whole paths"},
     "tasks": {"metavar": "FILE", "type": Path, "help": "check against the hub's tasks.json"},
     "round_id": {"metavar": "NAME", "help": "the round, if the hub has several on that date"},
@@ -30,7 +32,7 @@ def hub_options(args: argparse.Namespace) -> dict[str, Any]:
     options = {name: value for name in _HUB if (value := getattr(args, f"hub_{name}")) is not None}
     if (options or args.hub_model) and "target" not in options:
         raise ej.EpijaxError("A hub's file needs --hub-target, such as 'wk inc flu hosp'.")
-    if args.hub_model and not re.fullmatch(r"[\w+]+-[\w+]+", args.hub_model, re.ASCII):
+    if args.hub_model and not re.fullmatch(r"\w+-\w+", args.hub_model, re.ASCII):
         raise ej.EpijaxError("Write --hub-model as TEAM-MODEL, each in letters, digits and `_`.")
     return options
 
@@ -39,9 +41,7 @@ def with_hub_flags(message: str) -> str:
     """A message with flags in place of the arguments of `to_hub` that it names."""
     for name in _HUB:
         message = message.replace(f"`{name}`", _flag(name))
-    return message.replace("`read_data` has weekly=True", "add --weekly").replace(
-        'weeks="mmwr"', "--weeks mmwr"
-    )
+    return with_flags(message)
 
 
 def _flag(argument: str) -> str:

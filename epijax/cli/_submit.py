@@ -9,24 +9,42 @@ from pathlib import Path
 from typing import Any
 
 import epijax as ej
-from epijax.cli._data import add_data_arguments
+from epijax.cli import _status
+from epijax.cli._data import _read_options, add_data_arguments, with_flags
 from epijax.cli._fitting import (
     add_fit_arguments,
     add_output_arguments,
     claim_output,
+    clear_output,
     fit_options,
     save_figure,
     status_of,
 )
-from epijax.cli._round import Round, exports
-from epijax.cli._target_data import hub_data, location_table, read_history
 
-SUMMARY = "forecast every location for a round of a forecast hub"
+SUMMARY = "forecast every location and target for a round of a forecast hub"
 EXAMPLES = """
-epijax hub target-hospital-admissions.csv --tasks tasks.json --date 2026-01-10 --out round
-epijax hub time-series.csv --tasks tasks.json --date 2026-01-10 --locations locations.csv \\
-    --history ili.csv --history-column ili_percent --name team-model --out round
+epijax hub time-series.parquet --tasks tasks.json --date 2026-01-10 --name team-model --out round
+epijax hub latest-ILI.csv latest-ARI.csv --tasks tasks.json --date 2025-11-26 --out round
+epijax hub admissions.csv --tasks tasks.json --date 2026-01-10 --locations locations.csv \\
+    --history ili.csv --history-column ili_percent --out round
 """
+_DRAWS = 2000  # which leaves 20 beyond the 1% and 99% quantiles
+_PANELS = 120  # the most that `plot.hub` draws on a page
+# By argument of `HubRound`, its flag.
+_FLAGS = {
+    "reference_date": "--date",
+    "name": "--name",
+    "targets": "--target",
+    "round_id": "--round-id",
+    "history": "--history",
+    "history_column": "--history-column",
+    "locations": "--locations",
+    "task_ids": "--task-id",
+    "deadline": "--deadline",
+    "horizon_zero": "--horizon-zero",
+    "changes": "--changes",
+    "season": "--season",
+}
 
 
 def _date(text: str) -> datetime.date:
@@ -42,63 +60,118 @@ def _cuts(text: str) -> tuple[int, tuple[float, float]]:
     return int(found[1]), (float(found[2]), float(found[3]))
 
 
+def _task_id(text: str) -> tuple[str, str]:
+    if not (found := re.fullmatch(r"([^=]+)=(.+)", text)):
+        raise argparse.ArgumentTypeError(f"write {text!r} as, say, age_group=0-130")
+    return found[1], found[2]
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the round").add_argument
-    add("--tasks", type=Path, required=True, metavar="FILE", help="the hub's tasks.json")
-    add("--date", type=_date, required=True, help="the round's reference date")
-    add("--name", default="epijax-pooled", metavar="TEAM-MODEL", help="for the file's name")
-    add("--target", metavar="NAME", help="the target of weekly counts, if the hub has several")
-    add("--round-id", metavar="NAME", help="the round, if the hub has several on that date")
-    add("--locations", type=Path, metavar="FILE", help="a CSV file of each location's population")
-    add("--history", type=Path, metavar="FILE", help="earlier seasons of a related signal")
-    add("--history-column", metavar="COLUMN", help="that signal, if the file has several")
-    add(
-        "--changes",
-        type=_cuts,
-        action="append",
-        metavar="HORIZON=LEAST,LARGE",
-        help="the cut-offs for categories of change, per 100,000; once for each horizon",
+    group = parser.add_argument_group("the round", "Flags marked (*) can be repeated.")
+
+    def add(argument: str, metavar: str, help: str, **more: Any) -> None:
+        action = "append" if help.endswith("(*)") else "store"
+        group.add_argument(
+            _FLAGS[argument], dest=argument, metavar=metavar, help=help, action=action, **more
+        )
+
+    group.add_argument(
+        "--tasks", type=Path, required=True, metavar="FILE", help="the hub's tasks.json"
     )
-    add("--season", type=_date, nargs=2, metavar="DATE", help="the peak's first and last week")
+    add("reference_date", "DATE", "the round's date", type=_date, required=True)
+    add("name", "TEAM-MODEL", "for the file's name", default="epijax-pooled")
+    add("targets", "NAME", "answer only this target, and those that follow from it (*)")
+    add("round_id", "NAME", "the round, if the hub has several on that date")
+    add("history", "FILE", "a related signal that is not in the target data (*)")
+    add("history_column", "COLUMN", "that signal, if its file has several")
+    add("locations", "FILE", "a table of each location's population")
+    add("task_ids", "NAME=VALUE", "a task id that is no column of the data (*)", type=_task_id)
+    add("deadline", "DATE", "use data published by this day (when the round is due)", type=_date)
+    add("horizon_zero", "DATE", "the report at horizon 0, if the tasks do not tell", type=_date)
+    add(
+        "changes",
+        "HORIZON=LEAST,LARGE",
+        "the cut-offs for categories of change, per 100,000 (*)",
+        type=_cuts,
+    )
+    add("season", "DATE", "the first and last week for the peak", type=_date, nargs=2)
     add_data_arguments(parser)
+    parser.add_argument("more", nargs="*", default=[], metavar="DATA", help="more target data")
     add_fit_arguments(parser)
     add_output_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    import pandas as pd
+    this = _round(args)
+    pages = _pages(this)
+    claim_output(args, [this.file_name, *pages])
+    print(_with_flags(repr(this).partition("\n")[2]), flush=True)
 
-    if not re.fullmatch(r"[\w+]+-[\w+]+", args.name, re.ASCII):
-        raise ej.EpijaxError("Write --name as TEAM-MODEL, each in letters, digits and `_`.")
-    this = Round(args.tasks, args.date, args.round_id, args.target)
-    files = [f"{this.id}-{args.name}.{suffix}" for suffix in ("csv", "png")]
-    claim_output(args, files)
-    places = location_table(args)
-    data = hub_data(args, this, places)
-    wanted, end = exports(args, this, "population" in data.constants)
-    model = ej.models.pooled(history=read_history(args))
+    predictions, status = {}, _status.DONE
+    for target, data in this.data.items():
+        model = ej.models.pooled(history=this.history(target) or None)
+        result = ej.fit(model, data, **fit_options(args))
+        status = max(status, status_of(result))
+        if result.attrs["interrupted"]:
+            return status
+        options: dict[str, Any] = {"draws": _DRAWS, "seed": args.seed or 0, "times": []}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ej.ConvergenceWarning)  # `fit` has given it
+            predictions[target] = ej.predict(
+                model, data, result, horizon=this.horizon(target), **options
+            )
 
-    result = ej.fit(model, data, **fit_options(args))
-    if result.attrs["interrupted"]:
-        return status_of(result)
+    clear_output(args, list(pages))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ej.ConvergenceWarning)  # `fit` has given it
-        days = max((pd.Timestamp(end) - data.dates[-1]).days, 7)
-        future = ej.predict(
-            model, data, result, horizon=days, times=[], draws=2000, seed=args.seed or 0
-        )
-        common: dict[str, Any] = {"tasks": args.tasks, "round_id": this.id, "nowcast": True}
-        tables = [ej.to_hub(future, reference_date=args.date, **common, **each) for each in wanted]
-    table = pd.concat(
-        [
-            each.astype({"horizon": "Int64"} if "horizon" in each else {}).astype(object)
-            for each in tables
-        ]
+        warnings.simplefilter("ignore", ej.ConvergenceWarning)
+        table = this.submission(predictions, args.out / this.file_name)
+        for name, (target, strata) in pages.items():
+            _plot(this, target, predictions[target], strata, args.out / name)
+    print(
+        f"Wrote {len(table):,} rows to {args.out / this.file_name}, and {', '.join(pages)}.",
+        file=sys.stderr,
     )
-    ej.save(table.fillna("NA").set_index(table.columns[0]), args.out / files[0])
-    titles = places["location_name"].dropna().to_dict() if "location_name" in places else None
-    save_figure(lambda: ej.plot.hub(tables[0], data, titles=titles), args.out / files[1])
-    for each, rows in zip(wanted, tables, strict=True):
-        print(f"{each['target']}: {len(rows)} rows of {', '.join(rows['output_type'].unique())}")
-    print(f"Wrote {args.out / files[0]} and {files[1]}.", file=sys.stderr)
-    return status_of(result)
+    return status
+
+
+def _round(args: argparse.Namespace) -> Any:
+    options = {name: getattr(args, name) for name in _FLAGS}
+    options |= {name: dict(options[name]) for name in ("changes", "task_ids") if options[name]}
+    files = [sys.stdin.buffer if name == "-" else name for name in (args.data, *args.more)]
+    try:
+        return ej.HubRound(args.tasks, files, **options, read_options=_read_options(args))
+    except ej.EpijaxError as error:
+        # This command takes one data set, so advice to split it could not be followed.
+        raise ej.EpijaxError(_with_flags(re.sub(r' or split="[^"]*"', "", str(error)))) from None
+
+
+def _with_flags(message: str) -> str:
+    """A message with flags in place of the arguments that it suggests."""
+    for argument, flag in _FLAGS.items():
+        message = message.replace(f"`{argument}`", flag)
+    return with_flags(message)
+
+
+def _pages(this: Any) -> dict[str, tuple[str, dict[str, slice]]]:
+    """By the name of each page of plots, its series and its strata."""
+    pages = []
+    for target, data in this.data.items():
+        starts = [
+            (dim, at) for dim in data.labels for at in range(0, len(data.labels[dim]), _PANELS)
+        ]
+        strata = [{dim: slice(at, at + _PANELS)} for dim, at in starts]
+        pages += [(target, each) for each in strata or [{}]]
+    stem = Path(this.file_name).stem
+    return {stem + f"-{n}" * (n > 1) + ".png": page for n, page in enumerate(pages, start=1)}
+
+
+def _plot(this: Any, target: str, prediction: Any, strata: dict[str, slice], path: Path) -> None:
+    dates = this.dates(target)
+    table = ej.to_hub(
+        prediction.isel(strata),
+        target=target,
+        reference_date=dates[0],
+        horizons=range(len(dates)),
+    )
+    table["reference_date"] = this.file_name[:0] or table["reference_date"]
+    save_figure(lambda: ej.plot.hub(table, this.data[target], titles=this.titles), path)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from epijax.analysis._scores import HUB_LEVELS
-from epijax.hubs._tasks import HubTask
+from epijax.hubs._samples import count_limits, ids_for_hub, ids_without_hub, usual_count
+from epijax.hubs._tasks import NUMBERS, HubTarget, HubTask
 from epijax.runtime._errors import EpijaxError, listing, unknown_name
 
 # An output type, its ids and their values.
@@ -15,12 +16,13 @@ _HINTS = {"sample": " Give `samples`.", "pmf": " Give `changes` or `peak`."}
 
 
 class Outputs:
-    """What is asked for, and the ids of the paths written so far."""
+    """What is asked for. With `samples` of None, that is all that the hub takes."""
 
-    def __init__(self, quantiles: Sequence[float] | None, samples: int) -> None:
+    def __init__(
+        self, hub: HubTarget | None, quantiles: Sequence[float] | None, samples: int | None
+    ) -> None:
         self._levels = None if quantiles is None else _levels(quantiles)
-        self._samples = samples
-        self._paths: dict[Any, int] = {}
+        self._hub, self._samples = hub, samples
 
     def check_taken(self, drawn: np.ndarray | dict[str, float], tasks: list[HubTask]) -> None:
         """Between them, the tasks must take what is asked for."""
@@ -40,10 +42,9 @@ class Outputs:
             found = list(_categories(drawn, task))
         else:
             found = [*self._quantiles(drawn, task), *self._sampled(drawn, ids, task)]
-            found += _required_summaries(drawn, task) if task else []
+            found += _summaries(drawn, task, optional=self._samples is None) if task else []
         if task:
-            for kind, _, values in found:
-                task.check_values(kind, values)
+            found = [(kind, names, _allowed(values, kind, task)) for kind, names, values in found]
             for kind in task.types:
                 if task.requires(kind) and kind not in [each[0] for each in found]:
                     raise EpijaxError(
@@ -62,44 +63,69 @@ class Outputs:
             raise EpijaxError(f"The hub takes the levels {offered}. Leave `quantiles` out.")
         # Quantiles that are draws themselves keep counts whole.
         values = np.quantile(draws, levels, method="inverted_cdf")
-        yield "quantile", [np.format_float_positional(x, trim="-") for x in levels], values
+        yield "quantile", list(map(_number, levels)), values
 
     def _sampled(
         self, draws: np.ndarray, ids: dict[str, Any], task: HubTask | None
     ) -> Iterator[Output]:
-        count, rules = self._samples, task.samples if task else {}
-        if not count or task and "sample" not in task.types:
+        count, hub = self._samples, self._hub
+        if count == 0 or task and "sample" not in task.types:
             return
-        least, most = (rules.get(f"{end}_samples_per_task") for end in ("min", "max"))
-        if listed := task and task.output_ids("sample"):  # before schema 3
-            least, most = len(task.output_ids("sample", ["required"])), len(listed)
-        if not (least or 0) <= count <= (most or np.inf):
-            raise EpijaxError(f"The hub takes {least} to {most} `samples`, not {count}.")
-        values = draws[np.arange(count) * len(draws) // count]
-        if listed:
-            yield "sample", list(map(str, listed[:count])), values
-            return
-        # A hub takes rows with the same id to be drawn jointly.
-        apart = ids if task else [n for n in ids if n not in ("horizon", "target_end_date")]
-        unit = {name: ids.get(name) for name in rules.get("compound_taskid_set") or apart}
-        first = self._paths.setdefault(tuple(unit.items()), len(self._paths)) * count
-        names = [str(first + number) for number in range(1, count + 1)]
-        # With the location in it, an id stays unique when tables of several fits are joined.
-        if unit.get("location") is not None and rules.get("type") != "integer":
-            longer = [f"{unit['location']}_{name}" for name in names]
-            names = longer if len(longer[-1]) <= rules.get("max_length", np.inf) else names
-        yield "sample", names, values
+        if task and hub:
+            count = count or usual_count(task, hub.round)
+            least, most = count_limits(task)
+            if not least <= count <= most:
+                raise EpijaxError(f"The hub takes {least} to {most} `samples`, not {count}.")
+            names = ids_for_hub(ids, count, task, hub)
+        else:
+            names = ids_without_hub(ids, count or 0)
+        if len(names) > len(draws):
+            raise EpijaxError(f"The prediction has only {len(draws)} whole draws. Make more.")
+        yield "sample", names, draws[np.arange(len(names)) * len(draws) // len(names)]
 
 
-def _required_summaries(draws: np.ndarray, task: HubTask) -> Iterator[Output]:
-    required = [kind for kind in task.types if task.requires(kind)]
-    if "mean" in required:
-        yield "mean", [None], np.mean(draws, keepdims=True)
-    if "median" in required:
+def check_unit(reported: np.ndarray, tasks: list[HubTask]) -> None:
+    """Refuse reports that the hub would not take as a forecast, as they are in another unit."""
+    reported = reported[~np.isnan(reported)]
+    for task in tasks if reported.size else []:
+        for kind in task.types.keys() & NUMBERS:
+            low, high, whole = task.limits(kind)
+            # A count under 0 is a correction of earlier ones, and no sign of another unit.
+            if np.median(reported) < low or reported.max() > high:
+                raise EpijaxError(
+                    f"The hub takes values from {low:g} to {high:g} for `{task.target}`, and the "
+                    f"series runs from {reported.min():g} to {reported.max():g}. Check the target "
+                    "and the units."
+                )
+            if whole and reported.max() < 1 and reported.any():
+                raise EpijaxError(
+                    f"The hub takes whole numbers for `{task.target}`, and the series stays "
+                    "under 1. Check the target and the units."
+                )
+
+
+def _allowed(values: np.ndarray, kind: str, task: HubTask) -> np.ndarray:
+    """The nearest values that the hub takes. A tail may pass 100%, which no report can."""
+    if kind not in NUMBERS:
+        return values
+    low, high, whole = task.limits(kind)
+    return np.clip(np.round(values) if whole else values, low, high)
+
+
+def _summaries(draws: np.ndarray, task: HubTask, optional: bool) -> Iterator[Output]:
+    wanted = [kind for kind in task.types if optional or task.requires(kind)]
+    if "mean" in wanted:
+        low, high, _ = task.limits("mean")
+        yield "mean", [None], np.mean(draws.clip(low, high), keepdims=True)
+    if "median" in wanted:
         yield "median", [None], np.quantile(draws, [0.5], method="inverted_cdf")
     cuts = task.output_ids("cdf")
-    if "cdf" in required and not any(isinstance(cut, str) for cut in cuts):
-        yield "cdf", list(map(str, cuts)), np.mean(draws[:, None] <= cuts, axis=0)
+    if "cdf" in wanted and cuts and not any(isinstance(cut, str) for cut in cuts):
+        yield "cdf", list(map(_number, cuts)), np.mean(draws[:, None] <= cuts, axis=0)
+
+
+def _number(value: float) -> str:
+    return np.format_float_positional(value, trim="-")
 
 
 def _categories(chances: dict[str, float], task: HubTask | None) -> Iterator[Output]:

@@ -10,6 +10,8 @@ from epijax.hubs._tasks import HubTarget
 from epijax.runtime._errors import EpijaxError
 
 CHANGES = ("large_decrease", "decrease", "stable", "increase", "large_increase")
+PER = 100_000  # the people for whom hubs state a rate
+STABLE_UNDER = 10  # FluSight takes a change of fewer admissions for none
 
 
 def check_changes(changes: Mapping[int, Sequence[float]]) -> None:
@@ -29,7 +31,7 @@ def change_chances(
     change: np.ndarray, cuts: Sequence[float], population: float, stable_under: float
 ) -> dict[str, float]:
     """The share of the draws of a change in counts that falls into each category."""
-    rate = np.abs(change) / population * 1e5
+    rate = np.abs(change) / population * PER
     size = (rate >= cuts[0]).astype(int) + (rate >= cuts[1])
     category = 2 + np.sign(change).astype(int) * size * (np.abs(change) >= stable_under)
     return dict(zip(CHANGES, np.bincount(category, minlength=5) / len(change), strict=True))
@@ -42,19 +44,22 @@ def peak_chances(paths: np.ndarray, dates: np.ndarray) -> dict[str, float]:
     return dict(zip(map(str, dates), chances, strict=True))
 
 
-def season_rows(
-    dates: np.ndarray, days: int, season: Sequence[Any] | None, hub: HubTarget | None
-) -> np.ndarray:
-    """The rows of the season, which by default is that of the hub's target for the peak's date."""
+def season_of(season: Sequence[Any] | None, hub: HubTarget | None) -> np.ndarray:
+    """The first and last date, which by default are those of the hub's target for the peak's."""
     if season is None:
         dated = [t for t in (hub.round if hub else []) if t.metadata.get("target_type") == "date"]
         listed = sorted(str(date) for task in dated for date in task.output_ids("pmf"))
         season = listed[:1] + listed[-1:]
     if isinstance(season, str) or len(season) != 2 or not all(map(is_date, season)):
-        raise EpijaxError('A peak needs the `season`, such as ("2024-11-23", "2025-05-31").')
-    first, last = (np.datetime64(int(day_number(date)), "D") for date in season)
+        raise EpijaxError("A peak needs the `season`: its first and last date.")
+    return np.array([int(day_number(date)) for date in season], "datetime64[D]")
+
+
+def season_rows(dates: np.ndarray, days: int, season: np.ndarray) -> np.ndarray:
+    first, last = season
     rows = np.flatnonzero((first <= dates) & (dates <= last))
-    if not rows.size or dates[0] - days >= first or dates[-1] + days <= last:
+    period = np.timedelta64(days, "D")
+    if not rows.size or dates[0] - period >= first or dates[-1] + period <= last:
         raise EpijaxError(
             f"The season runs from {first} to {last}, and the prediction from {dates[0]} to "
             f"{dates[-1]}. Give `predict` a longer `horizon`, or check the `season`."
