@@ -5,6 +5,7 @@ import datetime
 import re
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -126,7 +127,8 @@ def run(args: argparse.Namespace) -> int:
         warnings.simplefilter("ignore", ej.ConvergenceWarning)
         table = this.submission(predictions, args.out / this.file_name)
         for name, (target, strata) in pages.items():
-            _plot(this, target, predictions[target], strata, args.out / name)
+            shown = predictions[target].isel(strata)
+            save_figure(partial(_figure, this, target, shown, args.reference_date), args.out / name)
     print(
         f"Wrote {len(table):,} rows to {args.out / this.file_name}, and {', '.join(pages)}.",
         file=sys.stderr,
@@ -165,13 +167,13 @@ def _pages(this: Any) -> dict[str, tuple[str, dict[str, slice]]]:
     return {stem + f"-{n}" * (n > 1) + ".png": page for n, page in enumerate(pages, start=1)}
 
 
-def _plot(this: Any, target: str, prediction: Any, strata: dict[str, slice], path: Path) -> None:
+def _figure(this: Any, target: str, prediction: Any, date: datetime.date) -> Any:
     dates = this.dates(target)
     table = ej.to_hub(
-        prediction.isel(strata),
+        prediction,
         target=target,
-        reference_date=dates[0],
+        reference_date=date,
+        horizon_zero=dates[0],
         horizons=range(len(dates)),
     )
-    table["reference_date"] = this.file_name[:0] or table["reference_date"]
-    save_figure(lambda: ej.plot.hub(table, this.data[target], titles=this.titles), path)
+    return ej.plot.hub(table.drop(columns="horizon"), this.data[target], titles=this.titles)

@@ -290,20 +290,17 @@ class HubRound:
         ends = zip(signal.axis()[1], signal.last_reports(), strict=True)
         if early := [f"{label} ({end.date()})" for label, end in ends if end < signal.dates[-1]]:
             self.notes.append(f"The reports of `{source}` end early for {', '.join(early)}.")
+        skipping: dict[str, list[str]] = {}  # by what is skipped, the targets
         for plan in plans:
-            target = plan.target
-            for name in target.free:
+            for name in plan.target.free:
                 given = {place.ids[name] for place in plan.places}
-                if absent := [x for x in allowed_in(target.tasks, name) if x not in given]:
-                    needs = " or populations" * bool(plan.question.changes or plan.question.as_rate)
-                    self.notes.append(
-                        f"`{target.id}` skips the {name} {listing(absent, 60)}, for lack of "
-                        f"data{needs}."
-                    )
-            if plan.question.changes:
-                self.notes.append(
-                    f"`{target.id}` has the cut-offs {plan.question.changes} per 100,000."
-                )
+                if absent := [x for x in allowed_in(plan.target.tasks, name) if x not in given]:
+                    skipped = f"{name} {listing(absent, len(absent))}"
+                    skipping.setdefault(skipped, []).append(plan.target.id)
+            if cuts := plan.question.changes:
+                self.notes.append(f"`{plan.target.id}` has the cut-offs {cuts} per 100,000.")
+        for skipped, targets in skipping.items():
+            self.notes.append(f"Skipped in {listing(targets)}, for lack of data: {skipped}.")
 
     def _why_nothing(self, reasons: dict[str, str]) -> str:
         if len(own := [reasons[each] for each in reasons if each in self._reported]) == 1:

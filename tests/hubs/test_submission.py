@@ -79,7 +79,7 @@ def test_the_rows_are_those_of_a_published_submission(shared_data, tmp_path):
         ({}, {"target": "wk inc flu prop ed visits"}, "values from 0 to 1"),
         ({}, {"target": "peak inc flu hosp"}, "no horizons"),
         ({}, {"task_ids": {"age": "all"}}, "no column `age`"),
-        ({"scale": 0.5}, {"samples": 100}, "whole numbers"),
+        ({"scale": 1e-5}, {"samples": 100}, "whole numbers"),
         ({"first": "2026-01-04"}, {}, "no round on 2026-01-04"),
         ({"days": 1}, {}, "by the week, but the series by the day"),
     ],
@@ -161,7 +161,7 @@ def test_a_null_id_is_missing_and_samples_keep_their_ids(export, null):
     other = model_task(keys={"target": "deaths"}, age=["old"])
     table = export([model_task(SAMPLE, age=null), other], samples=2)
     assert table["age"].isna().all()
-    assert table["output_type_id"].tolist() == list("12345678")
+    assert table["output_type_id"].astype(int).nunique() == 8
 
 
 def test_a_target_split_by_location_horizon_and_output_type(export):
@@ -182,6 +182,29 @@ def test_a_target_split_by_location_horizon_and_output_type(export):
     ]
     with pytest.raises(ej.EpijaxError, match="needs `location`"):
         export(tasks[:3], prediction())
+
+
+def test_tables_that_were_made_apart_share_no_sample_id(export):
+    tasks = [model_task(SAMPLE, {"target": name}, target=[name]) for name in ("inc", "deaths")]
+    for hub in ({}, {"tasks": None}):
+        options = {"forecast": prediction(), "samples": 2, "quantiles": [], **hub}
+        ids = [
+            set(export(tasks, target=target, location=code, **options)["output_type_id"])
+            for target in ("inc", "deaths")
+            for code in ("01", "US")
+        ]
+        assert len(set().union(*ids)) == sum(map(len, ids))
+
+
+def test_a_round_between_reports(export):
+    dates = {"reference_date": ["2025-12-31"], "target_end_date": ["2026-01-03", "2026-01-10"]}
+    table = export([model_task(**dates)], reference_date="2025-12-31")
+    assert table["value"].tolist()[:4] == [3050, 3100, 4050, 4100]
+    options = {"reference_date": "2025-12-31", "horizon_zero": "2025-12-27", "horizons": [1]}
+    table = ej.to_hub(prediction(), target="inc", quantiles=[0.5], **options)
+    assert table.values.tolist() == [
+        ["2025-12-31", "inc", 1, "2026-01-03", "quantile", "0.5", 3100]
+    ]
 
 
 def test_a_target_in_two_columns(export):
