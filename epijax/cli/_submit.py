@@ -171,7 +171,7 @@ def _figure(this: Any, target: str, prediction: Any, date: datetime.date) -> Any
     dates = this.dates(target)
     table = ej.to_hub(
         prediction,
-        target=target,
+        target=this.data[target].names[0],
         reference_date=date,
         horizon_zero=dates[0],
         horizons=range(len(dates)),

@@ -28,7 +28,7 @@ _FLUSIGHT_CHANGES: dict[str, Any] = {
 
 
 def is_series(target: HubTarget) -> bool:
-    return target.is_dated and target.is_number and not is_running_total(target.id)
+    return target.is_dated and target.is_number
 
 
 def is_running_total(name: str) -> bool:
@@ -67,7 +67,8 @@ def source_of(target: HubTarget, targets: list[HubTarget]) -> HubTarget | None:
     """The series from which a target without data of its own could follow."""
     if not (_is_peak(target) or _is_change(target) or _is_rate(target)):
         return None
-    sources = [each for each in targets if is_series(each) and each is not target]
+    sources = [each for each in targets if is_series(each) and not is_running_total(each.id)]
+    sources = [each for each in sources if each is not target]
     if not _is_peak(target):
         sources = [each for each in sources if _is_count(each)]
     subject = _words(target.id) - _DERIVING

@@ -17,7 +17,7 @@ from epijax.hubs._completeness import with_required_targets, without_incomplete_
 from epijax.hubs._matching import is_running_total, is_series, question_of, source_of
 from epijax.hubs._paths import paths_of
 from epijax.hubs._plan import Plan, plan_of, taken_cells
-from epijax.hubs._rows import as_table
+from epijax.hubs._rows import Record, as_table
 from epijax.hubs._signals import Signal
 from epijax.hubs._sources import deadline_of, read_sources
 from epijax.hubs._target_data import TargetFile
@@ -71,7 +71,8 @@ class HubRound:
     ----------
     data
         By target, the series to forecast. Locations are its strata. With further task ids, each
-        combination is a stratum, labelled as in `"01, 65+"`.
+        combination is a stratum, labelled as in `"01, 65+"`. For a running total, the series is
+        its increase.
     file_name
         The name that the hub wants for the submission.
     notes
@@ -194,7 +195,7 @@ class HubRound:
         """
         if not isinstance(predictions, Mapping) or predictions.keys() != self.data.keys():
             raise EpijaxError(f"Give a dict with a prediction for each of {listing(self.data)}.")
-        records = []
+        records: list[Record] = []
         for target, prediction in predictions.items():
             paths = paths_of(prediction, self.data[target].names[0], "submission").as_reported()
             signal, _, _ = self._series[target]
@@ -232,13 +233,13 @@ class HubRound:
 
     def _known(self, signal: Signal) -> Signal:
         known = signal.published_by(self._deadline).dated_by(self._reference)
+        if known.cells and is_running_total(signal.name):
+            known = known.increases()
         cells = [self._task_ids | cell for cell in known.cells]
         return (known.without_vintages() if self._is_final else known)._replace(cells=cells)
 
     def _plan(self, target: HubTarget, source: HubTarget | None) -> Plan:
         if source is None or source.id not in self._reported:
-            if is_running_total(target.id):
-                raise EpijaxError("It is a running total.")
             if source is not None:
                 raise EpijaxError(f"It follows from `{source.id}`, for which there are no data.")
             raise EpijaxError(
@@ -249,7 +250,9 @@ class HubRound:
         question = question_of(target, source, self._changes, self._season)
         if source.id not in self._series:
             self._series[source.id] = self._to_forecast(source)
-        signal, calendar, _ = self._series[source.id]
+        signal, calendar, last = self._series[source.id]
+        if signal.totals is not None:
+            question = question._replace(totals=signal.totals.loc[:last, signal.table.columns])
         populations = np.full(len(signal.cells), np.nan)
         if question.changes or question.as_rate:
             # A location's population is not that of its age groups.

@@ -9,7 +9,14 @@ import pandas as pd
 from epijax.hubs._calendar import Calendar
 from epijax.hubs._outputs import Outputs, check_unit
 from epijax.hubs._paths import Paths
-from epijax.hubs._targets import PER, STABLE_UNDER, change_chances, peak_chances, season_rows
+from epijax.hubs._targets import (
+    PER,
+    STABLE_UNDER,
+    change_chances,
+    peak_chances,
+    running_totals,
+    season_rows,
+)
 from epijax.hubs._tasks import HubTarget, HubTask, taking
 from epijax.hubs._writing import OUTPUT
 from epijax.runtime._errors import EpijaxError
@@ -25,6 +32,7 @@ class Question(NamedTuple):
     peak: str | None = None
     season: np.ndarray | None = None
     as_rate: bool = False
+    totals: pd.DataFrame | None = None  # by date and column, if the series is their increase
 
 
 class Place(NamedTuple):
@@ -49,6 +57,9 @@ def records_of(
     for place in places:
         scale = PER / place.population if question.as_rate else 1
         draws, reported = (scale * x[..., place.column] for x in (paths.draws, paths.reported))
+        if question.totals is not None:
+            reported = question.totals.reindex(paths.dates).to_numpy(float)[:, place.column]
+            draws = running_totals(draws, reported)
         # A series that the model does not observe has only its draws to show its unit.
         check_unit(np.median(draws, axis=0) if np.isnan(reported).all() else reported, place.tasks)
         if question.season is not None:

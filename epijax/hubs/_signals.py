@@ -21,6 +21,7 @@ class Signal(NamedTuple):
     cells: list[Cell]
     table: pd.DataFrame
     beside: Callable[[str], pd.DataFrame | None]  # the same table of another column, if it exists
+    totals: pd.DataFrame | None = None  # the running totals, if `table` holds their increases
 
     @property
     def dates(self) -> np.ndarray:
@@ -45,6 +46,12 @@ class Signal(NamedTuple):
 
     def without_vintages(self) -> "Signal":
         return self._replace(table=_latest(self.table))
+
+    def increases(self) -> "Signal":
+        """Of a running total, whose own path no forecaster of waves could follow."""
+        totals = _latest(self.table).apply(pd.to_numeric, errors="coerce")
+        signal = self._replace(name=f"increase in {self.name}", table=totals.diff(), totals=totals)
+        return signal._kept(np.arange(len(totals)) > 0)
 
     def only(self, cells: list[int]) -> "Signal":
         return self._replace(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.data._observations import Observations
-from epijax.hubs._matching import is_running_total, keyed, target_of
+from epijax.hubs._matching import keyed, target_of
 from epijax.hubs._signals import Signal, table_of
 from epijax.hubs._target_data import NAMING, TargetFile, names_in
 from epijax.hubs._tasks import HubTarget, HubTask
@@ -83,7 +83,7 @@ def _add_part(
     for signal in signals:
         target = target_of(signal, candidates, alone=len(signals) == 1)
         if target is None:
-            found.others.extend([signal] * (not is_running_total(signal.name)))
+            found.others.append(signal)
         elif target.id in found.by_target:
             raise DataError(f"The data give `{target.id}` twice. Leave out one file or column.")
         else:

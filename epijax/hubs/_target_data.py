@@ -80,7 +80,7 @@ class TargetFile:
         ]
         ids = {name: self._columns[name] for name in self._free_ids if name in self._columns}
         strata = {name: column for name, column in ids.items() if labels[column].nunique() > 1}
-        options = self._options | {"strata": [*strata.values()]}
+        options: dict[str, Any] = self._options | {"strata": [*strata.values()]}
         options["where"] = {
             name: values
             for name, values in options.get("where", {}).items()

@@ -1,4 +1,4 @@
-"""Targets that follow from whole paths: categories of change, and a season's peak."""
+"""Targets that follow from whole paths: categories of change, running totals, and a season's peak."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -35,6 +35,15 @@ def change_chances(
     size = (rate >= cuts[0]).astype(int) + (rate >= cuts[1])
     category = 2 + np.sign(change).astype(int) * size * (np.abs(change) >= stable_under)
     return dict(zip(CHANGES, np.bincount(category, minlength=5) / len(change), strict=True))
+
+
+def running_totals(increases: np.ndarray, reported: np.ndarray) -> np.ndarray:
+    """Paths that are the reported totals, and add the drawn increases wherever there is none."""
+    totals, total = np.empty(increases.shape), np.zeros(len(increases))
+    for row, known in enumerate(reported):
+        total = total + increases[:, row] if np.isnan(known) else np.full(len(total), known)
+        totals[:, row] = total
+    return totals
 
 
 def peak_chances(paths: np.ndarray, dates: np.ndarray) -> dict[str, float]:

@@ -289,6 +289,13 @@ def test_joint_samples_where_a_location_lacks_a_target(hub, required, kinds, pla
     assert (table["output_type"].nunique(), table["location"].nunique()) == (kinds, places)
 
 
+def test_a_running_total_is_forecast_by_its_increases(hub):
+    this, table = hub([task("cum deaths")], reports("cum deaths", scale=10).drop(index=11))
+    assert np.nanmax(this.data["cum deaths"]["increase in cum deaths"]) == 10
+    assert medians(table, location="01") == [1000, 1020, 1050]
+    assert medians(table, location="02") == [2000, 2020, 2050]
+
+
 def test_gaps_early_ends_and_corrections(hub):
     data = reports().drop(index=[2, 10, 11])
     data.loc[3, "observation"] = -5
