@@ -1,182 +1,160 @@
-"""From users' data to all that `pooled` knows before it is fitted."""
+"""From users' data to the weekly series that `pooled` learns from."""
 
-import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import epijax as ej
-from epijax.models import _growth as growth
-from epijax.models._growth import BLOCK
+from epijax.models._pooled_course import Course, course_of, scale_of
 
-_LEAST_WEEKS, _YEAR = 10, 52
-_PEAK = 0.99  # the quantile that is a location's usual peak
+WEEK = 7
+_LEAST_WEEKS = 3  # two changes, to tell a rise that slows from one that does not
+_LEAST_HISTORY = 8  # weeks over 0 in a location, before it has any growth to learn from
 _WIDTH_OF_90 = 3.29  # of a normal distribution's central 90%, in sds
 
 
-class Known(NamedTuple):
-    """Arrays are shaped (week, location), up to the last week with a report."""
-
-    last_date: pd.Timestamp
-    scale: growth.Scale
-    course: growth.Course
-    coefficients: growth.Coefficients
-    counts: np.ndarray  # corrected for revisions, and with gaps filled
-    doubt: np.ndarray  # the standard deviation of each count's log
-    # Each count is forecast once, from 1 to BLOCK weeks before, for the likelihood.
-    scored: np.ndarray
-    ahead: np.ndarray
-    start: np.ndarray  # the level then
-    volatility: np.ndarray
-    expected: np.ndarray  # the level forecast
-    revision: np.ndarray  # the corrected level, less the reported one
-    shared: float  # the correlation between the errors of two locations
-
-
-class Weekly(NamedTuple):
-    """A series on a grid without gaps."""
+class Series(NamedTuple):
+    """Weekly or daily values, on a grid without gaps."""
 
     name: str
     dates: pd.DatetimeIndex
-    values: np.ndarray  # (week, location)
-    rows: np.ndarray  # the week of each of the data's rows
-    labels: list[Any]
+    values: np.ndarray  # (date, location)
+    labels: list[str]
+    step: int  # days between dates
 
-    def up_to(self, weeks: int) -> "Weekly":
-        return self._replace(dates=self.dates[:weeks], values=self.values[:weeks])
+    def up_to(self, date: pd.Timestamp) -> "Series":
+        kept = self.dates <= date
+        return self._replace(dates=self.dates[kept], values=self.values[kept])
+
+    def weekly(self, last: pd.Timestamp) -> "Series":
+        """Daily values become the means of weeks, of which one ends on `last`."""
+        if self.step == WEEK:
+            return self
+        ends = self.dates + pd.to_timedelta((last - self.dates).days % WEEK, "D")
+        means = pd.DataFrame(self.values).groupby(ends).mean()
+        return self._replace(dates=means.index, values=means.to_numpy(), step=WEEK)
 
 
-def weekly(data: Any, what: str) -> Weekly:
+def check_observations(data: Any, what: str) -> None:
+    # A batch gives the model a stand-in, so the class cannot be asked for.
     if not isinstance(getattr(data, "names", None), tuple):
         raise ej.DataError(
             f"{what} must be `Observations`, not {type(data).__name__}. `ej.read_data` makes them "
             "from a file or a DataFrame."
         )
-    name = data.names[0]
-    if len(data.names) > 1 or data[name].ndim > 2:
-        raise ej.DataError(
-            f"{what} must hold one series, with at most one dimension of strata. Choose one, with "
-            f'columns={{"cases": "{name}"}}, and give the column of locations as `strata`.'
-        )
-    if data.dates is None or data.period(name) != 7 or np.any(data.times % 7 != data.times[0]):
-        raise ej.DataError(
-            f"{what} must be dated, with weeks that all end on the same day. Add up daily counts "
-            "with weekly=True."
-        )
-    rows = (data.times // 7).astype(int)
-    values = np.full((rows[-1] + 1, data[name][0].size), np.nan)
-    values[rows] = np.asarray(data[name]).reshape(len(data), -1)
-    dates = pd.date_range(data.dates[0], periods=len(values), freq="7D")
-    labels = [x for x in data.labels.values() if len(x) == values.shape[1]]
-    return Weekly(name, dates, values, rows, list(labels[0] if labels else range(values.shape[1])))
 
 
-def reported(series: Weekly) -> Weekly:
-    """The weeks up to the last report, checked."""
-    values = series.values
-    for week, place in np.argwhere((values < 0) | (values % 1 > 0))[:1]:
-        where = f" for {series.labels[place]}" * (values.shape[1] > 1)
+def series_of(data: ej.Observations, name: str, where: str) -> Series:
+    what, given = f"`{name}` in {where}", np.asarray(data[name], float)
+    if given.ndim > 2:
         raise ej.DataError(
-            f"`{series.name}` is {values[week, place]:g}{where} on {series.dates[week].date()}, "
-            'but this model needs counts. Round them, or read the data with negatives="missing".'
+            f"{what} has {given.ndim - 1} dimensions of strata, but this model takes one. Give the "
+            "column of locations alone as `strata`."
         )
-    weeks = np.flatnonzero(~np.isnan(values).all(axis=1))
-    if len(weeks) < _LEAST_WEEKS:
+    given = given.reshape(len(data), -1)
+    has_value = ~np.isnan(given).all(axis=1)
+    times = data.times[has_value]
+    step = data.period(name) if len(times) > 1 else WEEK
+    if data.dates is None or step not in (1, WEEK) or np.any((times - times[:1]) % step):
         raise ej.DataError(
-            f"`{series.name}` has {len(weeks)} weeks of counts; this model needs {_LEAST_WEEKS}."
+            f"{what} must be dated, and be daily or have weeks that all end on the same day."
         )
-    for place in np.flatnonzero(np.isnan(values).all(axis=0)):
+    dates = data.dates[has_value]
+    if dates.has_duplicates:
+        twice = dates[dates.duplicated()][0].date()
+        raise ej.DataError(f"{what} has two rows for {twice}. Add them up, or keep one.")
+    table = pd.DataFrame(given[has_value], dates).asfreq(f"{int(step)}D")
+    named = [x for x in data.labels.values() if len(x) == given.shape[1]]
+    labels = list(map(str, named[0] if named else range(given.shape[1])))
+    series = Series(name, table.index, table.to_numpy(), labels, int(step))
+    for row, place in np.argwhere(series.values < 0)[:1]:
+        at = f" for {labels[place]}" * (len(labels) > 1)
         raise ej.DataError(
-            f"`{series.name}` has no count for {series.labels[place]}. Leave it out."
+            f"{what} is {series.values[row, place]:g}{at} on {series.dates[row].date()}, but this "
+            'model needs values of 0 or more. Read them with negatives="missing".'
         )
-    return series.up_to(weeks[-1] + 1)
+    return series
 
 
-def with_revisions(data: ej.Observations, series: Weekly) -> tuple[Weekly, np.ndarray, np.ndarray]:
-    """The counts that tell anything, what each will end as, and the sd of the log of that."""
+def target_of(data: ej.Observations) -> Series:
+    check_observations(data, "The data")
+    if len(data.names) > 1:
+        raise ej.DataError(
+            f'The data must hold one series. Choose one, with columns={{"cases": '
+            f'"{data.names[0]}"}}, and give any others as `history`.'
+        )
+    return series_of(data, data.names[0], "the data")
+
+
+def reported(series: Series) -> Series:
+    """The dates up to the last report, checked."""
+    dates = series.dates[~np.isnan(series.values).all(axis=1)]
+    if (weeks := len(dates) * series.step // WEEK) < _LEAST_WEEKS:
+        raise ej.DataError(
+            f"This model needs {_LEAST_WEEKS} weeks of values, and `{series.name}` has {weeks}."
+        )
+    for place in np.flatnonzero(np.isnan(series.values).all(axis=0)):
+        raise ej.DataError(
+            f"`{series.name}` has no value for {series.labels[place]}. Leave it out."
+        )
+    return series.up_to(dates[-1])
+
+
+def shares_reported(data: ej.Observations, series: Series) -> np.ndarray | None:
+    """Each value over what it will end as, or None if no value is expected to change."""
+    if data.vintages is None:
+        return None
+    learnt = ej.learn_revisions(data, series.name)
+    if not ((learnt["share"] != 1) | (learnt["sd"] > 0)).any():
+        return None
+    shares, rows = np.ones_like(series.values), series.dates.get_indexer(learnt["date"].values)
+    shares[rows] = learnt["share"].values.reshape(len(rows), -1)
+    return shares
+
+
+def corrected(
+    data: ej.Observations, series: Series, shares: np.ndarray | None
+) -> tuple[Series, np.ndarray]:
+    """What each value will end as, by the nowcast, and the sd of the log of that."""
+    series = reported(series)
     final, doubt = series.values.copy(), np.zeros_like(series.values)
-    shares = None if data.vintages is None else ej.learn_revisions(data)
-    if shares is not None and ((shares["share"] != 1) | (shares["sd"] > 0)).any():
-        weeks = series.dates.get_indexer(shares["date"].values)
-        share = shares["share"].values.reshape(len(weeks), -1)
+    if shares is not None:
         draws = ej.nowcast(data)["posterior_predictive"][series.name]
-        counts = np.asarray(draws.sel(date=shares["date"])).reshape(-1, *share.shape)
+        draws = draws.values.reshape(-1, len(data), len(series.labels))
+        is_open = (np.nan_to_num(np.ptp(draws, axis=0)) > 0).any(axis=1)
+        rows, draws = series.dates.get_indexer(data.dates[is_open]), draws[:, is_open]
         # Quantiles, since the rare draws near 0 would set an sd of logs.
-        low, high = np.quantile(np.log1p(counts), [0.05, 0.95], axis=0)
-        # A count of which nothing is due is forecast, as a missing one is.
-        final[weeks] = np.where(share > 0, counts.mean(axis=0), np.nan)
-        doubt[weeks] = np.where(np.isnan(final[weeks]), 0.0, (high - low) / _WIDTH_OF_90)
-        ej.assumption(
-            f"The recent values of `{series.name}` are corrected for late reports, as the vintages "
-            "show them."
-        )
-    series = reported(series._replace(values=np.where(np.isnan(final), np.nan, series.values)))
-    return series, final[: len(series.dates)], doubt[: len(series.dates)]
+        low, high = np.quantile(np.log(draws + scale_of(final).unit), [0.05, 0.95], axis=0)
+        final[rows], doubt[rows] = draws.mean(axis=0), np.nan_to_num(high - low) / _WIDTH_OF_90
+        # A value of which nothing is due is forecast, as a missing one is.
+        final[shares == 0], doubt[shares == 0] = np.nan, 0.0
+    series = reported(series._replace(values=final))
+    return series, doubt[: len(series.dates)]
 
 
-def learnt(series: Weekly, counts: np.ndarray, doubt: np.ndarray, history: Weekly | None) -> Known:
-    scale = growth.Scale(np.nanquantile(counts, _PEAK, axis=0) + 1)
-    course = growth.course_of(counts, series.dates.day_of_year.to_numpy(), scale)
-    earlier = None if history is None else _earlier_course(history, series, scale)
-    coefficients = growth.coefficients(course, earlier)
-
-    # The locations take turns, so that every week serves as an origin.
-    week, place = np.indices(counts.shape)
-    ahead: np.ndarray = (week + place) % BLOCK + 1
-    origin = np.maximum(week - ahead, 0), place
-    scored = course.known & (course.weights[origin] > 0)
-    forecasts = course.predictors @ coefficients.mean.T + course.levels[..., None]
-    # Over a gap, a location drifts from the others as a random walk.
-    stale = week - np.maximum.accumulate(np.where(course.known, week, -1), axis=0)
-    drift = np.maximum(np.median(course.states.volatility), 0.15) ** 2 * np.minimum(stale, 26)
-    return Known(
-        last_date=series.dates[-1],
-        scale=scale,
-        course=course,
-        coefficients=coefficients,
-        counts=np.where(course.known, counts, scale.count(course.levels)),
-        doubt=np.sqrt(doubt**2 + drift),
-        scored=scored,
-        ahead=ahead,
-        start=course.levels[origin],
-        volatility=course.states.volatility[origin],
-        expected=forecasts[*origin, ahead - 1],
-        revision=np.nan_to_num(course.levels - scale.level(series.values)),
-        shared=_correlation(course, forecasts),
-    )
+def last_vintage(data: ej.Observations) -> pd.Timestamp | None:
+    vintages = data.vintages
+    return None if vintages is None else vintages.index.get_level_values("as_of").max()
 
 
-def _earlier_course(history: Weekly, series: Weekly, scale: growth.Scale) -> growth.Course:
-    """The history, as the counts of locations with the series' usual peaks."""
-    # Later weeks were not known, as at an early origin of a backtest.
-    history = history.up_to(int(np.sum(history.dates <= series.dates[-1])))
-    places = np.flatnonzero(np.sum(history.values > 0, axis=0) >= _YEAR)
-    if not places.size:
-        raise ej.DataError(
-            f"The `history` has under a year of values over 0 up to {series.dates[-1].date()}. "
-            "Give earlier seasons, or no `history`."
-        )
-    if len(series.dates) < _YEAR:
-        warnings.warn(
-            f"The `history` is matched to `{series.name}` by their usual peaks, which "
-            f"{len(series.dates)} weeks may not show. Give a year of counts, or no `history`.",
-            ej.ModelWarning,
-            stacklevel=2,
-        )
-    peaks = dict(zip(series.labels, scale.peak, strict=True))
-    peak = np.array([peaks.get(history.labels[i], np.median(scale.peak)) for i in places])
-    values = history.values[:, places]
-    values = values / np.nanquantile(values, _PEAK, axis=0) * peak
-    return growth.course_of(values, history.dates.day_of_year.to_numpy(), growth.Scale(peak))
-
-
-def _correlation(course: growth.Course, forecasts: np.ndarray) -> float:
-    """From the variance of each week's summed errors, two weeks ahead."""
-    weights = course.weights[:-2] * course.known[2:]
-    errors = weights * (course.levels[2:] - forecasts[:-2, :, 1])
-    pairs = np.sum(weights.sum(axis=1) ** 2) - np.sum(weights**2)
-    if pairs < 1 or not errors.any():
-        return 0.0
-    covariance = (np.sum(errors.sum(axis=1) ** 2) - np.sum(errors**2)) / pairs
-    return float(np.clip(covariance / (np.sum(errors**2) / np.sum(weights**2)), 0, 1))
+def courses_of(
+    history: Sequence[ej.Observations], last: pd.Timestamp, as_of: pd.Timestamp | None
+) -> Iterator[Course]:
+    """Each signal as it was known at the series' `last` date, in its vintage of `as_of`."""
+    for data in history:
+        if as_of is not None and (vintages := data.vintages) is not None:
+            if vintages.index.get_level_values("as_of").min().normalize() > as_of:
+                continue
+            data = data.as_of(as_of)
+        for name in data.names:
+            signal = series_of(data, name, "the `history`")
+            is_current = len(signal.dates) and (last - signal.dates[-1]).days < WEEK
+            if is_current and (shares := shares_reported(data, signal)) is not None:
+                signal = signal._replace(values=signal.values / np.where(shares, shares, np.nan))
+            signal = signal.up_to(last).weekly(last)
+            places = np.flatnonzero(np.sum(signal.values > 0, axis=0) >= _LEAST_HISTORY)
+            if places.size:
+                labels = [signal.labels[place] for place in places]
+                yield course_of(signal.values[:, places], signal.dates, labels)
