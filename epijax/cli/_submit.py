@@ -29,7 +29,8 @@ epijax hub latest-ILI.csv latest-ARI.csv --tasks tasks.json --date 2025-11-26 --
 epijax hub admissions.csv --tasks tasks.json --date 2026-01-10 --locations locations.csv \\
     --history ili.csv --history-column ili_percent --out round
 """
-_DRAWS = 2000  # which leaves 20 beyond the 1% and 99% quantiles
+# 2,000 draws leave 20 beyond the 1% quantile. Long series get half, to stay near 500 MB.
+_DRAWS, _MOST_VALUES = 2000, 32_000
 _PANELS = 120  # the most that `plot.hub` draws on a page
 # By argument of `HubRound`, its flag.
 _FLAGS = {
@@ -115,7 +116,8 @@ def run(args: argparse.Namespace) -> int:
         status = max(status, status_of(result))
         if result.attrs["interrupted"]:
             return status
-        options: dict[str, Any] = {"draws": _DRAWS, "seed": args.seed or 0, "times": []}
+        draws = _DRAWS if data[data.names[0]].size <= _MOST_VALUES else _DRAWS // 2
+        options: dict[str, Any] = {"draws": draws, "seed": args.seed or 0, "times": []}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ej.ConvergenceWarning)  # `fit` has given it
             predictions[target] = ej.predict(
@@ -143,8 +145,7 @@ def _round(args: argparse.Namespace) -> Any:
     try:
         return ej.HubRound(args.tasks, files, **options, read_options=_read_options(args))
     except ej.EpijaxError as error:
-        # This command takes one data set, so advice to split it could not be followed.
-        raise ej.EpijaxError(_with_flags(re.sub(r' or split="[^"]*"', "", str(error)))) from None
+        raise ej.EpijaxError(_with_flags(str(error))) from None
 
 
 def _with_flags(message: str) -> str:
@@ -168,12 +169,12 @@ def _pages(this: Any) -> dict[str, tuple[str, dict[str, slice]]]:
 
 
 def _figure(this: Any, target: str, prediction: Any, date: datetime.date) -> Any:
-    dates = this.dates(target)
+    dates, data = this.dates(target), this.data[target]
     table = ej.to_hub(
-        prediction,
-        target=this.data[target].names[0],
+        prediction.sel(date=slice(min(dates[0], data.dates[-2:][0]), None)),
+        target=data.names[0],
         reference_date=date,
         horizon_zero=dates[0],
         horizons=range(len(dates)),
     )
-    return ej.plot.hub(table.drop(columns="horizon"), this.data[target], titles=this.titles)
+    return ej.plot.hub(table.drop(columns="horizon"), data, titles=this.titles)

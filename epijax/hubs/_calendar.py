@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.data._times import day_number, is_date
-from epijax.hubs._tasks import HubTarget, HubTask, allowed_in
+from epijax.hubs._tasks import HubTarget, HubTask, allowed_in, horizons_in
 from epijax.runtime._errors import EpijaxError
 
 # Hubs that are dated on the Sunday or Monday after a Saturday's report count that week as ahead.
@@ -111,7 +111,7 @@ def _zero_between_reports(
     the hub lists tell which, if they are just those that its rounds and horizons reach.
     """
     before = reports.horizon_by(reference)
-    horizons = [int(horizon) for horizon in allowed_in(tasks, "horizon")]
+    horizons = horizons_in(tasks)
     if not horizons:
         return reports.date_of(before)
     rounds = [reports.horizon_by(date) for date in _listed_dates(tasks, "reference_date")]

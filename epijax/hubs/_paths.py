@@ -30,7 +30,10 @@ class Paths(NamedTuple):
         return self._replace(draws=np.where(np.isnan(self.reported), self.draws, self.reported))
 
 
-def paths_of(prediction: xr.DataTree, series: str | None, caller: str) -> Paths:
+def paths_of(prediction: xr.DataTree, series: str | None, caller: str, since: Any = None) -> Paths:
+    """Leaving out the dates before `since` saves copies of years of draws."""
+    if since is not None and isinstance(prediction, xr.DataTree):
+        prediction = prediction.sel(date=slice(since, None))
     draws = predicted(prediction, caller)
     if "date" not in draws.coords:
         raise EpijaxError("A hub needs dates, and this prediction has only times.")
@@ -41,8 +44,8 @@ def paths_of(prediction: xr.DataTree, series: str | None, caller: str) -> Paths:
                 f"Choose the `series` to export; the model observes {listing(names)}."
             )
         series = names[0]
-    are_final = series + FINAL in draws and "final_of" in draws[series + FINAL].attrs
-    whole = curve(draws, series + FINAL * are_final)
+    has_final = series + FINAL in draws and "final_of" in draws[series + FINAL].attrs
+    whole = curve(draws, series + FINAL * has_final)
     forecast = whole.dropna("date", how="all").dropna("sample")
     if not forecast.size:
         raise EpijaxError("The prediction has no whole draws. Make more.")
@@ -59,5 +62,5 @@ def paths_of(prediction: xr.DataTree, series: str | None, caller: str) -> Paths:
         dims=tuple(map(str, forecast.dims[2:])),
         shape=forecast.shape[2:],
         labels=[labels for labels, _ in cells(forecast, 2)],
-        are_final=are_final,
+        are_final="final_of" in whole.attrs,
     )

@@ -11,8 +11,9 @@ from epijax.hubs._outputs import Outputs
 from epijax.hubs._paths import Paths
 from epijax.hubs._rows import Place, Question, Record, records_of
 from epijax.hubs._samples import usual_count
+from epijax.hubs._series import Series
 from epijax.hubs._signals import Cell, Signal
-from epijax.hubs._tasks import HubTarget, HubTask, allowed_in
+from epijax.hubs._tasks import HubTarget, HubTask, allowed_in, horizons_in
 from epijax.runtime._errors import EpijaxError, listing
 
 _NULL = ("", "NA")
@@ -33,6 +34,14 @@ class Plan(NamedTuple):
             return list(self.question.season)
         horizons = sorted({horizon for place in self.places for horizon in place.horizons})
         return list(map(self.calendar.date_of, horizons))
+
+    @property
+    def first_needed(self) -> np.datetime64 | None:
+        """The first date whose draws it needs. A running total may need all."""
+        if self.question.totals is not None:
+            return None
+        # A change is since horizon -1, and a peak needs a date before its season.
+        return min(*self.dates, self.calendar.zero) - np.timedelta64(self.calendar.days + 3, "D")
 
     def records(self, paths: Paths) -> Iterator[Record]:
         outputs = Outputs(self.target, None, None)
@@ -88,16 +97,20 @@ def _required_beside(cell: Cell, target: HubTarget, cells: list[Cell]) -> Iterat
 
 
 def plan_of(
-    target: HubTarget,
-    source: str,
-    question: Question,
-    calendar: Calendar,
-    signal: Signal,
-    populations: np.ndarray,
+    target: HubTarget, source: str, question: Question, series: Series, sizes: dict[str, float]
 ) -> Plan:
-    """The error says why the target cannot be answered."""
-    cells = list(range(len(signal.cells)))
+    """`sizes` has any populations by location. The error says why there is no answer."""
+    signal, calendar = series.signal, series.calendar
+    if signal.totals is not None:
+        question = question._replace(totals=signal.totals.loc[: series.last, signal.table.columns])
+    cells, populations = list(range(len(signal.cells))), np.full(len(signal.cells), np.nan)
     if question.changes or question.as_rate:
+        dimension, labels = signal.axis()
+        # A location's population is not that of its age groups.
+        if sizes and dimension == "location":
+            populations = np.array([sizes.get(label, np.nan) for label in labels])
+        else:
+            populations = signal.populations()
         cells = np.flatnonzero(populations > 0).tolist()
         if not cells:
             raise EpijaxError("Give the populations as `locations`.")
@@ -124,7 +137,7 @@ def _horizons(
     """Each that the hub takes, but for those before the first report."""
     first, last = (calendar.horizon_by(date) for date in reported[[0, -1]])
     required = {int(horizon) for task in tasks for horizon in task.required("horizon")}
-    allowed = {int(horizon) for horizon in allowed_in(tasks, "horizon")}
+    allowed = set(horizons_in(tasks))
     if not allowed:
         dates = [np.datetime64(x) for task in tasks for x in task.required("target_end_date")]
         required = set(map(calendar.horizon_by, dates))

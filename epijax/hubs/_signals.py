@@ -34,6 +34,11 @@ class Signal(NamedTuple):
     def is_whole(self) -> bool:
         return not (self.table.select_dtypes("number") % 1 > 0).any(axis=None)
 
+    @property
+    def is_daily_or_weekly(self) -> bool:
+        gaps = np.diff(self.dates).astype(int)
+        return bool(gaps.size and (gaps.min() == 1 or gaps.min() == 7 and not (gaps % 7).any()))
+
     def last_reports(self) -> list[Any]:
         latest = _latest(self.table)
         return [latest[column].last_valid_index() for column in latest]

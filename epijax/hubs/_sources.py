@@ -1,4 +1,4 @@
-"""All the signals that a round may use, as they stood at its deadline."""
+"""The signals in a round's files, and the targets that they report."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,9 +12,6 @@ from epijax.hubs._target_data import NAMING, TargetFile, names_in
 from epijax.hubs._tasks import HubTarget, HubTask
 from epijax.runtime._errors import DataError, listing
 
-# Some hubs leave old rounds open for months. A deadline further off than this is none.
-_LATEST_DEADLINE_DAYS = 6
-
 
 class Sources(NamedTuple):
     by_target: dict[str, Signal]
@@ -22,11 +19,9 @@ class Sources(NamedTuple):
     titles: dict[str, str]
     notes: list[str]
 
-
-def deadline_of(task: HubTask, reference: np.datetime64) -> np.datetime64:
-    end = task.due.get("end", 0)
-    deadline = np.datetime64(end, "D") if isinstance(end, str) else reference + np.timedelta64(end)
-    return deadline if (deadline - reference).astype(int) <= _LATEST_DEADLINE_DAYS else reference
+    @property
+    def signals(self) -> list[Signal]:
+        return [*self.by_target.values(), *self.others]
 
 
 def read_sources(

@@ -15,7 +15,7 @@ from epijax.hubs._outputs import Outputs
 from epijax.hubs._paths import Paths, paths_of
 from epijax.hubs._rows import Place, Question, as_table, records_of
 from epijax.hubs._targets import STABLE_UNDER, check_changes, season_of
-from epijax.hubs._tasks import HubTarget, HubTask, allowed_in, read_tasks
+from epijax.hubs._tasks import HubTarget, HubTask, allowed_in, horizons_in, read_tasks
 from epijax.hubs._writing import OUTPUT, write_hub_file
 from epijax.runtime._errors import EpijaxError, EpijaxWarning, check_count, listing, warn
 
@@ -176,7 +176,7 @@ def _horizons(
     lacking: set[int],
 ) -> list[int]:
     """The horizons to export. Any that were to be expected and have no draws join `lacking`."""
-    rows, allowed = calendar.rows(paths.dates), allowed_in(tasks, "horizon")
+    rows, allowed = calendar.rows(paths.dates), horizons_in(tasks)
     if tasks and not allowed and not allowed_in(tasks, "target_end_date"):
         raise EpijaxError(
             f"`{tasks[0].target}` has no horizons, so it is no forecast by date. For the highest "
@@ -184,7 +184,7 @@ def _horizons(
         )
     required = {int(horizon) for task in tasks for horizon in task.required("horizon")}
     if wanted is None:
-        expected = [int(h) for h in allowed if int(h) >= 0 or int(h) in required]
+        expected = [h for h in allowed if h >= 0 or h in required]
         expected = expected or [h for h in calendar.rows(paths.every_date) if h >= 0]
         dated = [
             h

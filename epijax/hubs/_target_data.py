@@ -7,6 +7,7 @@ Older hubs name their columns as they please, so a task id is also known by its 
 import io
 import itertools
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ _NO_SIGNALS = ("population", "weekly_rate")
 NAMING = ("time", "as_of", "where", "strata", "sum_over")
 # Those that change a series' values, which must leave a population as it is.
 _CHANGING = ("weekly", "to_counts", "to_totals", "line_list", "periods", "limits", "revisions")
+_KEEP_APART = re.compile(r'(; or keep them apart with strata="[^"]*")? or split="[^"]*"')
 
 
 class TargetFile:
@@ -86,7 +88,11 @@ class TargetFile:
             for name, values in options.get("where", {}).items()
             if self.column(name) not in where
         } | where
-        data = read_data(self._opened(), **options)
+        try:
+            data = read_data(self._opened(), **options)
+        except DataError as error:
+            # Only the hub's task ids can keep rows apart, so that advice could not be followed.
+            raise DataError(_KEEP_APART.sub("", str(error))) from None
         if data.dates is None:
             raise DataError(f'{self.name} has no dates. Name their column, as in time="date".')
 
@@ -99,12 +105,14 @@ class TargetFile:
         def beside(name: str) -> pd.DataFrame | None:
             if name in data.constants:
                 row = np.broadcast_to(data.constants[name], data[data.names[0]].shape[1:]).ravel()
-                return table_of(data, data.names[0]).apply(lambda x: x * 0 + row[x.name])
+                index = table_of(data, data.names[0]).index
+                return pd.DataFrame(np.tile(row, (len(index), 1)), index)
             if (column := self.column(name)) is None:
                 return None
             plain = {key: value for key, value in options.items() if key not in _CHANGING}
+            plain["columns"] = column
             with silenced():  # these rows have been read once
-                return table_of(read_data(self._opened(), **plain | {"columns": column}), column)
+                return table_of(read_data(self._opened(), **plain), column)
 
         names = [name for name in data.names if loose(name) not in map(loose, _NO_SIGNALS)]
         return [

@@ -1,4 +1,4 @@
-"""Targets that follow from whole paths: categories of change, running totals, and a season's peak."""
+"""Targets that follow from whole paths: categories of change, running totals and peaks."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -174,6 +174,13 @@ def allowed_in(tasks: list[HubTask], name: str) -> list[Any]:
     return list(dict.fromkeys(value for task in tasks for value in task.allowed(name)))
 
 
+def horizons_in(tasks: list[HubTask]) -> list[int]:
+    horizons = allowed_in(tasks, "horizon")
+    if strange := [x for x in horizons if not re.fullmatch(r"-?\d{1,4}(\.0)?", str(x))]:
+        raise DataError(f"The hub's horizon `{strange[0]}` is no number of reporting periods.")
+    return [int(float(horizon)) for horizon in horizons]
+
+
 def taking(tasks: list[HubTask], name: str, value: Any) -> list[HubTask]:
     if found := [task for task in tasks if task.takes(name, value)]:
         return found

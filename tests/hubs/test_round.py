@@ -149,7 +149,7 @@ def test_nothing_published_or_dated_after_the_round_is_used(hub, due, known):
     this, _ = hub([task("inc", location=["01", "02", "04"])], data, due=due)
     for each in (this.data["inc"], *this.history("inc")):
         assert each[each.names[0]][-2:, 0].tolist() == [99, known]
-    assert len(this.history("inc")) == 1 and "location `04`" in this.notes[-1]
+    assert len(this.history("inc")) == 1 and "location `04`" in repr(this)
 
 
 def test_without_vintages_the_data_end_before_the_first_forecast(hub):
@@ -296,14 +296,35 @@ def test_a_running_total_is_forecast_by_its_increases(hub):
     assert medians(table, location="02") == [2000, 2020, 2050]
 
 
+def test_past_horizons_hold_the_final_values_of_a_model_that_draws_them(hub):
+    this, _ = hub([task("inc")], reports())
+    prediction = made_up(this, "inc")
+    prediction["posterior_predictive"]["inc"].values *= 2
+    assert medians(this.submission({"inc": prediction}), horizon=-1) == [100, 200]
+    prediction["posterior_predictive"]["inc"].attrs["final_of"] = "inc"
+    assert medians(this.submission({"inc": prediction}), horizon=-1) == [200, 400]
+    with pytest.raises(ej.EpijaxError, match="horizon=14"):
+        this.submission({"inc": prediction.isel(date=slice(-1))})
+
+
+def test_further_history_is_cut_like_the_data(hub):
+    late = reports(last="2026-01-24").drop(columns="target").assign(total=1)
+    monthly = ej.Observations(pd.date_range("2025-01-31", periods=6, freq="ME"), {"y": np.ones(6)})
+    this, _ = hub([task("inc")], reports(), history=[late, monthly])
+    [history] = this.history("inc")
+    assert history.dates[-1] == pd.Timestamp("2026-01-03") and "`y` is not used" in repr(this)
+    with pytest.raises(ej.DataError, match="Choose the `history_column`"):
+        hub([task("inc")], reports(), history=late.rename(columns={"observation": "ili"}))
+
+
 def test_gaps_early_ends_and_corrections(hub):
     data = reports().drop(index=[2, 10, 11])
     data.loc[3, "observation"] = -5
     this, table = hub([task("inc")], data)
     assert np.isnan(this.data["inc"]["inc"]).sum() == 4 and len(table) == 18
     assert "end early for 02 (2025-12-20)" in repr(this)
-    with pytest.warns(ej.DataWarning, match="end on 2025-12-27"):
-        hub([task("inc")], reports(last="2025-12-27"))
+    with pytest.warns(ej.DataWarning, match="end on 2025-11-29"):
+        hub([task("inc")], reports(last="2025-11-29"))
 
 
 def test_the_checks_see_each_kind_of_fault(hub, tmp_path):
