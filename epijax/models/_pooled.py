@@ -54,7 +54,7 @@ def pooled(
             given.series_of(each, name, "the `history`")
     chosen = with_priors(
         {
-            "spread": dist.LogNormal(math.log(0.16), 0.4),
+            "spread": dist.LogNormal(math.log(0.18), 0.3),
             "tail": dist.LogNormal(math.log(4.0), 0.7),
             "by_horizon": dist.Normal(0.6, 0.15),
             "by_smallness": dist.Normal(0.3, 0.2),

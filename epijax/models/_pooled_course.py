@@ -103,10 +103,12 @@ def course_of(values: np.ndarray, dates: pd.DatetimeIndex, labels: list[str]) ->
     states = [State(np.tile(first, (MEMORY, 1)), np.exp(first), first, first, volatility)]
     for level in levels[1:]:
         states.append(states[-1].after(level, np))
+    stacked = State(*map(np.array, zip(*states, strict=True)))
     cases = scale.cases(levels)
     # At 30 cases, a week's chance variation is about as large as its real changes.
     weights = cases / (cases + 30) * known * (known.cumsum(axis=0) >= _LEAST_WEEKS)
-    stacked = State(*map(np.array, zip(*states, strict=True)))
+    # Erratic weeks count for less, by the square of their spread.
+    weights *= (0.25 / (0.1 + stacked.volatility)) ** 2
     return Course(dates, labels, scale, known, stacked, shares, weights)
 
 

@@ -17,23 +17,27 @@ from epijax.models._pooled_predictors import BLOCK, Places, leads, places_of, pr
 REPLAYED = 104  # weeks of past forecasts: two of every season, and few enough to be quick
 _AHEAD = np.arange(1, BLOCK + 1)
 _SHARED = 0.3  # the variance of a week's common shock, over a location's own
-# Prior standard deviations of a coefficient for one week ahead: around the member's own mean, and
-# of the series' around the history's.
-_SD, _DEPARTURE = 0.2, 0.03
+# Prior standard deviations of a coefficient for one week ahead: of the history's, of the series'
+# around the history's, and of the series' where there is no history.
+_VAGUE, _DEPARTURE, _ALONE = 0.5, 0.03, 0.2
 _HALF_TRUSTED = 0.2  # the share of a wave's fall after which the regressions have half the weight
+_KEENNESS = 10  # so a member whose errors over two years were 7% larger has half its weight
 
 
 class Member(NamedTuple):
+    weight: float  # before its errors are known
     from_trend: bool  # whether it corrects the damped trend, or else a flat line
     with_history: bool
     kinds: tuple[str, ...]  # of the predictors whose coefficients it learns
 
 
-_USUAL = ("growth", "stage", "calendar", "leads")
+_BASIC = ("growth", "stage", "leads")
+# The last two are for a history that misleads, and for waves that keep to no season.
 _REGRESSIONS = (
-    Member(True, True, (*_USUAL, "turning")),
-    Member(False, True, (*_USUAL, "peak")),
-    Member(True, False, (*_USUAL, "turning")),
+    Member(1.0, True, True, (*_BASIC, "calendar", "turning")),
+    Member(1.0, False, True, (*_BASIC, "calendar", "peak")),
+    Member(0.2, True, False, (*_BASIC, "calendar", "turning")),
+    Member(0.2, True, False, (*_BASIC, "turning")),
 )
 
 
@@ -62,17 +66,35 @@ def ensemble_of(course: Course, history: Sequence[Course]) -> Ensemble:
     for signal in history:
         its = np.concatenate(list(_predictors(signal, places_of(signal)).values()), axis=-1)
         earlier[..., kept[:, None], kept] += _evidence(signal, its, fitted)
-    learnt = np.mean([_posterior_mean(x, kinds, earlier, evidence) for x in _REGRESSIONS], axis=0)
+    members = np.array([_posterior_mean(x, kinds, earlier, evidence) for x in _REGRESSIONS])
+    first_wave = np.eye(BLOCK, columns.shape[-1], BLOCK)
+    latest_fit = fitted.searchsorted(course.dates, side="right")
 
+    def replayed(coefficients: np.ndarray) -> np.ndarray:
+        return columns @ np.concatenate([first_wave[None], coefficients])[latest_fit].swapaxes(1, 2)
+
+    learnt = np.tensordot(_weights(course, np.array([replayed(x) for x in members])), members, 1)
     # A regression that has seen only a rise would carry it on for ever.
     waves = sum(map(_waves_seen, [course, *history]))
     trust = waves / (waves + _HALF_TRUSTED)
-    trend = np.eye(BLOCK, columns.shape[-1])
-    coefficients = np.concatenate([trend[None], trust * learnt + (1 - trust) * trend])
-    latest_fit = fitted.searchsorted(course.dates, side="right")
-    changes = columns @ coefficients[latest_fit].swapaxes(1, 2)
+    coefficients = trust * learnt + (1 - trust) * first_wave
     now = coefficients[-1]
-    return Ensemble(places, changes, now[:, :own], now[:, own:] @ kinds["leads"][-1].T)
+    led = now[:, own:] @ kinds["leads"][-1].T
+    return Ensemble(places, replayed(coefficients), now[:, :own], led)
+
+
+def _weights(course: Course, changes: np.ndarray) -> np.ndarray:
+    """Of the regressions, by the absolute errors of their replayed forecasts."""
+    errors = np.full(len(changes), 1e-9)
+    for ahead in _AHEAD:
+        growth = course.levels[ahead:] - course.levels[:-ahead]
+        # Scores are taken of values and of their logs. The root of the value lies between them.
+        weights = (course.weights * np.exp(course.levels / 2))[:-ahead] * course.known[ahead:]
+        misses = weights * np.abs(growth - changes[:, :-ahead, :, ahead - 1])
+        errors += misses[:, -REPLAYED:].sum(axis=(1, 2))
+    power = _KEENNESS * min(len(course.dates) / REPLAYED, 1)
+    weights = [x.weight for x in _REGRESSIONS] * (errors.min() / errors) ** power
+    return weights / weights.sum()
 
 
 def _predictors(course: Course, places: Places) -> dict[str, np.ndarray]:
@@ -125,10 +147,10 @@ def _posterior_mean(
         rows = sums[..., at, :]
         return rows[..., at], rows[..., -1:] - rows[..., :-1] @ start[..., None]
 
-    precision, pull = np.linalg.inv(_SD**2 * unit), np.zeros((len(at), 1))
+    precision, pull = np.linalg.inv(_ALONE**2 * unit), np.zeros((len(at), 1))
     if member.with_history and earlier.any():
         products, moments = parts(earlier)
-        covariance = np.linalg.inv(precision + products)
+        covariance = np.linalg.inv(np.linalg.inv(_VAGUE**2 * unit) + products)
         precision = np.linalg.inv(covariance + _DEPARTURE**2 * unit)
         pull = precision @ (covariance @ moments)
     products, moments = parts(evidence)

@@ -49,11 +49,11 @@ def _noisiness(cases: Any) -> Any:
     return 1 / (1 + cases / 50)
 
 
-def damped_trend(state: State, places: Places, xp: Any) -> list[Any]:
+def damped_trend(state: State, places: Places, depletion: float, xp: Any) -> list[Any]:
     """The change in level by each of the next weeks, as waves go in general. Nothing is learnt.
 
-    Fast growth fades fastest. It also falls with the level's height over its recent mean, and the
-    more so while it rises, as a wave uses up the susceptible. That turns a wave that is slowing.
+    Fast growth fades fastest. It also falls with the level's height over its recent mean. With
+    `depletion` it does so faster while it rises, as in a wave that uses up the susceptible.
     """
     level, growths = state.levels[..., -1, :], _growths(state)
     growth = sum(weight * each for weight, each in zip(_LAG_WEIGHTS, growths, strict=True))
@@ -63,7 +63,7 @@ def damped_trend(state: State, places: Places, xp: Any) -> list[Any]:
     height = level + change - state.recent
     changes = []
     for _ in range(BLOCK):
-        pull = _REVERSION + _DEPLETION * xp.maximum(trend, 0)
+        pull = _REVERSION + depletion * xp.maximum(trend, 0)
         trend = trend / (1 + xp.abs(trend)) - pull * height
         change = change + trend
         height = RECENT_DECAY * (height + trend)
@@ -93,7 +93,8 @@ def predictors(state: State, day: Any, places: Places, xp: Any) -> dict[str, Any
     departures = [split(growths[0])[1], split(growths[1])[1], height[1]]
     rise = common(growths[0] + growths[1])
     columns = {
-        "trend": damped_trend(state, places, xp),
+        "trend": damped_trend(state, places, 0.0, xp),
+        "first wave": damped_trend(state, places, _DEPLETION, xp),
         "growth": growth + [each @ places.neighbours for each in departures],
         "stage": stage,
         "peak": split(xp.exp(level / 2) - 0.4),
