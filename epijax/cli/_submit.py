@@ -111,7 +111,7 @@ def run(args: argparse.Namespace) -> int:
 
     predictions, status = {}, _status.DONE
     for target, data in this.data.items():
-        model = ej.models.pooled(history=this.history(target) or None)
+        model = ej.models.pooled(history=this.history(target))
         result = ej.fit(model, data, **fit_options(args))
         status = max(status, status_of(result))
         if result.attrs["interrupted"]:
