@@ -44,9 +44,10 @@ def warn_if_stale(series: Series) -> None:
     signal, calendar, last = series.signal, series.calendar, series.last
     # Daily reports often lag by some days.
     if signal.dates[-1] + max(7, calendar.days) * DAY <= last:
+        due = calendar.date_of(calendar.horizon_by(last))
         warn(
             f"The data of `{signal.name}` end on {signal.dates[-1]}, though the round could use "
-            f"them up to {calendar.date_of(calendar.horizon_by(last))}. Fetch the latest.",
+            f"them up to {due}. Check that they are the latest.",
             DataWarning,
         )
 

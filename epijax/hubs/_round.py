@@ -166,7 +166,7 @@ class HubRound:
 
     def history(self, target: str) -> list[Observations]:
         """The other daily or weekly signals, as they were known, for `models.pooled`."""
-        self._plans_of(target)
+        self._check_series(target)
         others = [x for x in self._sources.signals if x is not self._sources.by_target[target]]
         known = [self._history(signal, self._series[target].last) for signal in others]
         return [signal.observations() for signal in known if signal]
@@ -218,10 +218,13 @@ class HubRound:
         lines = [f"  {line_of(plan)}" for plan in self._plans]
         return "\n".join([f"HubRound: {self.file_name}", *lines, *self.notes])
 
-    def _plans_of(self, target: str) -> list[Plan]:
-        """Those that a series answers."""
+    def _check_series(self, target: str) -> None:
         if target not in self.data:
             raise unknown_name("The round has no series", target, "series", self.data)
+
+    def _plans_of(self, target: str) -> list[Plan]:
+        """Those that a series answers."""
+        self._check_series(target)
         return [plan for plan in self._plans if plan.source == target]
 
     def _reported(self, target: HubTarget, source: HubTarget | None) -> HubTarget:

@@ -16,7 +16,6 @@ class Signal(NamedTuple):
     """`table` has a column for each cell. Its index is the date, and `as_of` if it has vintages."""
 
     name: str
-    keys: dict[str, str]  # by task id, the labels that select its rows, such as a target's name
     column: str
     cells: list[Cell]
     table: pd.DataFrame

@@ -116,7 +116,7 @@ def _signals_of(data: Observations) -> list[Signal]:
             {dim: str(axis[at]) for dim, axis, at in zip(dims, axes, index, strict=True)}
             for index in np.ndindex(data[name].shape[1:])
         ]
-        signals.append(Signal(name, {}, name, cells, table_of(data, name), lambda _: None))
+        signals.append(Signal(name, name, cells, table_of(data, name), lambda _: None))
     return signals
 
 

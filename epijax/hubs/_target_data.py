@@ -19,7 +19,6 @@ from epijax.data._reader._cells import loose, text
 from epijax.data._reader._messages import Notes, argument
 from epijax.data._reader._open import open_source
 from epijax.data._reader._read import read_data
-from epijax.data._reader._table import TableBuilder
 from epijax.hubs._signals import Signal, table_of
 from epijax.hubs._tasks import ENDS, HubTask, allowed_in
 from epijax.runtime._errors import DataError, listing, silenced
@@ -55,6 +54,10 @@ class TargetFile:
         self._key_ids = list(dict.fromkeys(name for task in tasks for name in task.keys))
         self._free_ids = list(dict.fromkeys(name for task in tasks for name in task.free()))
         self._columns, self._labels = self._find_ids()
+        self._spellings: dict[str, dict[str, list[str]]] = {name: {} for name in self._free_ids}
+        for name, spellings in self._spellings.items():
+            for label in map(str, allowed_in(tasks, name)):
+                spellings.setdefault(_plain(label), []).append(label)
 
     def column(self, *names: str) -> str | None:
         """The first of these that the file has, whatever its case and spacing."""
@@ -102,6 +105,9 @@ class TargetFile:
             cell = same | dict(zip(strata, map(str, combination), strict=True))
             cells.append({name: self._spelt(name, cell[name]) for name in ids})
 
+        for cell in (cell for at, cell in enumerate(cells) if cells.index(cell) < at):
+            raise DataError(f"{self.name} spells {listing(cell.values())} in two ways. Keep one.")
+
         def beside(name: str) -> pd.DataFrame | None:
             if name in data.constants:
                 row = np.broadcast_to(data.constants[name], data[data.names[0]].shape[1:]).ravel()
@@ -115,13 +121,12 @@ class TargetFile:
                 return table_of(read_data(self._opened(), **plain), column)
 
         names = [name for name in data.names if loose(name) not in map(loose, _NO_SIGNALS)]
-        return [
-            Signal(
-                " ".join([*keys.values(), *[name] * (len(names) > 1 or not keys)]),
-                *(keys, name, cells, table_of(data, name), beside),
-            )
-            for name in names
-        ]
+        signals = []
+        for name in names:
+            is_told_by_keys = keys and len(names) == 1
+            title = " ".join(keys.values() if is_told_by_keys else [*keys.values(), name])
+            signals.append(Signal(title, name, cells, table_of(data, name), beside))
+        return signals
 
     def titles(self) -> dict[str, str]:
         """By the code of a location, its name."""
@@ -201,24 +206,21 @@ class TargetFile:
         """The distinct rows of some columns, as text."""
         if not names:
             return pd.DataFrame(index=[0])
-        builder = TableBuilder(names, [])
-        self._source.select(builder, [])
-        columns = builder.table().columns
+        columns = self._source.read(names, []).columns
         codes = pd.DataFrame({name: columns[name].codes for name in names}).drop_duplicates()
         labels = {name: np.array([*map(text, columns[name].cells)], object) for name in names}
         return pd.DataFrame({name: labels[name][codes[name]] for name in names}, dtype=object)
 
     def _share_allowed(self, name: str, column: pd.Series) -> float:
         allowed, labels = {*map(str, allowed_in(self._tasks, name))}, {*column}
-        spelt = {*map(_without_zeros, allowed)} & {*map(_without_zeros, labels)}
+        spelt = {*map(_plain, allowed)} & {*map(_plain, labels)}
         # A column of counts holds a few of any numeric codes, among many other numbers.
         is_numeric = all(label.isdecimal() for label in spelt)
         return len(spelt) / max((max if is_numeric else min)(len(allowed), len(labels)), 1)
 
     def _spelt(self, name: str, label: str) -> str:
-        """As the hub spells it. A spreadsheet turns the code 01 into 1."""
-        allowed = list(map(str, allowed_in(self._tasks, name)))
-        twins = [each for each in allowed if _without_zeros(each) == _without_zeros(label)]
+        """As the hub spells it. A spreadsheet turns the code 01 into 1, and names change case."""
+        twins = self._spellings.get(name, {}).get(_plain(label), [])
         return twins[0] if len(twins) == 1 else label
 
 
@@ -228,8 +230,9 @@ def names_in(option: Any) -> list[str]:
     return [str(name) for name in option] if several else [] if option is None else [str(option)]
 
 
-def _without_zeros(label: str) -> str:
-    return label.lstrip("0") if label.isdecimal() else label
+def _plain(label: str) -> str:
+    """What two spellings of a label share."""
+    return label.lstrip("0") if label.isdecimal() else loose(label)
 
 
 def _partitioned(folder: Path) -> pd.DataFrame:

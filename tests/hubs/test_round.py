@@ -356,6 +356,7 @@ def test_the_checks_see_each_kind_of_fault(hub, tmp_path):
         (reports(days=1), [], "--weekly adds days"),
         (reports(last="2026-01-04"), [], "Sunday 2026-01-04.*--dated-by start"),
         (reports().assign(as_of="2026-02-01"), [], "a later --deadline"),
+        (reports(locations=["01", "1"]), [], "`01`.*two ways"),
         (reports(locations=["AL"]), [], "none of the data's `AL`"),
     ],
 )
