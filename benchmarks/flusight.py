@@ -1,6 +1,6 @@
 """Replay the rounds of FluSight with `models.pooled`, each from the data as they were known then.
 
-    python benchmarks/flusight.py FOLDER --out DIR [--dates DATE ...] [--overwrite]
+    python benchmarks/flusight.py FOLDER --out DIR [--dates DATE ...] [--overwrite] [--no-history]
 
 FOLDER holds rounds.csv, admissions_vintages.csv.gz and ili_history.csv.gz. A round whose file is
 already in DIR is skipped, so a replay that was stopped goes on where it was.
@@ -15,7 +15,7 @@ import pandas as pd
 import epijax as ej
 
 
-def read(folder):
+def read(folder, with_history=True):
     """The admissions with their vintages, and the model."""
     admissions = ej.read_data(
         folder / "admissions_vintages.csv.gz",
@@ -27,7 +27,7 @@ def read(folder):
     history = ej.read_data(
         folder / "ili_history.csv.gz", strata="location", columns={"ili": "ili_percent"}
     )
-    return admissions, ej.models.pooled(history=history)
+    return admissions, ej.models.pooled(history=history if with_history else None)
 
 
 def forecast(model, admissions, reference_date, as_of, path=None):
@@ -46,8 +46,9 @@ def main():
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--dates", nargs="+", metavar="DATE", help="replay only these rounds")
     parser.add_argument("--overwrite", action="store_true", help="skip no round")
+    parser.add_argument("--no-history", action="store_true", help="use the admissions alone")
     options = parser.parse_args()
-    admissions, model = read(options.folder)
+    admissions, model = read(options.folder, not options.no_history)
     rounds = pd.read_csv(options.folder / "rounds.csv", dtype=str)
     for date, as_of in zip(rounds["reference_date"], rounds["as_of"], strict=True):
         path = options.out / f"{date}-epijax-pooled.csv"

@@ -127,7 +127,9 @@ def corrected(
         rows, draws = series.dates.get_indexer(data.dates[is_open]), draws[:, is_open]
         # Quantiles, since the rare draws near 0 would set an sd of logs.
         low, high = np.quantile(np.log(draws + scale_of(final).unit), [0.05, 0.95], axis=0)
-        final[rows], doubt[rows] = draws.mean(axis=0), np.nan_to_num(high - low) / _WIDTH_OF_90
+        doubt[rows] = np.nan_to_num(high - low) / _WIDTH_OF_90
+        # A few draws repeat a past restatement, and would set a plain mean.
+        final[rows] = np.clip(draws, *np.quantile(draws, [0.1, 0.9], axis=0)).mean(axis=0)
         # A value of which nothing is due is forecast, as a missing one is.
         final[shares == 0], doubt[shares == 0] = np.nan, 0.0
     series = reported(series._replace(values=final))
