@@ -46,8 +46,8 @@ def pooled(
         `by_horizon`, `by_smallness` (of the count), `by_volatility`, and the changes of the last
         two with the horizon, `smallness_fade` and `volatility_fade`.
     """
-    signals = [] if history is None else history
-    signals = list(signals) if isinstance(signals, list | tuple) else [signals]
+    signals: list[Any] = list(history) if isinstance(history, list | tuple) else [history]
+    signals = [each for each in signals if each is not None]
     for each in signals:
         given.check_observations(each, "The `history`")
         for name in each.names:
@@ -81,6 +81,11 @@ def pooled(
             known = known_of(final, doubt, list(given.courses_of(signals, final.dates[-1], as_of)))
             last.clear()
             last[key] = known
+        if known.missed:
+            ej.assumption(
+                f"Weeks in which `{series.name}` fell straight from a large value to 0 are taken "
+                f"for missed reports: {known.missed} of them."
+            )
         values = Forecasts(known, sample_all(chosen), data.dates, np.asarray(data[series.name]))
         # A term for each date, and not for each value, keeps a fit of many locations small.
         ej.observe(series.name, values.to_event(len(values.batch_shape) - 1), data)

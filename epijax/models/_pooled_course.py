@@ -15,6 +15,7 @@ USUAL_VOLATILITY = 0.15  # of influenza in a middling US state
 _TOTAL_DECAY, _USUAL_DECAY, _VOLATILITY_DECAY = 0.9, 0.98, 0.5 ** (1 / 6)
 _PEAK = 0.99  # the quantile that is a location's usual peak
 _LARGE = 3000  # cases in a peak week, past which a location is no less noisy
+_TOO_MANY_TO_VANISH = 30  # cases: even after a fall to a fifth, 0 has a chance of 1 in 400
 _LEAST_WEEKS = 4  # of a location, before its growth is known well enough to learn from
 
 
@@ -92,7 +93,14 @@ def scale_of(values: np.ndarray) -> Scale:
     return Scale(peak, np.where(is_empty, least, mean**2))
 
 
+def missed_reports(values: np.ndarray) -> np.ndarray:
+    """The zeros that follow a week too large for a wave to end so."""
+    large = values >= _TOO_MANY_TO_VANISH * scale_of(values).unit
+    return (values == 0) & np.r_[np.zeros_like(large[:1]), large[:-1]]
+
+
 def course_of(values: np.ndarray, dates: pd.DatetimeIndex, labels: list[str]) -> Course:
+    values = np.where(missed_reports(values), np.nan, values)
     scale, known = scale_of(values), ~np.isnan(values)
     precision = np.sqrt(np.minimum(scale.peak / scale.unit, _LARGE))
     shares = np.where(known | ~known.any(axis=1, keepdims=True), precision, 0)

@@ -121,10 +121,10 @@ def corrected(
     series = reported(series)
     final, doubt = series.values.copy(), np.zeros_like(series.values)
     if shares is not None:
-        draws = ej.nowcast(data)["posterior_predictive"][series.name]
-        draws = draws.values.reshape(-1, len(data), len(series.labels))
+        draws = np.asarray(ej.nowcast(data)["posterior_predictive"][series.name])
+        draws = draws.reshape(-1, len(data), len(series.labels))
         is_open = (np.nan_to_num(np.ptp(draws, axis=0)) > 0).any(axis=1)
-        rows, draws = series.dates.get_indexer(data.dates[is_open]), draws[:, is_open]
+        rows, draws = series.dates.get_indexer(pd.Index(data.dates)[is_open]), draws[:, is_open]
         # Quantiles, since the rare draws near 0 would set an sd of logs.
         low, high = np.quantile(np.log(draws + scale_of(final).unit), [0.05, 0.95], axis=0)
         doubt[rows] = np.nan_to_num(high - low) / _WIDTH_OF_90

@@ -31,14 +31,17 @@ class Known(NamedTuple):
 
     series: Series  # corrected for revisions, and with gaps filled
     doubt: np.ndarray  # the standard deviation of each value's log
+    last_doubts: np.ndarray  # the same for the last weeks, from which a path starts
     course: Course
     ensemble: Ensemble
+    missed: int  # zeros that were taken for missed reports
     shared: float  # the correlation between the errors of two locations
     patterns: np.ndarray | None  # of daily data: (week, day, location), each over the week's mean
 
 
 def known_of(series: Series, doubt: np.ndarray, history: Sequence[Course]) -> Known:
-    weekly = series.weekly(series.dates[-1])
+    last = series.dates[-1]
+    weekly = series.weekly(last)
     course = course_of(weekly.values, weekly.dates, weekly.labels)
     ensemble = ensemble_of(course, history)
     # Over a gap, a location drifts from the others as a random walk.
@@ -48,11 +51,14 @@ def known_of(series: Series, doubt: np.ndarray, history: Sequence[Course]) -> Kn
     drift = volatility * np.sqrt(np.clip(silent, 1, _LONGEST_DRIFT))
     weeks, gaps = course.dates.searchsorted(series.dates), np.isnan(series.values)
     filled = np.where(gaps, course.scale.value(course.levels)[weeks], series.values)
+    doubts = np.where(course.known, series._replace(values=doubt).weekly(last).values, drift)
     return Known(
         series._replace(values=filled),
         np.where(gaps, drift[weeks], doubt),
+        np.pad(doubts, ((MEMORY, 0), (0, 0)), "edge")[-MEMORY:],
         course,
         ensemble,
+        int(np.sum(~course.known & (weekly.values == 0))),
         _correlation(course, ensemble),
         None if series.step == WEEK else _patterns(filled),
     )
@@ -155,8 +161,11 @@ def _path(known: Known, params: Any, further: int, key: Array) -> Array:
     normal_key, tail_key, pattern_key = jax.random.split(key, 3)
     normals = jax.random.normal(normal_key, (places + blocks * BLOCK * (places + 1),))
     revised, shocks = normals[:places], normals[places:].reshape(blocks, BLOCK, places + 1)
-    moves = (series.values + scale.unit) * jnp.expm1(known.doubt * revised)
-    past = jnp.maximum(series.values + moves, 0)
+
+    def drawn(values: np.ndarray, doubt: np.ndarray) -> Array:
+        return jnp.maximum(values + (values + scale.unit) * jnp.expm1(doubt * revised), 0)
+
+    past = drawn(series.values, known.doubt)
     if not blocks:
         return past
 
@@ -166,10 +175,7 @@ def _path(known: Known, params: Any, further: int, key: Array) -> Array:
     shocks = known.shared**0.5 * shocks[..., :1] + (1 - known.shared) ** 0.5 * shocks[..., 1:]
     shocks *= jnp.sqrt(df / jax.random.chisquare(tail_key, df, (blocks, 1, places)))
     state = State(*(each[-1] for each in course.states))
-    doubt = series._replace(values=known.doubt).weekly(series.dates[-1]).values[-MEMORY:]
-    doubt = np.pad(doubt, ((MEMORY - len(doubt), 0), (0, 0)), "edge")
-    values = scale.value(state.levels)
-    values = jnp.maximum(values + (values + scale.unit) * jnp.expm1(doubt * revised), 0)
+    values = drawn(scale.value(state.levels), known.last_doubts)
     state = state._replace(levels=scale.level(values, jnp))
     weeks = scale.value(_levels(known, params, state, shocks), jnp)
     if known.patterns is None:
