@@ -76,9 +76,9 @@ def row(name, count, wis, log_wis, covered):
 
 
 def replay(name, frame, first, last, history=None):
-    """From every third date of the winters on which data were published."""
+    """From every fourth date of the winters on which data were published."""
     dates = pd.to_datetime(frame.index.get_level_values(-1).unique()).sort_values()
-    origins = list(dates[(dates >= first) & (dates <= last) & dates.month.isin(WINTER)][::3])
+    origins = list(dates[(dates >= first) & (dates <= last) & dates.month.isin(WINTER)][::4])
     return row(name, len(origins), *scores(frame, origins, history))
 
 
