@@ -1,6 +1,7 @@
 """An ensemble that is pooled over locations, for forecasts of the next few weeks."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -22,7 +23,8 @@ def pooled(
 
     It takes one weekly or daily series of three weeks or more, with any locations as its strata.
     The values may be counts, rates or shares, in any unit. Forecasts of whole numbers are whole. If
-    the data have vintages, the last values are replaced by their `nowcast`.
+    the data have vintages, the last values are replaced by their `nowcast`. A location with no
+    value yet is forecast as NaN.
 
     The damped trend knows how waves turn in general, and forecasts a first wave. The regressions
     take over once they have seen a wave fall, in the data or the `history`. They predict growth
@@ -81,6 +83,12 @@ def pooled(
             known = known_of(final, doubt, list(given.courses_of(signals, final.dates[-1], as_of)))
             last.clear()
             last[key] = known
+        if absent := [x for x in series.labels if x not in known.series.labels]:
+            warnings.warn(
+                f"`{series.name}` has no value for {', '.join(absent)}, whose draws are NaN.",
+                ej.DataWarning,
+                stacklevel=2,
+            )
         if known.missed:
             ej.assumption(
                 f"Weeks in which `{series.name}` fell straight from a large value to 0 are taken "

@@ -28,6 +28,9 @@ class Series(NamedTuple):
         kept = self.dates <= date
         return self._replace(dates=self.dates[kept], values=self.values[kept])
 
+    def only(self, places: np.ndarray) -> "Series":
+        return self._replace(values=self.values[:, places], labels=[self.labels[i] for i in places])
+
     def weekly(self, last: pd.Timestamp) -> "Series":
         """Daily values become the means of weeks, of which one ends on `last`."""
         if self.step == WEEK:
@@ -95,10 +98,6 @@ def reported(series: Series) -> Series:
         raise ej.DataError(
             f"This model needs {_LEAST_WEEKS} weeks of values, and `{series.name}` has {weeks}."
         )
-    for place in np.flatnonzero(np.isnan(series.values).all(axis=0)):
-        raise ej.DataError(
-            f"`{series.name}` has no value for {series.labels[place]}. Leave it out."
-        )
     return series.up_to(dates[-1])
 
 
@@ -126,7 +125,7 @@ def corrected(
         is_open = (np.nan_to_num(np.ptp(draws, axis=0)) > 0).any(axis=1)
         rows, draws = series.dates.get_indexer(pd.Index(data.dates)[is_open]), draws[:, is_open]
         # Quantiles, since the rare draws near 0 would set an sd of logs.
-        low, high = np.quantile(np.log(draws + scale_of(final).unit), [0.05, 0.95], axis=0)
+        low, high = np.quantile(np.log(draws + _units(final)), [0.05, 0.95], axis=0)
         doubt[rows] = np.nan_to_num(high - low) / _WIDTH_OF_90
         # A few draws repeat a past restatement, and would set a plain mean.
         final[rows] = np.clip(draws, *np.quantile(draws, [0.1, 0.9], axis=0)).mean(axis=0)
@@ -134,6 +133,10 @@ def corrected(
         final[shares == 0], doubt[shares == 0] = np.nan, 0.0
     series = reported(series._replace(values=final))
     return series, doubt[: len(series.dates)]
+
+
+def _units(values: np.ndarray) -> np.ndarray:
+    return scale_of(np.where(np.isnan(values).all(axis=0), 0.0, values)).unit
 
 
 def last_vintage(data: ej.Observations) -> pd.Timestamp | None:
@@ -158,5 +161,5 @@ def courses_of(
             signal = signal.up_to(last).weekly(last)
             places = np.flatnonzero(np.sum(signal.values > 0, axis=0) >= _LEAST_HISTORY)
             if places.size:
-                labels = [signal.labels[place] for place in places]
-                yield course_of(signal.values[:, places], signal.dates, labels)
+                signal = signal.only(places)
+                yield course_of(signal.values, signal.dates, signal.labels)

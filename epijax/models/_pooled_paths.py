@@ -29,6 +29,7 @@ _PATTERNS = 6  # recent weeks from which the days of a future week take their pa
 class Known(NamedTuple):
     """All that is known before the fit. Arrays are shaped (date, location), to the last report."""
 
+    places: np.ndarray  # which of the data's locations have a value, and so are held here
     series: Series  # corrected for revisions, and with gaps filled
     doubt: np.ndarray  # the standard deviation of each value's log
     last_doubts: np.ndarray  # the same for the last weeks, from which a path starts
@@ -40,7 +41,8 @@ class Known(NamedTuple):
 
 
 def known_of(series: Series, doubt: np.ndarray, history: Sequence[Course]) -> Known:
-    last = series.dates[-1]
+    places = np.flatnonzero(~np.isnan(series.values).all(axis=0))
+    series, doubt, last = series.only(places), doubt[:, places], series.dates[-1]
     weekly = series.weekly(last)
     course = course_of(weekly.values, weekly.dates, weekly.labels)
     ensemble = ensemble_of(course, history)
@@ -53,6 +55,7 @@ def known_of(series: Series, doubt: np.ndarray, history: Sequence[Course]) -> Kn
     filled = np.where(gaps, course.scale.value(course.levels)[weeks], series.values)
     doubts = np.where(course.known, series._replace(values=doubt).weekly(last).values, drift)
     return Known(
+        places,
         series._replace(values=filled),
         np.where(gaps, drift[weeks], doubt),
         np.pad(doubts, ((MEMORY, 0), (0, 0)), "edge")[-MEMORY:],
@@ -121,7 +124,8 @@ class Forecasts(dist.Distribution):
         course, changes = self._known.course, self._known.ensemble.changes
         weeks, scale = course.dates.get_indexer(self._dates), course.scale
         rows = np.flatnonzero(weeks >= max(len(course.dates) - REPLAYED, 0))
-        so_far = self._so_far.reshape(len(weeks), -1)[rows]
+        cells, table = np.ix_(rows, self._known.places), self._so_far.reshape(len(weeks), -1)
+        so_far = table[cells]
         # Each week is forecast once. The locations take turns, so that every week is an origin.
         week, place = weeks[rows, None], np.arange(len(course.labels))
         ahead = (week + place) % BLOCK + 1
@@ -132,7 +136,7 @@ class Forecasts(dist.Distribution):
         spread = _spread(self._params, ahead, cases, volatility, np)
 
         # The week's corrected value moves with the reported one, or with that of its last day.
-        moved = jnp.where(scored, jnp.reshape(value, (len(weeks), -1))[rows] - so_far, 0)
+        moved = jnp.where(scored, jnp.reshape(value, table.shape)[cells] - so_far, 0)
         final = scale.value(course.levels[week, place]) + moved * self._known.series.step / WEEK
         final = jnp.maximum(final, 0)
         miss = scale.level(final, jnp) - start - change
@@ -140,7 +144,7 @@ class Forecasts(dist.Distribution):
         terms = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df) / 2
         terms -= (df + 1) / 2 * jnp.log(1 + (error / spread) ** 2 / df)
         terms += _POWER * miss - jnp.log(spread * (final + scale.offset))
-        whole = jnp.zeros((len(weeks), len(place))).at[rows].set(jnp.where(scored, terms, 0.0))
+        whole = jnp.zeros(table.shape).at[cells].set(jnp.where(scored, terms, 0.0))
         return whole.reshape(self.batch_shape)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -150,6 +154,8 @@ class Forecasts(dist.Distribution):
         series = self._known.series
         rows = np.maximum((self._dates - series.dates[0]).days // series.step, 0).to_numpy()
         values = _path(self._known, self._params, rows[-1] + 1 - len(series.dates), key)[rows]
+        nothing = jnp.full(self._so_far.reshape(len(rows), -1).shape, np.nan)
+        values = nothing.at[:, self._known.places].set(values)
         are_counts = not np.any(np.nan_to_num(self._so_far) % 1)
         return (jnp.round(values) if are_counts else values).reshape(self.batch_shape)
 

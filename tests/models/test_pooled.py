@@ -66,12 +66,16 @@ def test_deleting_later_vintages_leaves_a_round_unchanged(shared_data, tmp_path)
 
 def test_daily_proportions_keep_their_weekdays_and_their_paths_hold_together():
     rng, days = np.random.default_rng(1), pd.date_range("2024-01-01", periods=101)
-    means = np.outer(np.where(days.day_of_week == 6, 0.25, 1), [0.011, 11.0])
+    means = np.outer(np.where(days.day_of_week == 6, 0.25, 1), [0.011, np.nan, 11.0])
     values = means * rng.lognormal(0, 0.1, means.shape)
-    data = ej.Observations(days[:87], {"share": values[:87]}, labels={"location": ["a", "b"]})
+    data = ej.Observations(
+        days[:87], {"share": values[:87]}, labels={"location": ["a", "late", "b"]}
+    )
     model = ej.models.pooled(history=[observed(waves()), observed(np.ones((2, 1)))])
-    future = ej.predict(model, data, ej.fit(model, data), horizon=14, draws=400)
-    draws = future["posterior_predictive"]["share"].values.reshape(-1, 101, 2)
+    with pytest.warns(ej.EpijaxWarning) as caught:
+        future = ej.predict(model, data, ej.fit(model, data), horizon=14, draws=400)
+    assert any("no value for late" in str(each.message) for each in caught)
+    draws = future["posterior_predictive"]["share"].values.reshape(-1, 101, 3)
     np.testing.assert_allclose(draws[0, :87], values[:87])
     np.testing.assert_allclose(np.median(draws[:, 87:], axis=0), means[87:], rtol=0.3)
     weeks = draws[:, 87:, 0].reshape(-1, 2, 7).mean(axis=2)
@@ -165,7 +169,6 @@ def test_a_sudden_zero_is_a_missed_report_and_a_small_location_may_reach_zero():
         (observed(np.ones((2, 1))), "needs 3 weeks"),
         (observed(np.full((9, 1), np.nan)), "needs 3 weeks"),
         (observed(np.ones((9, 2)) * [1, -1]), "-1 for 1 on 2022-01-01"),
-        (observed(np.ones((9, 2)) * [1, np.nan]), "no value for 1"),
         (observed(np.ones((9, 1)), WEEKS[::2]), "daily or have weeks"),
         (ej.Observations(range(9), {"y": np.ones(9)}), "must be dated"),
         (ej.Observations(WEEKS[:9], {"a": np.ones(9), "b": np.ones(9)}), "others as `history`"),
