@@ -8,22 +8,19 @@ import numpy as np
 import pandas as pd
 
 from epijax.data._ranges import Ranged, ends_of
-from epijax.data._reader._cells import folded, text, without_footnote
+from epijax.data._reader._cells import folded, spelled, text, without_footnote
 from epijax.data._reader._numbers import is_number, readings
 
 _BELOW = r"<|less than|fewer than|under|below"
-_AT_MOST = r"<=|=<|≤|⩽|≦|up to|at most"
-_ABOVE = r">|more than|greater than|over|above"
-_AT_LEAST = r">=|=>|≥|⩾|≧|at least"
 _NUMBER = r"[-−]?[\d.,](?:[\d.,'’ ]*\d)?(?:e[-+]?\d+)?"
 # Each spelling, and whether the range holds its ends.
 _SPELLINGS = [
     (re.compile(pattern), closed)
     for pattern, closed in (
-        (rf"(?:{_AT_MOST}) ?(?P<high>{_NUMBER})", True),
+        (rf"(?:<=|=<|≤|⩽|≦|up to|at most) ?(?P<high>{_NUMBER})", True),
         (rf"(?:{_BELOW}) ?(?P<high>{_NUMBER})", False),
-        (rf"(?:{_AT_LEAST}) ?(?P<low>{_NUMBER})", True),
-        (rf"(?:{_ABOVE}) ?(?P<low>{_NUMBER})", False),
+        (rf"(?:>=|=>|≥|⩾|≧|at least) ?(?P<low>{_NUMBER})", True),
+        (rf"(?:>|more than|greater than|over|above) ?(?P<low>{_NUMBER})", False),
         (rf"(?P<high>{_NUMBER}) or (?:less|fewer)", True),
         (rf"(?P<low>{_NUMBER}) ?(?:\+|or more|and over)", True),
         (rf"(?P<low>{_NUMBER}) ?(?:[-–—−‒‐~]|to|\.\.) ?(?P<high>{_NUMBER})", True),
@@ -31,10 +28,11 @@ _SPELLINGS = [
     )
 ]
 _LIMIT = r"(?:l?lo[dq]|m?dl|ql|(?:the )?(?:detection limit|limit(?: of \w+)?))"
-_UNDETECTED = re.compile(
+# The value is under a limit of detection, which the cell does not give.
+is_undetected = spelled(
     rf"(?:{_BELOW}) ?{_LIMIT}|b(?:ld|dl|lq|ql|lo[dq])|not detected|non-?detect|undetect(?:ed|able)"
 )
-_NO_DATA_OR_UNDETECTED = re.compile(r"n[./]?\s?d\.?")
+may_be_undetected = spelled(r"n[./]?\s?d\.?")  # which others write for "no data"
 
 
 class Written(NamedTuple):
@@ -57,10 +55,8 @@ def written_range(cell: Any) -> Written | None:
     for pattern, closed in _SPELLINGS:
         if found := pattern.fullmatch(label):
             low, high = (found.groupdict().get(end) for end in ("low", "high"))
-            if not all(is_number(end) for end in (low, high) if end):
-                return None
-            # 2020-03 is a month.
-            if low and high and not np.any(np.less(readings(low), readings(high))):
+            falls = low and high and not np.any(np.less(readings(low), readings(high)))  # 2020-03
+            if falls or not all(is_number(end) for end in (low, high) if end):
                 return None
             return Written(low, high, closed is not False, closed is True)
     return None
@@ -78,20 +74,8 @@ def as_interval(cell: Any) -> pd.Interval | None:
 
 def is_percentage(cell: Any) -> bool:
     """Whether a cell is a number or a range with a percent sign."""
-    if not isinstance(cell, str) or "%" not in (label := folded(text(cell))):
-        return False
-    bare = text(label.replace("%", ""))
-    return is_number(bare) or written_range(bare) is not None
-
-
-def is_undetected(cell: Any) -> bool:
-    """Whether a cell says that the value is under a limit of detection, which it does not give."""
-    return isinstance(cell, str) and _UNDETECTED.fullmatch(folded(text(cell))) is not None
-
-
-def may_be_undetected(label: str) -> bool:
-    """Whether this is ND, which some write for "not detected" and others for "no data"."""
-    return _NO_DATA_OR_UNDETECTED.fullmatch(folded(label)) is not None
+    bare = text(folded(text(cell)).replace("%", ""))
+    return bare != folded(text(cell)) and (is_number(bare) or written_range(bare) is not None)
 
 
 def read_cells(cells: Sequence[Any], read: Callable[[list[Any], list[int]], np.ndarray]) -> Ranged:
