@@ -4,7 +4,7 @@ import lazy_loader
 
 from epijax.runtime import _imports, _settings
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 _settings.apply()
 

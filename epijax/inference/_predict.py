@@ -286,12 +286,7 @@ def _stored_draws(
     stored: dict[str, dict[str, np.ndarray]] = {"latent": {}, "kept": {}}
     named = naming(sites)
     walks = [call.given.name for call in sites.trace.calls if not call.likelihood]  # they need none
-    optional = [  # which fits of earlier releases lack
-        name + given.suffix
-        for given, outcome, _ in sites.trace.calls
-        for name, kept in outcome.kept.items()
-        if kept.kind == "optional"
-    ]
+    optional = sites.trace.optional
     # Such fits had an error for each share of `completeness(data)`. Today's come from their prior.
     is_earlier = took_as_final(result, sites.trace.data)
     fresh = [name for name in sites.latent if is_earlier and name.endswith(REVISIONS)]
@@ -305,7 +300,9 @@ def _stored_draws(
             )
         for name in names:
             values = held[named(name)].transpose("chain", "draw", ...).values[:, rows]
-            stored[kind][name] = values.reshape(-1, *values.shape[2:])
+            # Draws from an earlier release's checkpoint have only blanks for these.
+            if name not in optional or not np.isnan(values[0, 0]).all():
+                stored[kind][name] = values.reshape(-1, *values.shape[2:])
     numbers = posterior["draw"].values[rows] if count <= length else np.arange(count)
     return stored, {"chain": posterior["chain"].values, "draw": numbers}, modes_of(result)[:, rows]
 

@@ -36,6 +36,16 @@ class ModelTrace:
     def calls(self) -> list[Call]:
         return [site["value"] for site in self.sites.values() if site["type"] == _TELLING]
 
+    @property
+    def optional(self) -> list[str]:
+        """The names of what is kept with a draw, and which fits of earlier releases lack."""
+        return [
+            name + given.suffix
+            for given, outcome, _ in self.calls
+            for name, kept in outcome.kept.items()
+            if kept.kind == "optional"
+        ]
+
     def calls_of(self, kind: type = Likelihood) -> list[Call]:
         return [call for call in self.calls if isinstance(call.likelihood, kind)]
 

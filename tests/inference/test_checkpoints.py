@@ -308,6 +308,9 @@ def test_a_later_release_opens_and_resumes_each_sample_of_format_2(case, path, l
     result = fit(model, DATA, chains=2, draws=30, checkpoint=path, **options)
     assert (so_far.sizes["draw"], result.posterior.sizes["draw"]) == (10, 30)
     xr.testing.assert_equal(result.posterior.to_dataset().isel(draw=slice(10)), so_far)
+    if case == "particles":  # whose earlier draws lack the filter's seed
+        future = ej.predict(model, DATA, result, horizon=2)["posterior_predictive"]
+        assert all(np.isfinite(x).all() for x in future.values())
 
 
 def test_a_sample_that_kept_one_of_two_scoped_walks_resumes_with_both(path):

@@ -1,5 +1,6 @@
 """A running fit on disk: when it is written, and how a fit goes on from it."""
 
+import math
 import os
 import time
 from pathlib import Path
@@ -22,7 +23,7 @@ from epijax.methods._fit_state import Approximation, FitState
 from epijax.methods._plan import Plan
 from epijax.program._density import Density
 from epijax.program._guides import has_guide, without_guides
-from epijax.program._method import Options
+from epijax.program._method import Options, Rows
 from epijax.program.search._redrawing import Redrawn
 from epijax.runtime._archives import write_archive
 from epijax.runtime._digest import digest
@@ -104,7 +105,7 @@ class Checkpoint:
             return None
         rows, state = group(self._arrays, "rows/"), filled(blank, group(self._arrays, "state/"))
         if stored["record"] != self._header["record"]:
-            rows, state = self._recorded_afresh(rows), None
+            rows, state = self._recorded_afresh(rows, stored["record"]), None
         at = Progress(
             state,
             self._arrays.get("keys", np.zeros(0)),  # a migrated file has none, and gets new ones
@@ -169,15 +170,28 @@ class Checkpoint:
         self._due = ended + max(_LEAST_SECONDS, (ended - began) / _MOST_SHARE)
         self._written = chains.attempt, at.done
 
-    def _recorded_afresh(self, rows: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def _recorded_afresh(self, rows: Rows, layout: list[Any]) -> Rows:
         """Where this release keeps more with each draw, as of two walks of one name."""
         if not rows:
             return rows
-        if self._density.traits.random:
-            self._cannot_resume()
+        if self._density.traits.random:  # whose draws cannot be made again
+            return rows | {"record": self._with_blanks(rows["record"], layout)}
         positions = rows["position"]
         records = self._density.evaluate(positions.reshape(-1, positions.shape[-1])).record
         return rows | {"record": records.reshape(*positions.shape[:2], -1)}
+
+    def _with_blanks(self, records: np.ndarray, layout: list[Any]) -> np.ndarray:
+        """Records of an earlier layout, with NaN for what a prediction can do without."""
+        ends = np.cumsum([math.prod(shape) for _, shape in layout])
+        left, parts = list(zip(layout, np.split(records, ends[:-1], axis=-1), strict=True)), []
+        for name, shape in self._header["record"]:
+            if found := [k for k, (site, _) in enumerate(left) if site == [name, shape]]:
+                parts.append(left.pop(found[0])[1])
+            elif name in self._density.sites.trace.optional:
+                parts.append(np.full((*records.shape[:2], math.prod(shape)), np.nan))
+            else:
+                self._cannot_resume()
+        return np.concatenate(parts, axis=-1)
 
     def _cannot_resume(self) -> NoReturn:
         versions = self._stored["identity"]["versions"].items()
