@@ -106,6 +106,13 @@ def test_a_restatement_is_not_expected_again(factor):
     np.testing.assert_allclose(medians(counts)[-5:], 10_000, rtol=0.03)
 
 
+def test_zeros_that_were_filled_in_at_once_do_not_multiply_later_counts():
+    counts = exact(strata=2)
+    counts[:-1, :, 1] *= 0
+    draws = final_counts(as_data(counts, days=7))
+    assert np.quantile(draws[:, -1, 1], 0.975) < 2.5 * 10_000
+
+
 def test_a_slip_that_was_corrected_teaches_nothing():
     counts = exact()
     counts[45, 43] *= 100

@@ -103,7 +103,8 @@ def surprises_of(replays: list[Replay], noise: float, shape: tuple[int, ...]) ->
         due = expected.soon * known
         added, removed = came - due - _usual_miss(came, due)
         sizes.append((added - removed + restated) / (expected.size + PRIOR_REPORTS))
-    return np.array(sizes or [np.zeros(shape)])
+    # An empty row that was filled in later does not show that a full one could grow manyfold.
+    return np.minimum(sizes or [np.zeros(shape)], 1)
 
 
 def spread_of(replays: list[Replay], noise: float, shape: tuple[int, ...]) -> Spread:
