@@ -1,6 +1,6 @@
 """Units that a filter resamples apart (Rebeschini and van Handel 2015)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -62,6 +62,16 @@ class Blocks(NamedTuple):
             )
         return jnp.moveaxis(terms, axis, 0).reshape(len(self.labels), -1).sum(axis=1)
 
+    def numbers(self, states: list[Array], series: Mapping[str, Distribution]) -> Array:
+        """A row for each block, of its states and of the parameters of its series."""
+        count = len(self.labels)
+        found = [(x, self.axis) for x in states]
+        for name, axis in self.series:
+            leaves = map(jnp.asarray, jax.tree.leaves(series[name]))
+            whole = [x for x in leaves if x.shape == series[name].shape()]
+            found += [(x, axis) for x in whole if x.shape[axis:][:1] == (count,)]
+        return jnp.hstack([jnp.moveaxis(x, axis, 0).reshape(count, -1) for x, axis in found])
+
     def place(self, index: int) -> str:
         return f" in `{self.labels[index]}`" if self.dim else ""
 
@@ -103,14 +113,24 @@ def blocks_of(course: Course, data: Observations, dim: str | None) -> Blocks:
     return Blocks(dim, labels, axis, tuple(series))
 
 
-def interact(
-    course: Course, blocks: Blocks, changed: Callable[[Any], Course] | None = None
-) -> Array:
+class MeanDraws(FastDraws):
+    """Counts that follow their rates smoothly, so that no effect is lost to rounding."""
+
+    def binomial(self, n: Any, p: Any) -> Array:
+        return n * p
+
+    def poisson(self, mean: Any) -> Array:
+        return mean
+
+    def rounded(self, amount: Array) -> Array:
+        return amount
+
+
+def interact(course: Course, blocks: Blocks) -> Array:
     """Whether blocks share a draw, or one's state moves another's step or its reports.
 
     Each of a few halves of the blocks is changed in turn, at several times. Any two blocks are on
-    opposite sides of some half. `changed` gives a course with other parameters for a half, which
-    are then tried in place of other states.
+    opposite sides of some half.
     """
     if len(blocks.labels) == 1:
         return jnp.array(False)
@@ -118,42 +138,23 @@ def interact(
     bits = (np.arange(count) >> np.arange((count - 1).bit_length())[:, None]) % 2 == 1
     halves = np.vstack([np.zeros(count, bool), bits, ~bits])
 
-    class Means(FastDraws):
-        """Counts that follow their rates smoothly, so that no effect is lost to rounding."""
-
-        def binomial(self, n: Any, p: Any) -> Array:
-            return n * p
-
-        def poisson(self, mean: Any) -> Array:
-            return mean
-
-        def rounded(self, amount: Array) -> Array:
-            return amount
-
+    class Means(MeanDraws):
         def sample(self, distribution: Distribution) -> Array:
             shapes.append(distribution.shape())
             return super().sample(distribution)
 
-    def by_block(x: Array, axis: int) -> Array:
-        return jnp.moveaxis(x, axis, 0).reshape(count, -1)
-
     def outputs(half: Any, leg: Any) -> Array:
-        draws, own = Means(jnp.zeros((), jnp.uint64)), changed(half) if changed else course
-        growth = (1 + 0.25 * half * (not changed)).reshape(-1, *[1] * (-1 - blocks.axis))
+        draws, dynamics = Means(jnp.zeros((), jnp.uint64)), course.dynamics
+        growth = (1 + 0.25 * half).reshape(-1, *[1] * (-1 - blocks.axis))
         # Each state grows by another factor, or a share such as I / N would stay as it was.
-        first, dynamics = enumerate(own.start(draws).state.items()), own.dynamics
+        first = enumerate(course.start(draws).state.items())
         state = {name: (x + 0.3) * growth ** (1 + k / 7) for k, (name, x) in first}
         span = jnp.minimum(leg.end - leg.start, dynamics.dt)
         # Default steps are as short as any block needs, which is no effect of one on another.
         step = getattr(dynamics, "plain_step", dynamics.step)
         state, passed = step(leg.start, span, state, draws)
-        found = [by_block(x, blocks.axis) for x in (*state.values(), *passed.values())]
         series = dynamics.distributions(leg.end, state, passed)
-        for name, axis in blocks.series:
-            leaves = map(jnp.asarray, jax.tree.leaves(series[name]))
-            whole = [x for x in leaves if x.shape == series[name].shape()]
-            found += [by_block(x, axis) for x in whole if x.shape[axis:][:1] == (count,)]
-        return jnp.hstack(found)
+        return blocks.numbers([*state.values(), *passed.values()], series)
 
     tried = np.linspace(0, len(course.points) - 1, _TIMES_TRIED).astype(int)
     legs = jax.tree.map(lambda values: values[tried], course.legs)

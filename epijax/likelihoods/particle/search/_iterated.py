@@ -1,13 +1,12 @@
 """Maximum likelihood by iterated filtering: IF2 (Ionides, Nguyen, Atchadé, Stoev and King 2015)."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from html import escape
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -20,20 +19,20 @@ from epijax.likelihoods.particle._blocks import WHOLE, blocks_of
 from epijax.likelihoods.particle._bootstrap import Settings
 from epijax.likelihoods.particle._replicates import Replicates
 from epijax.likelihoods.particle._rows import planned
-from epijax.likelihoods.particle.search import _rounds
 from epijax.likelihoods.particle.search._checkpoint import SearchCheckpoint
-from epijax.likelihoods.particle.search._crew import Crew
-from epijax.likelihoods.particle.search._moves import Round
+from epijax.likelihoods.particle.search._executor import SearchExecutor
 from epijax.likelihoods.particle.search._passes import Passes, refuse_moving_start
-from epijax.likelihoods.particle.search._rounds import DONE, FINAL_RUNS, Standing
+from epijax.likelihoods.particle.search._problems import bound_problems, search_problems
+from epijax.likelihoods.particle.search._rounds import plain_rounds
+from epijax.likelihoods.particle.search._shared_vectors import refuse_shared_vectors
 from epijax.likelihoods.particle.search._space import Space
+from epijax.likelihoods.particle.search._stages import tuned_rounds
+from epijax.likelihoods.particle.search._state import SearchState, first_state
 from epijax.runtime._devices import on_cpu
-from epijax.runtime._digest import digest
 from epijax.runtime._errors import (
     ConvergenceWarning,
     EpijaxError,
     check_count,
-    listing,
     unknown_name,
     warn,
 )
@@ -59,12 +58,19 @@ class MaximumLikelihood:
         By start and iteration, the perturbed filter's `log_likelihood`, and the estimates.
     exact
         False for blocks that interact, whose filter only approximates the likelihood.
+    converged
+        False if the search warned that it may have missed the maximum.
+    shortfall
+        About how far the log-likelihood at `params` may lie below the nearest maximum. It is NaN
+        where that was not measured, as for plain IF2.
     """
 
     params: dict[str, Any]
     table: pd.DataFrame
     trace: pd.DataFrame
     exact: bool = True
+    converged: bool = True
+    shortfall: float = np.nan
 
     @property
     def log_likelihood(self) -> float:
@@ -81,6 +87,7 @@ class MaximumLikelihood:
         return (
             f"Iterated filtering from {len(self.table)} starts: {self.log_likelihood:.2f} at best"
             + ("" if self.exact else " (an approximation, as the blocks interact)")
+            + ("" if self.converged else ", not converged")
         )
 
 
@@ -106,12 +113,12 @@ def iterated_filter(
 ) -> MaximumLikelihood:
     """Maximise a stochastic model's likelihood by iterated filtering (IF2), from many starts.
 
-    It tunes itself. After each round it drops the worse half of the starts, down to two, and it
-    adds particles as they settle. It ends with gradient steps where the process has a gradient.
-    Given `iterations`, `scale` or `cooling`, it runs plain IF2 on every start instead.
+    It tunes itself. After each round it drops the worse half of the starts, down to two. It ends
+    with Newton steps on a quadratic that is fitted to filters around the estimate. Given
+    `iterations`, `scale` or `cooling`, it runs plain IF2 on every start instead.
 
-    It warns if no second start confirms the best, or if a bound holds it. Ctrl-C returns the last
-    whole round.
+    It warns if it may have ended over 1 log-likelihood unit below the maximum, if no second start
+    confirms the best, or if a bound holds it. Ctrl-C returns the last whole round.
 
     Parameters
     ----------
@@ -125,7 +132,8 @@ def iterated_filter(
     start
         How many starts to draw (16, or 4 for plain IF2), or a dict of values for each start.
     particles
-        Their number at first. The last rounds have four times as many.
+        Their number at first. The last rounds have up to eight times as many, if the filter's
+        noise calls for them.
     iterations
         How many times plain IF2 repeats the filter (100).
     scale
@@ -143,8 +151,7 @@ def iterated_filter(
     device, executor, progress
         As in `fit_many`. A GPU runs the starts side by side.
     checkpoint
-        A file that keeps each round. If it exists, the search goes on from there. Plain IF2 has no
-        rounds, and so takes none.
+        A file that keeps each round. If it exists, the search goes on from there.
     """
     given: dict[str, Any] = {"iterations": iterations, "scale": scale, "cooling": cooling}
     given = {name: value for name, value in given.items() if value is not None}
@@ -152,80 +159,29 @@ def iterated_filter(
     check_count("iterations", by_hand["iterations"])
     if not 0 < by_hand["cooling"] <= 1:
         raise EpijaxError(f"`cooling` must be over 0 and at most 1, not {cooling}.")
-    if not isinstance(checkpoint, str | os.PathLike | None):
-        raise EpijaxError(f"`checkpoint` must be a path, not {checkpoint!r}.")
-    if checkpoint is not None and given:
-        raise EpijaxError(
-            f"With `{next(iter(given))}` the search is plain IF2, which has no rounds for a "
-            "`checkpoint` to keep. Leave out one of the two."
-        )
     check_count("particles", particles)
     recipe = partial(_passes, process, params, data, estimate, bounds, blocks)
-    crew = Crew(recipe, device, executor, progress)
-    passes, space = crew.passes, crew.passes.space
+    runner = SearchExecutor(recipe, device, executor, progress)
+    passes, space = runner.passes, runner.passes.space
     start = (by_hand["start"] if given else TUNED_STARTS) if start is None else start
     points, box = space.starts(start, wrap(seeds.keys("starts", 1)[0]))
-    passes.refuse_shared_elements(points[0])
-    sds = _sds(passes, by_hand["scale"]) if given else None
-    standing, file = _rounds.first_standing(passes, points, box, sds), None
-    if checkpoint is not None:
-        identity: dict[str, Any] = {
-            "the data": [data.times, passes.series],
-            "what is estimated": [list(estimate), points.shape[1:], bounds, blocks],
-            "the model's distributions or steps": passes.outline(),
-            # NumPyro keeps a distribution's fields in a set, whose order differs between processes.
-            "where it starts": [
-                (type(x), sorted({*map(digest, jax.tree.leaves(x))})) for x in estimate.values()
-            ],
-            "an option": [start, particles, given, seeds.value],
-        }
-        identity = {name: digest(part) for name, part in identity.items()}
-        file = SearchCheckpoint(checkpoint, identity, passes.signature())
-        standing = file.resumed(standing)
-    plain = Round("given", particles, by_hand["iterations"], FINAL_RUNS, 1, by_hand["cooling"])
-    search = partial(_plain, plain) if given else _rounds.tuned
+    refuse_shared_vectors(passes, points[0])
+    state = first_state(passes, points, box, _sds(passes, by_hand["scale"]) if given else None)
+    file = SearchCheckpoint(checkpoint, passes, bounds, [start, particles, given, seeds.value])
+    state = file.resumed(state)
+    sizes = by_hand["cooling"] ** np.linspace(0, 1, by_hand["iterations"])
+    search = partial(plain_rounds, sizes) if given else tuned_rounds
     try:
-        for standing in search(crew, standing, particles, seeds.value):  # noqa: B020
-            if file:
-                file.keep(standing)
+        for state in search(runner, state, particles, seeds.value):  # noqa: B020
+            file.keep(state)
     except KeyboardInterrupt:
-        if not standing.rounds:
+        if not state.rounds:
             raise
-    found = _summary(params, passes, standing, Settings(particles, blocks=space.blocks))
-    for problem in search_problems(passes, standing, box):
+    problems = list(search_problems(state))
+    found = _summary(params, passes, state, Settings(particles, blocks=space.blocks), not problems)
+    for problem in problems + list(bound_problems(passes, state, box)):
         warn(problem, ConvergenceWarning)
     return found
-
-
-def search_problems(passes: Passes, standing: Standing, box: np.ndarray) -> Iterator[str]:
-    if standing.stage != DONE:
-        yield (
-            f"The search was interrupted after {standing.rounds} rounds, so the maximum may not "
-            "have been found. A `checkpoint` lets a search go on."
-        )
-        return
-    best, *others = sorted(standing.alive, key=lambda start: -standing.level(start))
-    if standing.level(best) == -np.inf:
-        yield (
-            "At the best start, some filters found no particle to fit the data. Run "
-            "`ej.particle_filter` at its `params` for the date, and use more `particles`."
-        )
-    elif others:
-        pair = [Replicates(standing.heights[k].sum(axis=1), 0) for k in (best, others[0])]
-        (first, second), rows = sorted(-x.log_likelihood for x in pair), passes.space.rows
-        error = min(np.hypot(pair[0].standard_error, pair[1].standard_error), 2)
-        if not second - first < 2 * rows + 2 * error:
-            yield (
-                f"The best start reached a log-likelihood of {-first:.1f} and the next "
-                f"{-second:.1f}, so the maximum may not have been found. Use more starts or "
-                "`particles`, or for plain IF2 more `iterations` or a larger `scale`."
-            )
-    if held := passes.space.held(standing.climbers[best].point, box):
-        yield (
-            f"The best estimate lies against a bound, at {listing(held, 5)}, or far nearer to it "
-            "than the starts did. If values beyond it are possible, allow them with `bounds`. If "
-            "not, the estimate stands, and starts that reach further towards it would confirm it."
-        )
 
 
 def _passes(
@@ -243,10 +199,6 @@ def _passes(
     )
 
 
-def _plain(plan: Round, crew: Crew, standing: Standing, _: int, seed: int) -> Iterator[Standing]:
-    yield _rounds.advance(crew, standing, plan, seed)._replace(stage=DONE)
-
-
 def _sds(passes: Passes, scale: Any) -> np.ndarray:
     space = passes.space
     given = dict(scale) if isinstance(scale, Mapping) else dict.fromkeys(space.estimate, scale)
@@ -261,23 +213,29 @@ def _sds(passes: Passes, scale: Any) -> np.ndarray:
 
 
 def _summary(
-    params: Mapping[str, Any], passes: Passes, standing: Standing, settings: Settings
+    params: Mapping[str, Any],
+    passes: Passes,
+    state: SearchState,
+    settings: Settings,
+    converged: bool,
 ) -> MaximumLikelihood:
-    space, points = passes.space, np.array([climber.point for climber in standing.climbers])
+    space, points = passes.space, np.array([estimate.point for estimate in state.estimates])
     ends = space.estimates(points)
-    best = max(standing.alive, key=standing.level)
+    best = state.best
     exact = not passes.blocks_interact(points[best])
-    finals = [Replicates.of(heights, settings, exact) for heights in standing.heights]
+    finals = [
+        Replicates.of(log_likelihoods, settings, exact) for log_likelihoods in state.log_likelihoods
+    ]
     columns = {n: [getattr(x, n) for x in finals] for n in ("log_likelihood", "standard_error")}
     table = pd.DataFrame(columns | space.named(ends)).rename_axis("start")
     table = table.sort_values("log_likelihood", ascending=False)
-    table = table.iloc[np.argsort(~table.index.isin(standing.alive), kind="stable")]
-    numbers = [(k, i) for k, path in enumerate(standing.paths) for i in range(len(path))]
+    table = table.iloc[np.argsort(~table.index.isin(state.alive), kind="stable")]
+    numbers = [(k, i) for k, path in enumerate(state.paths) for i in range(len(path))]
     trace = pd.DataFrame(
-        {"log_likelihood": np.concatenate(standing.path_heights)}
-        | space.named(space.estimates(np.concatenate(standing.paths))),
+        {"log_likelihood": np.concatenate(state.path_log_likelihoods)}
+        | space.named(space.estimates(np.concatenate(state.paths))),
         pd.MultiIndex.from_tuples(numbers, names=["start", "iteration"]),
     )
     found = {name: x[table.index[0]] for name, x in ends.items()}
     found = {name: x if np.ndim(x) else float(x) for name, x in found.items()}
-    return MaximumLikelihood({**params, **found}, table, trace, exact)
+    return MaximumLikelihood({**params, **found}, table, trace, exact, converged, state.shortfall)

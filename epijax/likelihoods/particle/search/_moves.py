@@ -1,4 +1,4 @@
-"""What a round of the search does to a group of starts."""
+"""What a round of IF2 does to a group of starts."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,24 +10,24 @@ from epijax.likelihoods.particle._filter import refuse_nan
 from epijax.likelihoods.particle.search._passes import Passes
 
 _MOST_CHANGE = 4.0  # of a step's variance in any direction, in one round
-_WINDOWS = 40  # of rows, whose gradients are taken to be independent
-_LONGEST_STEP = 2.0  # of a gradient step, in standard errors for each coordinate
 
 
-class Climber(NamedTuple):
+class Estimate(NamedTuple):
     """One start. A group has a first axis more."""
 
     point: np.ndarray  # (block, coordinate)
     steps: np.ndarray  # (block, coordinate, coordinate), the covariance of its random steps
     middle: np.ndarray  # (block, coordinate), of the box of starts
     sds: np.ndarray  # of that box; 0 holds a coordinate still
+    covariance: np.ndarray  # like `steps`: the inverse information, once Newton steps have begun
+    swarm: np.ndarray  # (block, particle, coordinate) between rounds of plain IF2, or else empty
 
     @property
     def widths(self) -> np.ndarray:
         """The scale of each coordinate, which grows as the point leaves the box behind."""
         return np.maximum(self.sds, np.abs(self.point - self.middle) / 4) * (self.sds > 0)
 
-    def fences(self, closed: bool) -> np.ndarray:
+    def bounds(self, closed: bool) -> np.ndarray:
         """Without them a swarm drifts off along any plateau, as towards a rate of zero."""
         widths = np.where(closed & (self.sds > 0), self.widths, np.inf)
         low = np.minimum(self.middle - 3 * self.sds, self.point - 1.5 * widths)
@@ -36,26 +36,29 @@ class Climber(NamedTuple):
 
 
 class Round(NamedTuple):
-    kind: str  # "tuned", "given", "gradient" or "still"
     particles: int
     passes: int
     runs: int  # of the fresh filters that judge its end
-    memory: float = 1.0  # "tuned": about how many rows the swarm remembers
-    cooling: float = 1.0  # the share of the first steps' size that is left: "given", at its end
+    memory: float = 0.0  # about how many rows the swarm is tuned to remember; 0 for plain IF2
+    cooling: Any = 1.0  # the share of the first steps' size that is left: if plain, at each pass
+
+    @property
+    def tuned(self) -> bool:
+        return self.memory > 0
 
 
 class Moved(NamedTuple):
-    climber: Climber
-    heights: np.ndarray  # (run, block), from fresh filters at the new point
+    estimate: Estimate
+    log_likelihoods: np.ndarray  # (run, block), from fresh filters at the new point
     path: np.ndarray  # (pass, block, coordinate)
-    path_heights: np.ndarray  # (pass,)
+    path_log_likelihoods: np.ndarray  # (pass,)
 
 
 def move(
-    passes: Passes, group: Climber, plan: Round, seeds: list[Any], tick: Callable[[int], Any]
+    passes: Passes, group: Estimate, plan: Round, seeds: list[Any], tick: Callable[[int], Any]
 ) -> list[Moved]:
     """`seeds` has one for each start, so that its result does not depend on its group."""
-    generators, heights = [np.random.default_rng(seed) for seed in seeds], []
+    generators, log_likelihoods = [np.random.default_rng(seed) for seed in seeds], []
 
     def fresh() -> np.ndarray:
         tick(len(generators))
@@ -66,49 +69,52 @@ def move(
         return terms.sum(axis=1)
 
     def note(terms: Any) -> None:
-        heights.append(checked(terms).sum(axis=1))
+        log_likelihoods.append(checked(terms).sum(axis=1))
 
-    path: list[np.ndarray] = []
-    if plan.kind != "still":
-        climb = _by_gradient if plan.kind == "gradient" else _by_wandering
-        group, path = climb(passes, group, plan, fresh, note)
+    group, path = _by_if2(passes, group, plan, fresh, note)
     swarm, still = _swarm(group, plan), np.zeros_like(group.steps)
-    unperturbed = partial(passes.wander, swarm, still, still, group.fences(False))
+    unperturbed = partial(passes.if2, swarm, still, still, group.bounds(False))
     ends = [checked(unperturbed(fresh()).terms) for _ in range(plan.runs)]
-    paths = np.reshape(path, (-1, *group.point.shape)), np.reshape(heights, (-1, len(seeds)))
+    paths = (
+        np.reshape(path, (-1, *group.point.shape)),
+        np.reshape(log_likelihoods, (-1, len(seeds))),
+    )
     return [
-        Moved(Climber(*(x[k] for x in group)), np.array(ends)[:, k], *(x[:, k] for x in paths))
+        Moved(Estimate(*(x[k] for x in group)), np.array(ends)[:, k], *(x[:, k] for x in paths))
         for k in range(len(seeds))
     ]
 
 
-def _swarm(group: Climber, plan: Round) -> np.ndarray:
+def _swarm(group: Estimate, plan: Round) -> np.ndarray:
     return np.repeat(group.point[:, None], plan.particles, axis=1)
 
 
-def _by_wandering(
-    passes: Passes, group: Climber, plan: Round, fresh: Callable[[], Any], note: Callable[..., Any]
-) -> tuple[Climber, list[np.ndarray]]:
+def _by_if2(
+    passes: Passes, group: Estimate, plan: Round, fresh: Callable[[], Any], note: Callable[..., Any]
+) -> tuple[Estimate, list[np.ndarray]]:
     """IF2. Where it is tuned, the estimate is the mean over all rows of the later passes.
 
     The swarm's last mean alone carries the noise of resampling, which small steps do not remove.
     """
     initial, free = passes.initial, group.widths > 0
-    if plan.kind == "tuned":
+    if plan.tuned:
         group = _cooled(passes, group, plan.cooling)
-    walk, kick = (root(group.steps, free & part) for part in (~initial, initial))
-    swarm, fences, path, samples = _swarm(group, plan), group.fences(plan.kind == "tuned"), [], []
+    walk, initial_step = (root(group.steps, free & part) for part in (~initial, initial))
+    swarm = group.swarm.swapaxes(1, 2) if group.swarm.size else _swarm(group, plan)
+    bounds, path, samples = group.bounds(plan.tuned), [], []
     for number in range(plan.passes):
-        size = plan.cooling ** (number / max(plan.passes - 1, 1)) if plan.kind == "given" else 1.0
-        swarm, terms, means, some = passes.wander(swarm, size * walk, size * kick, fences, fresh())
+        size = 1.0 if plan.tuned else plan.cooling[number]
+        swarm, terms, means, some = passes.if2(
+            swarm, size * walk, size * initial_step, bounds, fresh()
+        )
         note(terms)
         means = np.asarray(means)
-        last = initial | (plan.kind == "given")
+        last = initial | (not plan.tuned)
         path.append(_agreed(passes, np.where(last, means[:, -1], means.mean(axis=1))))
-        if plan.kind == "tuned" and number >= plan.passes // 3:
+        if plan.tuned and number >= plan.passes // 3:
             samples.append(np.asarray(some))
-    if plan.kind == "given":
-        return group._replace(point=path[-1]), path
+    if not plan.tuned:
+        return group._replace(point=path[-1], swarm=np.asarray(swarm).swapaxes(1, 2)), path
     later = np.array(path[plan.passes // 3 :])
     steps = _retuned(group, np.concatenate(samples, axis=1), later, initial, plan.memory)
     return group._replace(point=later.mean(axis=0), steps=steps), path
@@ -119,7 +125,7 @@ def first_sds(passes: Passes, widths: np.ndarray) -> np.ndarray:
     return widths / 2 / np.where(passes.initial, 2.0, np.sqrt(passes.legs))
 
 
-def _cooled(passes: Passes, group: Climber, share: float) -> Climber:
+def _cooled(passes: Passes, group: Estimate, share: float) -> Estimate:
     """Steps of the same shape, with no more volume than that share of the first ones' size.
 
     In a noisy filter the swarm sweeps a wide cloud by chance, which would keep them large.
@@ -128,13 +134,13 @@ def _cooled(passes: Passes, group: Climber, share: float) -> Climber:
     most = share * first_sds(passes, np.where(group.sds > 0, group.widths, 1.0))
     ratios = np.einsum("...ii->...i", root(group.steps, walking)) / most
     logs = np.log(np.where(walking, ratios, 1.0)).sum(axis=-1) / np.maximum(walking.sum(axis=-1), 1)
-    kicks = np.sqrt(np.einsum("...ii->...i", group.steps)) / most
-    excess = np.maximum(np.where(passes.initial, kicks, np.exp(logs)[..., None]), 1.0)
+    initial_steps = np.sqrt(np.einsum("...ii->...i", group.steps)) / most
+    excess = np.maximum(np.where(passes.initial, initial_steps, np.exp(logs)[..., None]), 1.0)
     return group._replace(steps=group.steps / excess[..., None] / excess[..., None, :])
 
 
 def _retuned(
-    group: Climber, samples: np.ndarray, path: np.ndarray, initial: np.ndarray, memory: float
+    group: Estimate, samples: np.ndarray, path: np.ndarray, initial: np.ndarray, memory: float
 ) -> np.ndarray:
     """Steps shaped like the cloud that the swarm has swept, as in adaptive Metropolis.
 
@@ -147,46 +153,8 @@ def _retuned(
     wanted = _clipped(swept / (2 * memory), old, 1 / _MOST_CHANGE, _MOST_CHANGE, walking)
     box = _diagonal(np.where(walking, group.widths, 1.0) / np.sqrt(2 * memory))
     before = np.einsum("...ii->...i", group.steps)
-    kicks = np.clip(2 * np.mean(np.diff(path, axis=0) ** 2, axis=0), before / 4, before * 4)
-    return _clipped(wanted, box, 1e-12, 1.0, walking) + _diagonal(kicks * initial)
-
-
-def _by_gradient(
-    passes: Passes, group: Climber, plan: Round, fresh: Callable[[], Any], note: Callable[..., Any]
-) -> tuple[Climber, list[np.ndarray]]:
-    """Fisher scoring with momentum. The information is that of the gradient's share by window."""
-    point, free, shared = group.point, group.widths > 0, passes.space.shared
-    prior = _diagonal(np.where(free, group.widths, 1.0) ** -2)
-    firsts = np.unique(np.linspace(0, passes.legs, _WINDOWS, endpoint=False).astype(int))
-    information, velocity, path = 0.0, np.zeros_like(point), []
-    for number in range(plan.passes):
-        terms, slopes = passes.slopes(point, plan.particles, fresh())
-        note(terms)
-        slopes = np.array(slopes) * free[:, None]
-        slopes[~np.isfinite(slopes).all(axis=(1, 2, 3))] = 0.0
-        shares = np.add.reduceat(slopes, firsts, axis=1)
-        found = np.einsum("snbi,snbj->sbij", shares, shares, optimize=True)
-        information += (found - information) / min(number + 1, 10)
-        step = _scored(information + prior, shares.sum(axis=1), shared)
-        length = np.einsum("sbi,sbij,sbj->s", step, information + prior, step) / point[0].size
-        step *= np.minimum(1, _LONGEST_STEP / np.sqrt(length + 1e-300))[:, None, None]
-        velocity = 0.7 * velocity + 0.3 * step * min(1, 2.2 - 2 * number / plan.passes)
-        path.append(point := point + velocity)
-    return group._replace(point=np.mean(path[plan.passes // 2 :], axis=0)), path
-
-
-def _scored(information: np.ndarray, slope: np.ndarray, shared: np.ndarray) -> np.ndarray:
-    """Newton's step, where the `shared` coordinates of all blocks move as one."""
-    inverse = np.linalg.inv(information)
-    apart = np.einsum("sbij,sbj->sbi", inverse, slope)
-    if not shared.any():
-        return apart
-    weights = np.linalg.inv(inverse[..., shared, :][..., shared])
-    pulls = np.einsum("sbij,sbj->si", weights, apart[..., shared])
-    common = np.linalg.solve(weights.sum(axis=1), pulls[..., None])[:, None, :, 0]
-    return apart + np.einsum(
-        "sbij,sbjk,sbk->sbi", inverse[..., shared], weights, common - apart[..., shared]
-    )
+    initial_steps = np.clip(2 * np.mean(np.diff(path, axis=0) ** 2, axis=0), before / 4, before * 4)
+    return _clipped(wanted, box, 1e-12, 1.0, walking) + _diagonal(initial_steps * initial)
 
 
 def root(covariance: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Compiled passes through the data: with wandering parameters, or for a gradient."""
+"""Compiled passes through the data: IF2's, with perturbed parameters, and plain filters."""
 
 import re
 from collections.abc import Callable
@@ -9,29 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 
 from epijax.data._observations import Observations
 from epijax.dynamics.ode._ode import State
 from epijax.dynamics.random._draws import FastDraws, NotedDraws
 from epijax.dynamics.stochastic._course import Course, Particle
 from epijax.dynamics.stochastic._simulate import PERTURBING, RESAMPLING
-from epijax.dynamics.stochastic._state_space import StateSpaceSteps
 from epijax.likelihoods.particle._blocks import interact
-from epijax.likelihoods.particle._bootstrap import Weights, filter_loop
+from epijax.likelihoods.particle._bootstrap import Settings, Weights, filter_loop, run_filter
 from epijax.likelihoods.particle._resampling import systematic
 from epijax.likelihoods.particle._rows import log_weight, observed, with_values
 from epijax.likelihoods.particle.search._space import Space
 from epijax.runtime._compile import Program, call_once, remembered
-from epijax.runtime._errors import ModelError, check_memory, listing, silenced
+from epijax.runtime._errors import ModelError, check_memory, silenced
 from epijax.runtime._jaxprs import Traced
 from epijax.runtime._private import default_device
 
 _PULL = 0.1  # of each block's copy of a shared parameter towards their mean, at each row
-_DISCOUNT = 0.97  # MOP-α's α: how much of a particle's history its gradient keeps from row to row
 
 
-class Wandered(NamedTuple):
+class Pass(NamedTuple):
     swarm: Any  # (particle, block, coordinate)
     terms: Any  # (row, block)
     means: Any  # (leg, block, coordinate)
@@ -57,9 +55,6 @@ class Passes:
             }
             moved = own.dynamics.step(t, span, state, later)
             start = own.dynamics.start(own.t0, first)
-            self.smooth = (
-                first.smooth and later.smooth and isinstance(own.dynamics, StateSpaceSteps)
-            )
             for distribution in own.dynamics.distributions(t, state, flows).values():
                 later.note(distribution)
             self._kinds = (*first.kinds, *later.kinds)
@@ -74,53 +69,31 @@ class Passes:
         refuse_moving_start(timing)
         self.initial = ~space.mask(later)  # the coordinates that only the initial state reads
 
-    def wander(self, swarms: Any, walks: Any, kicks: Any, fences: Any, seeds: Any) -> Wandered:
-        """One pass of IF2. `walks` and `kicks` are the roots of the steps at each row and at t0.
+    def if2(self, swarms: Any, walks: Any, initial_steps: Any, bounds: Any, seeds: Any) -> Pass:
+        """One pass of IF2. `walks` and `initial_steps` are the roots of the steps at each row and at t0.
 
-        A swarm stays between the two `fences`.
+        A swarm stays between the two `bounds`.
         """
         states = sum(x.size for x in self.course.blank.values())
         check_memory(6 * swarms[..., 0, 0].size * (states + swarms[0, 0].size), "particles")
-        return self._run("wander", self._wander, swarms, walks, kicks, fences, seeds)
+        return self._run("if2", self._if2, swarms, walks, initial_steps, bounds, seeds)
 
-    def slopes(self, points: Any, particles: int, seeds: Any) -> tuple[Any, Any]:
-        """The terms, and the gradient of their sum in each leg's own copy of the point."""
-        return self._run(("slopes", particles), partial(self._slopes, particles), points, seeds)
-
-    @property
-    def differentiable(self) -> bool:
-        return remembered((self._key, "differentiable"), self._has_gradient)
-
-    def _has_gradient(self) -> bool:
-        point = np.zeros((self.space.rows, self.space.size))
-        try:
-            with silenced():
-                return self.smooth and bool(
-                    jax.eval_shape(partial(self._slopes, 2), point, np.uint64(0), self.series)
-                )
-        except (TypeError, ValueError, NotImplementedError):  # as of a sampler's rejection loop
-            return False
+    def filters(self, points: np.ndarray, particles: int, seeds: np.ndarray) -> np.ndarray:
+        """The terms (point, row, block) of a filter at each point."""
+        return np.asarray(
+            self._run(("filter", particles), partial(self._filter, particles), points, seeds)
+        )
 
     def blocks_interact(self, point: np.ndarray) -> bool:
         blocks = self.space.blocks
         return bool(blocks.dim and call_once(lambda x: interact(self.own(x), blocks), point))
 
-    def refuse_shared_elements(self, point: np.ndarray) -> None:
-        """A vector as long as there are units may yet serve them all, as weekdays' effects do."""
-        space, own = self.space, self.space.mask(self.space.by_block)
-
-        def reaches_others(x: Array) -> Array:
-            return interact(
-                self.own(x), space.blocks, lambda half: self.own(x + 0.1 * half[:, None] * own)
-            )
-
-        reaches = own.any() and bool(call_once(reaches_others, point))
-        if reaches and not self.blocks_interact(point):
-            raise ModelError(
-                f"With `blocks`, {listing(sorted(space.by_block))} must have an element for each "
-                f"`{space.blocks.dim}`, but an element acts on other units too. Estimate shared "
-                "elements under names of their own."
-            )
+    def fingerprint(self) -> str:
+        """Of all that a filter computes. It may change with any release of any library."""
+        point = np.zeros((self.space.rows, self.space.size))
+        with silenced():
+            traced = Traced(partial(self._filter, 2), point, np.uint64(0), self.series)
+        return traced.lasting_fingerprint
 
     def outline(self) -> list[Any]:
         """What `signature` does not see: the distributions' names, the steps and the windows."""
@@ -131,8 +104,8 @@ class Passes:
         course = self.course
         return [names, course.dynamics.dt, list(course.counters), dict(course.starts)]
 
-    def signature(self) -> np.ndarray:
-        """Numbers that tell this model from another, under any release."""
+    def signature(self, times: np.ndarray) -> np.ndarray:
+        """Numbers that tell this model from another at these times, under any release."""
 
         def at(number: Array, t: Array) -> Array:
             point = jnp.cos(number + np.arange(self.space.size)) * np.ones((self.space.rows, 1))
@@ -141,7 +114,6 @@ class Passes:
             found = jax.tree.leaves(self.probe(self.space.values(point), t, span, state))
             return sum(jnp.nansum(jnp.arcsinh(jnp.asarray(x, float))) for x in found) + span
 
-        times = self.course.times
         return np.asarray(call_once(jax.vmap(at), np.arange(len(times)) % 5.0, times))
 
     @cached_property
@@ -173,22 +145,28 @@ class Passes:
     def own(self, point: Array) -> Course:
         return self._course_of(self.space.values(point))
 
-    def _wander(
-        self, swarm: Array, walk: Array, kick: Array, fence: Array, seed: Array, series: State
+    def _if2(
+        self,
+        swarm: Array,
+        walk: Array,
+        initial_step: Array,
+        bounds: Array,
+        seed: Array,
+        series: State,
     ) -> Any:
         """Ionides and others (2015); with blocks, Ionides, Ning and Wheeler (2024)."""
         course, blocks, shared = self.course, self.space.blocks, self.space.shared
         draws, everyone = FastDraws(seed), jnp.arange(len(swarm))
 
-        def nudged(swarm: Array, root: Array, number: Any) -> Array:
+        def perturbed(swarm: Array, root: Array, number: Any) -> Array:
             noise = draws.fork(PERTURBING).fork(number).sample(dist.Normal().expand(swarm.shape))
-            return jnp.clip(swarm + jnp.einsum("pbj,bij->pbi", noise, root), *fence)
+            return jnp.clip(swarm + jnp.einsum("pbj,bij->pbi", noise, root), *bounds)
 
         def propose(pairs: Any, at: Any) -> Any:
             def move(point: Array, particle: Particle, index: Array) -> Particle:
                 return self.own(point).advance(particle, at[0], draws.of(index))
 
-            swarm = nudged(pairs[0], walk, at[0].number + 1)
+            swarm = perturbed(pairs[0], walk, at[0].number + 1)
             return swarm, jax.vmap(move)(swarm, pairs[1], everyone)
 
         def weigh(pairs: Any, at: Any) -> Array:
@@ -207,47 +185,16 @@ class Passes:
             record = weights.term.reshape(-1), means, swarm[at[0].number * 7919 % len(swarm)]
             return (swarm, blocks.taken(pairs[1], ancestors)), None, record
 
-        swarm = nudged(swarm, kick, 0)
+        swarm = perturbed(swarm, initial_step, 0)
         first = jax.vmap(lambda x, index: self.own(x).start(draws.of(index)))(swarm, everyone)
         legs = with_values(course, series)
         (swarm, _), _, (terms, *path) = filter_loop((swarm, first), legs, propose, weigh, resample)
-        return Wandered(swarm, course.on_rows(terms), *path)
+        return Pass(swarm, course.on_rows(terms), *path)
 
-    def _slopes(self, particles: int, point: Array, seed: Array, series: State) -> Any:
-        """MOP-α (Tan, Hooker and Ionides 2024). The first copy is that of the initial state."""
-        course, blocks = self.course, self.space.blocks
-        draws, everyone = FastDraws(seed), jnp.arange(particles)
-
-        @jax.checkpoint
-        def propose(particles: Particle, at: Any) -> Particle:
-            own = self.own(at[2])
-            return jax.vmap(lambda x, i: own.advance(x, at[0], draws.of(i), True))(
-                particles, everyone
-            )
-
-        def weigh(particles: Particle, at: Any) -> Array:
-            own = self.own(at[2])
-            return jax.vmap(lambda one: log_weight(own, one, at[0], at[1], blocks))(particles)
-
-        def resample(particles: Particle, weights: Weights, at: Any) -> Any:
-            own = draws.fork(RESAMPLING).fork(at[0].number)
-            ancestors = blocks.each(systematic, lax.stop_gradient(weights.plain), own)
-            # The weights that are carried on all equal 1, and only their gradients differ.
-            logs = jnp.take_along_axis(weights.logs, ancestors, 0, mode="clip")
-            carried = _DISCOUNT * (logs - lax.stop_gradient(logs))
-            return blocks.taken(particles, ancestors), carried - carried.mean(axis=0), weights.term
-
-        def height(copies: Array) -> tuple[Array, Array]:
-            own = self.own(copies[0])
-            first = jax.vmap(lambda index: own.start(draws.of(index)))(everyone)
-            legs, even = (
-                (*with_values(course, series), copies[1:]),
-                jnp.zeros((particles, *blocks.shape)),
-            )
-            terms = filter_loop(first, legs, propose, weigh, resample, even)[2]
-            return terms.sum(), course.on_rows(terms).reshape(len(course.rows), -1)
-
-        return jax.grad(height, has_aux=True)(jnp.tile(point, (self.legs + 1, 1, 1)))[::-1]
+    def _filter(self, particles: int, point: Array, seed: Array, series: State) -> Array:
+        key, settings = FastDraws(seed).key(), Settings(particles, blocks=self.space.blocks)
+        terms = run_filter(self.own(point), series, key, settings).terms
+        return terms.reshape(len(terms), -1)
 
 
 def refuse_moving_start(names: Any) -> None:

@@ -48,6 +48,9 @@ class Space:
             self.columns[name] = slice(self.size, self.size + math.prod(shape))
             self.size += math.prod(shape)
         self.shared = self.mask(estimate.keys() - self.by_block) & bool(blocks.dim)
+        self.bounded = self.mask(
+            n for n, x in self.supports.items() if _base(x) != constraints.real
+        )
 
     def mask(self, names: Any) -> np.ndarray:
         chosen = np.zeros(self.size, bool)
@@ -118,7 +121,7 @@ class Space:
         """Each element that lies against a bound, with that bound."""
         values, found = self.estimates(np.concatenate([point[None], box])), []
         for name, support in self.supports.items():
-            support = getattr(support, "base_constraint", support)
+            support = _base(support)
             for side in ("lower_bound", "upper_bound"):
                 if (bound := getattr(support, side, None)) is None:
                     continue
@@ -139,6 +142,10 @@ class Space:
             free = free.reshape(self.rows if name in self.by_block else 1, -1)
             pieces.append(jnp.broadcast_to(free, (self.rows, free.shape[1])))
         return jnp.hstack(pieces)
+
+
+def _base(support: Any) -> Any:
+    return getattr(support, "base_constraint", support)
 
 
 def _check_estimate(estimate: Any) -> None:
