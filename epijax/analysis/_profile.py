@@ -1,5 +1,6 @@
 """Profile likelihoods, and the intervals that they give."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,10 +13,18 @@ from epijax.analysis._adjusted import adjusted
 from epijax.analysis._good_fits import good_fits, with_summit
 from epijax.analysis._surface import Surface, root_covariance
 from epijax.analysis._walk import LEVEL, Walk
+from epijax.analysis._walk_checkpoint import WalkCheckpoint
 from epijax.program._likelihood import Scan
 from epijax.program._sites import discover
 from epijax.runtime._devices import on_cpu
-from epijax.runtime._errors import EpijaxError, listing, silenced, unknown_name
+from epijax.runtime._errors import (
+    ConvergenceWarning,
+    EpijaxError,
+    listing,
+    silenced,
+    unknown_name,
+    warn,
+)
 from epijax.runtime._seeds import Seeds
 from epijax.samplers.optimise._objective import spread
 
@@ -42,6 +51,8 @@ class Profiles:
         The highest of all.
     prob
         The confidence level of the intervals.
+    interrupted
+        Whether Ctrl-C left out some quantities or points.
     """
 
     intervals: pd.DataFrame
@@ -50,6 +61,7 @@ class Profiles:
     prob: float
     # Of a filtered model: each smoothed curve, and its fall to the ends of the interval.
     _smooth: dict[str, tuple[pd.Series, float]] = field(default_factory=dict)
+    interrupted: bool = False
 
     def __repr__(self) -> str:
         table = self.intervals.to_string(float_format="{:.4g}".format, na_rep="flat")
@@ -63,6 +75,8 @@ class Profiles:
         return (
             f"{100 * self.prob:g}% {'Monte Carlo adjusted ' * bool(self._smooth)}profile "
             f"intervals, from a highest log-likelihood of {self.log_likelihood:.2f}"
+            + " (interrupted)"
+            * self.interrupted
         )
 
 
@@ -74,6 +88,7 @@ def profile_likelihood(
     names: Quantities = None,
     prob: float = 0.95,
     seed: Any = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Profiles:
     """Find the highest likelihood at each value of a quantity, with all else free.
 
@@ -94,6 +109,9 @@ def profile_likelihood(
         The confidence level of the intervals, by the chi-square rule.
     seed
         An integer or a JAX key.
+    checkpoint
+        A file that keeps each quantity's curve, or each point of a filtered model's. If it exists,
+        the work goes on from there. Ctrl-C returns the curves so far, with a warning.
     """
     if not 0 < prob < 1:
         raise EpijaxError(f"`prob` must lie between 0 and 1, as 0.95 does; got {prob!r}.")
@@ -110,7 +128,8 @@ def profile_likelihood(
                 "prior, and compute another parameter from it."
             )
         kind = next(type(one) for one in found.trace.likelihoods if one.traits.random)
-        return _adjusted_profiles(kind.scans(model, found, wanted, cutoff(prob), Seeds(seed)), prob)
+        scans = kind.scans(model, found, wanted, cutoff(prob), Seeds(seed), checkpoint)
+        return _adjusted_profiles(scans, prob)
     sites = [] if functions else [str(name).partition("[")[0] for name in wanted]
     surface = Surface(model, data, seed, sites=sites, functions=functions)
     if functions:
@@ -118,7 +137,7 @@ def profile_likelihood(
     else:
         chosen = [index for name in wanted for index in _elements(surface, name)]
     with np.errstate(all="ignore"):
-        return profiles(surface, chosen or list(range(surface.parameters)), prob)
+        return profiles(surface, chosen or list(range(surface.parameters)), prob, checkpoint)
 
 
 def cutoff(prob: float) -> float:
@@ -126,14 +145,9 @@ def cutoff(prob: float) -> float:
     return float(stats.chi2.ppf(prob, 1)) / 2
 
 
-def profiles(surface: Surface, chosen: list[int], prob: float) -> Profiles:
-    fits, drop = with_summit(surface, good_fits(surface)), cutoff(prob)
-    walks = {surface.names[i]: Walk(surface, i, fits, drop + _MARGIN, _STRIDE) for i in chosen}
-    for walk in walks.values():
-        best = walk.points[walk.heights.argmax()]
-        axes = root_covariance(surface.curvature(best), surface.reach(best))
-        if (summit := surface.climb(best.position, axes)).height > best.height + 1e-6:
-            walk.add(summit)
+def profiles(surface: Surface, chosen: list[int], prob: float, checkpoint: Any) -> Profiles:
+    drop = cutoff(prob)
+    walks = _walks(surface, chosen, drop + _MARGIN, checkpoint)
     top = max(walk.highest for walk in walks.values())
     rows, curves = {}, {}
     for name, walk in walks.items():
@@ -143,12 +157,41 @@ def profiles(surface: Surface, chosen: list[int], prob: float) -> Profiles:
         curve = pd.Series(walk.heights, pd.Index(walk.values, name=name), name="log_likelihood")
         curves[name] = curve[np.isfinite(walk.heights)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
-    return Profiles(table.rename_axis("quantity"), curves, top, prob)
+    interrupted = len(walks) < len(set(chosen))
+    return Profiles(table.rename_axis("quantity"), curves, top, prob, interrupted=interrupted)
+
+
+def _walks(surface: Surface, chosen: list[int], depth: float, checkpoint: Any) -> dict[str, Walk]:
+    """By name. After Ctrl-C, those that have ended, if there are any."""
+    file, fits = WalkCheckpoint(checkpoint, surface, depth, _STRIDE), None
+    try:
+        for index in chosen:
+            if surface.names[index] not in file.walks:
+                fits = fits or with_summit(surface, good_fits(surface))
+                file.keep(_with_its_maximum(Walk(surface, index, fits, depth, _STRIDE)))
+    except KeyboardInterrupt:
+        if not (ended := [index for index in chosen if surface.names[index] in file.walks]):
+            raise
+        warn(
+            f"The profiles were interrupted after {len(ended)} of {len(chosen)} quantities. A "
+            "`checkpoint` lets them go on.",
+            ConvergenceWarning,
+        )
+        chosen = ended
+    return {surface.names[index]: file.walks[surface.names[index]] for index in chosen}
+
+
+def _with_its_maximum(walk: Walk) -> Walk:
+    surface, best = walk.surface, walk.points[walk.heights.argmax()]
+    axes = root_covariance(surface.curvature(best), surface.reach(best))
+    if (maximum := surface.climb(best.position, axes)).height > best.height + 1e-6:
+        walk.add(maximum)
+    return walk
 
 
 def _adjusted_profiles(scans: Mapping[str, Scan], prob: float) -> Profiles:
     rows, curves, smooth = {}, {}, {}
-    for name, (places, heights, values) in scans.items():
+    for name, (places, heights, values, _) in scans.items():
         if (finite := np.isfinite(heights)).sum() < _LEAST_POINTS:
             raise EpijaxError(
                 f"At most values of `{name}`, no particle fits the data. Use more `particles`."
@@ -166,7 +209,8 @@ def _adjusted_profiles(scans: Mapping[str, Scan], prob: float) -> Profiles:
         smooth[name] = pd.Series(found.smooth, grid), found.drop
     columns = ["estimate", "lower", "upper", "monte_carlo_error"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("quantity")
-    return Profiles(table, curves, max(curve.max() for curve, _ in smooth.values()), prob, smooth)
+    top = max(curve.max() for curve, _ in smooth.values())
+    return Profiles(table, curves, top, prob, smooth, any(x.interrupted for x in scans.values()))
 
 
 def _has_no_peak(walk: Walk) -> bool:

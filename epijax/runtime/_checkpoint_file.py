@@ -47,6 +47,7 @@ class CheckpointFile:
 
     def refusal(self, difference: str) -> EpijaxError:
         return EpijaxError(
-            f"The checkpoint {self._path} is of another {self._job}, which differs in {difference}. "
-            "Undo that to resume it. To start afresh, delete the file or give another path."
+            f"The checkpoint {self._path} is of another {self._job}, which differs in "
+            f"{difference}. Undo that to resume it. To start afresh, delete the file or give "
+            "another path."
         )

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
@@ -9,6 +12,7 @@ from numpyro import sample
 from scipy import optimize, stats
 
 import epijax as ej
+from epijax.analysis import _profile
 
 Y = np.random.default_rng(0).normal(5.0, 2.0, 12)
 
@@ -99,3 +103,32 @@ def test_a_ridge_that_meets_a_bound_closes_there():
 def test_mistakes_are_named(options, message):
     with pytest.raises(ej.EpijaxError, match=message):
         ej.profile_likelihood(product, **options)
+
+
+def test_interrupted_profiles_keep_what_has_ended_and_go_on(tmp_path, monkeypatch):
+    def profile(model=product):
+        return ej.profile_likelihood(model, names=["a", "both"], checkpoint=tmp_path / "a.npz")
+
+    def ctrl_c_at_the_second(walk):
+        if walk.index:
+            raise KeyboardInterrupt
+        return usual(walk)
+
+    usual = _profile._with_its_maximum
+    with monkeypatch.context() as patch, pytest.warns(ej.ConvergenceWarning, match="1 of 2"):
+        patch.setattr(_profile, "_with_its_maximum", ctrl_c_at_the_second)
+        assert list(profile().curves) == ["a"]
+    assert profile().intervals.equals(ej.profile_likelihood(product, names=["a", "both"]).intervals)
+
+    def changed():
+        product()
+        numpyro.factor("more", -1.0)
+
+    with pytest.raises(ej.EpijaxError, match="differs in the model"):
+        profile(changed)
+
+
+def test_stored_profiles_of_format_1_open(tmp_path, monkeypatch):
+    monkeypatch.setattr(_profile, "good_fits", None)
+    path = shutil.copy(Path(__file__).parents[1] / "samples" / "profile-1.npz", tmp_path)
+    assert list(ej.profile_likelihood(product, names="both", checkpoint=path).curves) == ["both"]

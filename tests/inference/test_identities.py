@@ -6,8 +6,8 @@ import sys
 
 SCRIPT = """
 import jax, numpy as np, numpyro, numpyro.distributions as dist, epijax as ej
-from epijax.likelihoods.particle.search import _iterated
 from epijax.program._density import Density
+from epijax.runtime._checkpoint_file import CheckpointFile
 
 data = ej.Observations(range(4), {"y": [1, 2, 0, 3]})
 
@@ -15,13 +15,13 @@ def model(data):
     a = numpyro.sample("a", dist.Uniform(0.1, 0.5))
     ej.observe("y", dist.NegativeBinomial2(a * np.arange(1, 5), a + np.ones(4)), data)
 
-def noted(path, identity, values):
-    print(identity, values.round(8))
+def noted(file, header, arrays):
+    print(header, arrays["model"].round(8))
     raise SystemExit
 
 print(jax.tree.leaves(dist.Uniform(1.0, 2.0)), jax.tree.leaves(dist.GammaPoisson(1.0, 2.0)))
 print(Density(model, data).terms.lasting_fingerprint)
-_iterated.SearchCheckpoint = noted
+CheckpointFile.create = noted
 walk = ej.StateSpaceModel(
     lambda p: {"x": 1.0},
     lambda t, x, p: {"x": dist.LogNormal(p.a * x.x, 0.3)},

@@ -10,6 +10,8 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import epijax as ej
+from epijax.likelihoods.particle.search._iterated import _passes
+from epijax.likelihoods.particle.search._shared_vectors import refuse_shared_vectors
 
 UNITS, ROWS = 30, 20
 VALUES = np.transpose([problems.autoregression_data(ROWS, seed)["y"] for seed in range(UNITS)])
@@ -52,15 +54,26 @@ def test_towns_that_meet_through_their_shares_infected_are_coupled(mixing, exact
     assert ej.particle_filter(process, {"mixing": mixing}, data, blocks="town").exact == exact
 
 
-def test_a_shared_vector_as_long_as_the_units_is_refused():
+@pytest.mark.parametrize("coupling", [0.0, 0.1])
+def test_a_shared_vector_as_long_as_the_units_is_refused(coupling):
     process = ej.StateSpaceModel(
         towns.initial,
-        towns.step,
+        lambda t, x, p: {"level": dist.Normal(p.a * x.level + coupling * x.level.mean(), 0.6)},
         lambda t, x, p: {"y": dist.Normal(x.level + p.by_row[jnp.asarray(t, int)], p.sd)},
     )
     estimate = {"by_row": dist.Normal().expand([UNITS])}
     with pytest.raises(ej.ModelError, match="`by_row` must have an element for each `town`"):
         ej.iterated_filter(process, PARAMS, DATA, estimate, blocks="town")
+
+
+def test_a_units_own_value_may_reach_the_units_that_it_is_coupled_to():
+    def step(t, x, p):
+        return {"level": dist.Normal(p.a * x.level + 0.1 * (p.a * x.level).mean(), 0.6)}
+
+    process = ej.StateSpaceModel({"level": np.ones(UNITS)}, step, towns.observe)
+    estimate = {"a": dist.Uniform().expand([UNITS])}
+    passes = _passes(process, {"sd": 1.0}, DATA, estimate, None, "town")
+    refuse_shared_vectors(passes, np.zeros((UNITS, 1)))
 
 
 def test_replicates_average_each_independent_block_apart():

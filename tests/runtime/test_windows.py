@@ -17,11 +17,10 @@ from small_fits import DATA, level
 import epijax as ej
 from epijax.cli._main import main
 from epijax.inference.batch import _job
-from epijax.likelihoods.particle.search import _crew
-from epijax.likelihoods.particle.search._checkpoint import SearchCheckpoint
-from epijax.likelihoods.particle.search._moves import Climber, Round
+from epijax.likelihoods.particle.search._executor import Job, SearchExecutor
 from epijax.program._density import Density
 from epijax.runtime import _compile
+from epijax.runtime._checkpoint_file import CheckpointFile
 from epijax.runtime._cores import across_cores
 from epijax.runtime._waiting import result_of, thread_pool
 
@@ -53,9 +52,7 @@ def batch_on_the_users_threads(job, patch):
 
 
 def search(job, patch):
-    patch.setattr(_crew, "move", job)
-    crew = _crew.Crew(lambda: None, None, None, False)
-    crew.run([Climber(0, 0, 0, 0)], Round("given", 1, 1, 1, 1, 0.5), [0], "")
+    SearchExecutor(lambda: None, None, None, False).run([Job(job, (), 1)], "")
 
 
 @pytest.mark.parametrize(
@@ -118,7 +115,7 @@ def locked(tmp_path, monkeypatch):
         lambda folder: ej.fit_many(level, {"a": DATA}, checkpoint=folder / "new"),
         lambda folder: ej.backtest(level, DATA, origins=1, horizon=1, out=folder),
         lambda folder: ej.check_calibration(level, DATA, runs=20, out=folder),
-        lambda folder: SearchCheckpoint(folder / "search.npz", {}, None).resumed(None),
+        lambda folder: CheckpointFile(folder / "search.npz", "search", 1),
     ],
 )
 def test_a_folder_that_cannot_be_written_is_refused_before_the_fit(call, locked):

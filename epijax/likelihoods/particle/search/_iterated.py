@@ -17,6 +17,7 @@ from epijax.dynamics.renewal._renewal import Renewal
 from epijax.dynamics.stochastic._state_space import StateSpaceModel
 from epijax.likelihoods.particle._blocks import WHOLE, blocks_of
 from epijax.likelihoods.particle._bootstrap import Settings
+from epijax.likelihoods.particle._guide_choice import is_guided
 from epijax.likelihoods.particle._replicates import Replicates
 from epijax.likelihoods.particle._rows import planned
 from epijax.likelihoods.particle.search._checkpoint import SearchCheckpoint
@@ -194,8 +195,9 @@ def _passes(
         raise unknown_name("`estimate` names", name, "parameters that are read", plan.read)
     refuse_moving_start(estimate.keys() & plan.read_by_t0)
     space = Space(estimate, bounds, blocks_of(plan.course, data, blocks))
+    guided = is_guided("auto", plan, space.blocks)
     return Passes(
-        lambda values: plan.course.given(plan.parameters(values)), plan.course, data, space
+        lambda values: plan.course.given(plan.parameters(values)), plan.course, data, space, guided
     )
 
 

@@ -13,17 +13,19 @@ import numpy as np
 from epijax.likelihoods.particle.search._quadratic import Quadratic, fitted_quadratic
 
 RUNS = 12  # filters at the estimate itself, which measure their noise
-# The points' variance, in squared standard errors, follows one filter's sd, which keeps the
-# curvature clear of the noise. A wider spread would see that the likelihood is not quadratic.
-_LEAST_SPREAD, _MOST_SPREAD = 0.25, 2.0
+# The points lie as close as will measure a curvature to this relative error, since further out
+# the likelihood is less like a quadratic. Their variance is in squared standard errors.
+_CURVATURE_ERROR = 0.2
+_LEAST_SPREAD, _MOST_SPREAD = 0.15, 2.0
 # Limits on the information in any direction, against that which the points were spread by.
 _LEAST_INFORMATION, _MOST_INFORMATION = 1 / 9, 100.0
+# Near the maximum a step is mostly noise, and so is a sudden fall of the curvature. A part of the
+# step averages it with the steps before, and a higher limit does so for the curvature.
+_NEAR_SHARE, _NEAR_INFORMATION = 0.6, 1 / 2
 _MATCHED = 4.0  # within this factor the points were spread about right
 _LONGEST_STEP = 6.0  # in the points' sds, for each coordinate
 _SHORTENINGS = (1.0, 0.4, 0.15)  # shares of the step, tried until one is no worse
-_MOST_VARIANCE = (
-    25.0  # of a filter, in judging a step, so that one collapse does not excuse any fall
-)
+_MOST_VARIANCE = 25.0  # of a filter, in judging a step: a collapse must not excuse any fall
 _LEAST_USABLE = 0.6  # share of the pairs in which no filter may collapse
 
 # From points (point, block, coordinate) to the terms (point, row, block) of fresh filters.
@@ -70,8 +72,14 @@ class Progress(NamedTuple):
 
 
 def newton_step(
-    filters: Filters, region: Region, layout: Layout, pairs: int, generator: np.random.Generator
+    filters: Filters,
+    region: Region,
+    layout: Layout,
+    pairs: int,
+    generator: np.random.Generator,
+    near: bool = False,
 ) -> tuple[Region, Progress]:
+    """`near` says that the step before promised little."""
     if not layout.size:
         return region, Progress(0.0, 0.0, np.ones(len(region.point) + 1, bool))
     blocks = _design(region, layout, pairs, generator)
@@ -91,7 +99,10 @@ def newton_step(
     ]
     if layout.coupled:
         fits = _with_effects_on_others(fits, blocks, usable, layout.common)
-    step, covariance, progress = _solved(fits, blocks, region, layout)
+    least = _NEAR_INFORMATION if near else _LEAST_INFORMATION
+    step, covariance, progress = _solved(fits, blocks, region, layout, least)
+    # Coupled blocks' effects on each other are in the gradient and not in the curvature.
+    step *= _NEAR_SHARE if near or layout.coupled else 1.0
     return _line_search(filters, region._replace(covariance=covariance), step, layout), progress
 
 
@@ -155,7 +166,8 @@ def _design(
 ) -> list[_Block]:
     variances, common = noise_variances(region.log_likelihoods), layout.common
     noise = np.sqrt(np.append(variances, variances.sum()))
-    *own_sds, shared_sd = np.sqrt(np.clip(noise, _LEAST_SPREAD, _MOST_SPREAD))
+    spreads = noise / _CURVATURE_ERROR / np.sqrt(pairs)
+    *own_sds, shared_sd = np.sqrt(np.clip(spreads, _LEAST_SPREAD, _MOST_SPREAD))
     # A few far points would decide the fit, and may lie where the model is slow or invalid.
     normals = generator.standard_normal((len(variances), pairs, len(layout.shared))).clip(-2.5, 2.5)
     normals[:, :, :common] = normals[0, :, :common]
@@ -209,16 +221,21 @@ class _Maximum(NamedTuple):
 
 
 def _maximum(
-    gradient: np.ndarray, noise: np.ndarray, information: np.ndarray, error: float, sds: np.ndarray
+    gradient: np.ndarray,
+    noise: np.ndarray,
+    information: np.ndarray,
+    error: float,
+    sds: np.ndarray,
+    least: float,
 ) -> _Maximum:
     sd = sds.max(initial=_LEAST_SPREAD**0.5)
     sizes, axes = np.linalg.eigh(information)
     error /= sd**2
     matched = np.all((max(1 / _MATCHED, 2 * error) < sizes) & (sizes < _MATCHED))
     # A saddle is left uphill, and a step takes no curvature to be smaller than its own error.
-    inverse = axes / np.maximum(np.abs(sizes), max(_LEAST_INFORMATION, error)) @ axes.T
+    inverse = axes / np.maximum(np.abs(sizes), max(least, error)) @ axes.T
     # The points spread where no curvature is seen, and close in where no quadratic fits them.
-    seen = np.maximum(np.maximum(sizes, -sizes - 2 * error), max(_LEAST_INFORMATION, error**2))
+    seen = np.maximum(np.maximum(sizes, -sizes - 2 * error), max(least, error**2))
     covariance = axes / np.minimum(seen, _MOST_INFORMATION) @ axes.T
     step = inverse @ gradient
     progress = Progress(gradient @ step / 2, np.sum(inverse * noise) / 2, np.array(matched))
@@ -228,7 +245,7 @@ def _maximum(
 
 
 def _solved(
-    fits: list[Quadratic], blocks: list[_Block], region: Region, layout: Layout
+    fits: list[Quadratic], blocks: list[_Block], region: Region, layout: Layout, least: float
 ) -> tuple[np.ndarray, np.ndarray, Progress]:
     """The step and the covariance. Each block's own coordinates are profiled out first."""
     common = layout.common
@@ -242,6 +259,7 @@ def _solved(
             fit.information[own, own],
             fit.information_error,
             block.sds[own],
+            least,
         )
         # How all of the block's coordinates move with the shared ones, at its own maximum.
         ridge = np.vstack([np.eye(common), -inner.inverse @ fit.information[own, shared]])
@@ -251,7 +269,7 @@ def _solved(
         maxima.append(inner)
         ridges.append(ridge)
     error = float(np.linalg.norm([fit.information_error for fit in fits]))
-    outer = _maximum(gradient, noise, information, error, blocks[0].sds[shared])
+    outer = _maximum(gradient, noise, information, error, blocks[0].sds[shared], least)
 
     step, covariance = np.zeros_like(region.point), region.covariance.copy()
     for k, (block, inner, ridge) in enumerate(zip(blocks, maxima, ridges, strict=True)):

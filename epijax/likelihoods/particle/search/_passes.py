@@ -39,13 +39,20 @@ class Pass(NamedTuple):
 class Passes:
     """`course_of` gives the course under values of the estimated parameters, by name.
 
-    Each pass takes a group of starts, along the first axis of its arguments.
+    Each pass takes a group of starts, along the first axis of its arguments. Only plain filters
+    are ever `guided`.
     """
 
     def __init__(
-        self, course_of: Callable[[State], Course], course: Course, data: Observations, space: Space
+        self,
+        course_of: Callable[[State], Course],
+        course: Course,
+        data: Observations,
+        space: Space,
+        guided: bool,
     ) -> None:
         self._course_of, self.course, self.data, self.space = course_of, course, data, space
+        self._guided = guided
         self.series, self.legs = observed(course, data), len(course.points)
 
         def probe(values: State, t: Array, span: Array, state: State) -> Any:
@@ -70,9 +77,9 @@ class Passes:
         self.initial = ~space.mask(later)  # the coordinates that only the initial state reads
 
     def if2(self, swarms: Any, walks: Any, initial_steps: Any, bounds: Any, seeds: Any) -> Pass:
-        """One pass of IF2. `walks` and `initial_steps` are the roots of the steps at each row and at t0.
+        """One pass of IF2, in which each swarm stays between its two `bounds`.
 
-        A swarm stays between the two `bounds`.
+        `walks` and `initial_steps` are the roots of the perturbations at each row and at t0.
         """
         states = sum(x.size for x in self.course.blank.values())
         check_memory(6 * swarms[..., 0, 0].size * (states + swarms[0, 0].size), "particles")
@@ -127,7 +134,15 @@ class Passes:
             course.counters,
             repr(course.flows),
         )
-        return self.probe.fingerprint(), self._kinds, bounds, space.blocks, shapes, layout
+        return (
+            self.probe.fingerprint(),
+            self._kinds,
+            bounds,
+            space.blocks,
+            shapes,
+            layout,
+            self._guided,
+        )
 
     def _run(self, name: Any, function: Callable[..., Any], *arguments: Any) -> Any:
         def grouped(series: State, *arguments: Any) -> Any:
@@ -192,8 +207,8 @@ class Passes:
         return Pass(swarm, course.on_rows(terms), *path)
 
     def _filter(self, particles: int, point: Array, seed: Array, series: State) -> Array:
-        key, settings = FastDraws(seed).key(), Settings(particles, blocks=self.space.blocks)
-        terms = run_filter(self.own(point), series, key, settings).terms
+        settings = Settings(particles, blocks=self.space.blocks, guided=self._guided)
+        terms = run_filter(self.own(point), series, FastDraws(seed).key(), settings).terms
         return terms.reshape(len(terms), -1)
 
 

@@ -60,7 +60,7 @@ def scans(
         with setting(values):
             return filter_of().course
 
-    passes = Passes(course_of, first.course, first.arguments["data"], space)
+    passes = Passes(course_of, first.course, first.arguments["data"], space, first._is_guided())
     runner = SearchExecutor(lambda: passes, None, None, progress=True)
     points, box = space.starts(TUNED_STARTS // 2, wrap(seeds.keys("starts", 1)[0]))
     refuse_shared_vectors(passes, points[0])
@@ -87,6 +87,7 @@ def scans(
             f"The profile was interrupted, and has only {counts}. A `checkpoint` lets it go on.",
             ConvergenceWarning,
         )
+        return {name: x.found()._replace(interrupted=True) for name, x in scanners.items()}
     return {name: scanner.found() for name, scanner in scanners.items()}
 
 

@@ -22,12 +22,14 @@ from epijax.likelihoods.particle.search._state import BEST, DONE, FINAL, RUNNER_
 
 # Pairs of filters in a step. Fewer than 24 leave a curvature's error over a fifth.
 LEAST_PAIRS, PAIRS_A_COORDINATE = 24, 5
-_MOST_STEPS, _MOST_FINAL_STEPS = 12, 6
+# Steps that a stage may take. The next best start rarely overtakes, if it has not done so soon.
+_MOST_STEPS = {BEST: 12, RUNNER_UP: 5, FINAL: 6}
 _MOST_MULTIPLE = 8  # of `particles`
 _MOST_WORK = 500  # pairs times the multiple, in a step that has more pairs than usual
 # The log of a filter's estimate is low by half its variance, which draws the search towards
 # parameters that are easy to filter. Up to this variance that costs a fraction of a unit.
 _QUIET = 2.0
+_NEAR = 2.0  # a shortfall under which steps are damped
 _WANTED_ERROR = 0.15  # the log-likelihood that the noise of the last step may cost, on average
 
 
@@ -87,6 +89,7 @@ class NewtonSteps:
             self.layout(estimate),
             state.pairs or self.usual_pairs,
             generator,
+            near=state.shortfall < _NEAR,
         )
         estimate = estimate._replace(point=region.point, covariance=region.covariance)
         level = region.log_likelihoods.mean(axis=0).sum(keepdims=True)
@@ -115,11 +118,12 @@ def _approached(steps: NewtonSteps, state: SearchState) -> SearchState:
     has_rival = len(state.alive) > 1
     if has_rival and (arrived or state.stage == RUNNER_UP) and _on_one_hill(steps, state):
         return _with_the_winner(steps, state, ())
-    if not arrived and state.repeats < _MOST_STEPS:
+    if not arrived and state.repeats < _MOST_STEPS[state.stage]:
         return state
     if state.stage == BEST and has_rival:
         return state._replace(stage=RUNNER_UP, repeats=0, matches=())
-    return _with_the_winner(steps, state, unconfirmed(state, 2 * progress.error))
+    # A start that is still on its way is no sign of a second maximum.
+    return _with_the_winner(steps, state, unconfirmed(state, 2 * progress.error) if arrived else ())
 
 
 def _prepared(steps: NewtonSteps, state: SearchState) -> SearchState:
@@ -161,12 +165,8 @@ def _with_the_winner(
 def _finished(steps: NewtonSteps, state: SearchState) -> SearchState:
     """A step with as many particles and filters as it takes to end close to the maximum."""
     [start] = state.alive
-    noise = filter_noise(state.log_likelihoods[start])
-    if noise > _QUIET and state.multiple < _MOST_MULTIPLE:
-        # The variance falls about as 1 / particles.
-        wanted = state.multiple * 2 ** np.ceil(np.log2(noise / _QUIET))
-        state = state._replace(multiple=int(min(wanted, _MOST_MULTIPLE)), pairs=0)
-        state = steps.judged(state, start)
+    while _wants_particles(state, _QUIET):
+        state = steps.judged(state._replace(multiple=2 * state.multiple, pairs=0), start)
     pairs = state.pairs or steps.usual_pairs
     state, (gain, error, matched) = steps.taken(state, start)
 
@@ -180,9 +180,13 @@ def _finished(steps: NewtonSteps, state: SearchState) -> SearchState:
     # A step from the last step's maximum promises about twice its error.
     is_level = gain < 3 * error + _WANTED_ERROR
     is_precise = error < 2 * _WANTED_ERROR or pairs == most_pairs
-    is_quiet = filter_noise(state.log_likelihoods[start]) < 2 * _QUIET
-    is_quiet |= state.multiple == _MOST_MULTIPLE
-    if is_measured and is_level and is_precise and is_quiet or state.repeats == _MOST_FINAL_STEPS:
+    is_quiet = not _wants_particles(state, 2 * _QUIET)  # twice, as so few runs measure it roughly
+    if is_measured and is_level and is_precise and is_quiet or state.repeats == _MOST_STEPS[FINAL]:
         # The filters that chose a point flatter it.
         return steps.judged(state, start)._replace(stage=DONE)
     return state
+
+
+def _wants_particles(state: SearchState, most_noise: float) -> bool:
+    is_noisy = filter_noise(state.log_likelihoods[state.best]) > most_noise
+    return is_noisy and state.multiple < _MOST_MULTIPLE
