@@ -58,12 +58,12 @@ def test_towns_that_meet_through_their_shares_infected_are_coupled(mixing, exact
 def test_a_shared_vector_as_long_as_the_units_is_refused(coupling):
     process = ej.StateSpaceModel(
         towns.initial,
-        lambda t, x, p: {"level": dist.Normal(p.a * x.level + coupling * x.level.mean(), 0.6)},
+        towns.step,
         lambda t, x, p: {"y": dist.Normal(x.level + p.by_row[jnp.asarray(t, int)], p.sd)},
     )
     estimate = {"by_row": dist.Normal().expand([UNITS])}
     with pytest.raises(ej.ModelError, match="`by_row` must have an element for each `town`"):
-        ej.iterated_filter(process, PARAMS, DATA, estimate, blocks="town")
+        ej.iterated_filter(process, PARAMS | {"pull": coupling}, DATA, estimate, blocks="town")
 
 
 def test_a_units_own_value_may_reach_the_units_that_it_is_coupled_to():

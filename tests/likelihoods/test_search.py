@@ -148,7 +148,7 @@ def test_a_bound_that_holds_the_best_is_named():
     # The same bounds as in the other tests, and data that call for more than they allow.
     rising = ej.Observations(DATA.times, {"y": 1.05**DATA.times + DATA["y"] / 3})
     with pytest.warns(ej.ConvergenceWarning, match="against a bound, at `a = 1`"):
-        search(rising)
+        search(rising, start=[{"a": 0.5}])
 
 
 def test_blocks_estimate_a_value_for_each_unit_and_one_for_all():

@@ -32,7 +32,7 @@ class SearchCheckpoint:
         self.points: dict[str, dict[float, Region]] = {}
         self._file = None if path is None else CheckpointFile(path, "search", FORMAT_VERSION)
         if self._file:
-            self._header = {
+            self._header: dict[str, Any] = {
                 "identity": _identity(passes, bounds, options),
                 "trace": passes.fingerprint(),
                 "versions": [epijax.__version__, version("jax"), version("numpyro")],
@@ -54,7 +54,7 @@ class SearchCheckpoint:
             region = Region(*(arrays[f"points/{number}/{field}"] for field in Region._fields))
             self.points.setdefault(name, {})[offset] = region
         starts = [[arrays[f"{k}/{name}"] for name in _ARRAYS] for k in range(header["starts"])]
-        lists = ([each[k] for each in starts] for k in (-3, -2, -1))
+        lists: Any = ([each[k] for each in starts] for k in (-3, -2, -1))
         counters = (header[name] for name in _COUNTERS)
         return SearchState([Estimate(*each[:-3]) for each in starts], *lists, *counters)
 

@@ -22,7 +22,10 @@ _LEAST_INFORMATION, _MOST_INFORMATION = 1 / 9, 100.0
 # Near the maximum a step is mostly noise, and so is a sudden fall of the curvature. A part of the
 # step averages it with the steps before, and a higher limit does so for the curvature.
 _NEAR_SHARE, _NEAR_INFORMATION = 0.6, 1 / 2
-_MATCHED = 4.0  # within this factor the points were spread about right
+_LEAST_MATCHED, _MOST_MATCHED = 0.4, 4.0  # between these the points were spread about right
+_NARROWING = 0.25  # of the points' variance, where too many filters collapse
+# A gain that counts as none. Towards a bound, a slight slope on the log scale hides a larger gain.
+_SLIGHT = 0.01
 _LONGEST_STEP = 6.0  # in the points' sds, for each coordinate
 _SHORTENINGS = (1.0, 0.4, 0.15)  # shares of the step, tried until one is no worse
 _MOST_VARIANCE = 25.0  # of a filter, in judging a step: a collapse must not excuse any fall
@@ -69,6 +72,7 @@ class Progress(NamedTuple):
     # For the shared coordinates and then each block's own, whether the curvature was about as
     # expected. Points that lie too close together cannot tell a ridge from a maximum.
     matched: np.ndarray
+    level: bool  # whether noise explains the gain of each of those groups
 
 
 def newton_step(
@@ -81,7 +85,7 @@ def newton_step(
 ) -> tuple[Region, Progress]:
     """`near` says that the step before promised little."""
     if not layout.size:
-        return region, Progress(0.0, 0.0, np.ones(len(region.point) + 1, bool))
+        return region, Progress(0.0, 0.0, np.ones(len(region.point) + 1, bool), True)
     blocks = _design(region, layout, pairs, generator)
     offsets = np.zeros((pairs, *region.point.shape))
     for number, block in enumerate(blocks):
@@ -90,8 +94,8 @@ def newton_step(
 
     usable = np.isfinite(terms).all(axis=(0, 2))
     if (failed := usable.mean(axis=0) < _LEAST_USABLE).any():
-        narrowed = np.where(failed | bool(layout.common), 1 / _MATCHED, 1.0)[:, None, None]
-        unknown = Progress(np.inf, 0.0, np.zeros(len(blocks) + 1, bool))
+        narrowed = np.where(failed | bool(layout.common), _NARROWING, 1.0)[:, None, None]
+        unknown = Progress(np.inf, 0.0, np.zeros(len(blocks) + 1, bool), False)
         return region._replace(covariance=region.covariance * narrowed), unknown
     fits = [
         block.fitted(terms[..., k], usable[:, k], region.log_likelihoods[:, k])
@@ -231,14 +235,17 @@ def _maximum(
     sd = sds.max(initial=_LEAST_SPREAD**0.5)
     sizes, axes = np.linalg.eigh(information)
     error /= sd**2
-    matched = np.all((max(1 / _MATCHED, 2 * error) < sizes) & (sizes < _MATCHED))
+    matched = np.all((max(_LEAST_MATCHED, 2 * error) < sizes) & (sizes < _MOST_MATCHED))
     # A saddle is left uphill, and a step takes no curvature to be smaller than its own error.
     inverse = axes / np.maximum(np.abs(sizes), max(least, error)) @ axes.T
     # The points spread where no curvature is seen, and close in where no quadratic fits them.
     seen = np.maximum(np.maximum(sizes, -sizes - 2 * error), max(least, error**2))
     covariance = axes / np.minimum(seen, _MOST_INFORMATION) @ axes.T
     step = inverse @ gradient
-    progress = Progress(gradient @ step / 2, np.sum(inverse * noise) / 2, np.array(matched))
+    gain, by_chance = gradient @ step / 2, np.sum(inverse * noise) / 2
+    # From the last step's maximum, noise promises twice as much, give or take a chi-square's sd.
+    explained = 2 * by_chance * (1 + 2 * np.sqrt(2 / max(len(step), 1))) + _SLIGHT
+    progress = Progress(gain, by_chance, np.array(matched), gain < explained)
     longest = _LONGEST_STEP * sd * np.sqrt(len(step))
     step *= min(1.0, longest / (np.linalg.norm(step) + 1e-300))
     return _Maximum(inverse, covariance, step, progress)
@@ -278,8 +285,12 @@ def _solved(
         covariance[k][np.ix_(block.free, block.free)] = (
             along @ outer.covariance @ along.T + across @ inner.covariance @ across.T
         )
-    gains, errors, matched = zip(*(each.progress for each in [outer, *maxima]), strict=True)
-    return step, covariance, Progress(float(sum(gains)), float(sum(errors)), np.array(matched))
+    gains, errors, matched, level = zip(*(each.progress for each in [outer, *maxima]), strict=True)
+    return (
+        step,
+        covariance,
+        Progress(float(sum(gains)), float(sum(errors)), np.array(matched), all(level)),
+    )
 
 
 def _line_search(filters: Filters, region: Region, step: np.ndarray, layout: Layout) -> Region:

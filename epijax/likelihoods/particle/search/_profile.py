@@ -158,17 +158,18 @@ class _Scanner:
         filters = steps.filters(self._state.multiple, generator, title)
         point, covariance = self._first_guess(offset)
         region = Region(point, covariance, steps.runs_at(filters, point))
+        near = False
         for _ in range(_MOST_STEPS):
             if np.isinf(region.log_likelihoods).all(axis=0).any():
                 return region
             region, progress = _newton.newton_step(
-                filters, region, self._layout, steps.usual_pairs, generator
+                filters, region, self._layout, steps.usual_pairs, generator, near
             )
-            if is_near(progress):
+            if (near := is_near(progress)) and progress.level:
                 return region
         # Far down the side of the profile, a few units more would not change the interval.
         fall = self._state.level(self._state.best) - region.log_likelihoods.mean(axis=0).sum()
-        if fall < _FAR_DOWN + 2 * progress.gain < np.inf:
+        if not near and fall < _FAR_DOWN + 2 * progress.gain < np.inf:
             [value] = self._values(np.array([offset]))
             warn(
                 f"The search has not converged at `{self._name}` = {value:.4g}, so the profile may "

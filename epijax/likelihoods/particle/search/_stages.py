@@ -1,7 +1,8 @@
 """The search that tunes itself: IF2 finds where the maximum is, and Newton steps reach it.
 
-IF2 alone stops short. Its perturbations blur the likelihood, small ones crawl along a ridge, and
-a shared parameter cannot move unless every unit's own parameters follow it at once.
+IF2 alone stops short. Its swarm fits each part of the series with other values, and their mean can
+lie many standard errors from the best constant ones. Smaller perturbations would close that gap,
+but they crawl along a ridge.
 """
 
 from collections.abc import Iterator
@@ -23,7 +24,8 @@ from epijax.likelihoods.particle.search._state import BEST, DONE, FINAL, RUNNER_
 # Pairs of filters in a step. Fewer than 24 leave a curvature's error over a fifth.
 LEAST_PAIRS, PAIRS_A_COORDINATE = 24, 5
 # Steps that a stage may take. The next best start rarely overtakes, if it has not done so soon.
-_MOST_STEPS = {BEST: 12, RUNNER_UP: 5, FINAL: 6}
+_MOST_STEPS = {BEST: 12, RUNNER_UP: 5, FINAL: 12}
+_MOST_FINAL_WORK = 48  # steps times the multiple
 _MOST_MULTIPLE = 8  # of `particles`
 _MOST_WORK = 500  # pairs times the multiple, in a step that has more pairs than usual
 # The log of a filter's estimate is low by half its variance, which draws the search towards
@@ -168,20 +170,20 @@ def _finished(steps: NewtonSteps, state: SearchState) -> SearchState:
     while _wants_particles(state, _QUIET):
         state = steps.judged(state._replace(multiple=2 * state.multiple, pairs=0), start)
     pairs = state.pairs or steps.usual_pairs
-    state, (gain, error, matched) = steps.taken(state, start)
+    state, (gain, error, _, level) = steps.taken(state, start)
 
+    is_measured = min(state.matches) > 1  # once may be chance
     most_pairs = max(_MOST_WORK // state.multiple, steps.usual_pairs)
-    wanted_pairs = pairs * max(min(error / _WANTED_ERROR, 3), 1 if matched.all() else 1.5)
+    wanted_pairs = pairs * max(min(error / _WANTED_ERROR, 3), 1 if is_measured else 1.3)
     state = state._replace(
         pairs=int(min(wanted_pairs, most_pairs)),
         shortfall=max(gain - error, 1.5 * error) if min(state.matches) else np.inf,
     )
-    is_measured = min(state.matches) > 1  # once may be chance
-    # A step from the last step's maximum promises about twice its error.
-    is_level = gain < 3 * error + _WANTED_ERROR
+    is_level = level and gain < 3 * error + _WANTED_ERROR
     is_precise = error < 2 * _WANTED_ERROR or pairs == most_pairs
     is_quiet = not _wants_particles(state, 2 * _QUIET)  # twice, as so few runs measure it roughly
-    if is_measured and is_level and is_precise and is_quiet or state.repeats == _MOST_STEPS[FINAL]:
+    is_last = state.repeats >= min(_MOST_STEPS[FINAL], _MOST_FINAL_WORK // state.multiple)
+    if is_measured and is_level and is_precise and is_quiet or is_last:
         # The filters that chose a point flatter it.
         return steps.judged(state, start)._replace(stage=DONE)
     return state

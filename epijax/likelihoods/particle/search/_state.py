@@ -31,7 +31,8 @@ class SearchState(NamedTuple):
 
     def after(self, moves: list[Moved], starts: list[int] | None = None) -> "SearchState":
         """After a round that moved these starts, or else all that are alive."""
-        estimates, log_likelihoods, paths, along = map(list, self[:4])
+        estimates, log_likelihoods = list(self.estimates), list(self.log_likelihoods)
+        paths, along = list(self.paths), list(self.path_log_likelihoods)
         for start, moved in zip(starts or self.alive, moves, strict=True):
             estimates[start], log_likelihoods[start] = moved.estimate, moved.log_likelihoods
             paths[start] = np.concatenate([paths[start], moved.path])
