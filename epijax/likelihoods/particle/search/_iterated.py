@@ -28,7 +28,7 @@ from epijax.likelihoods.particle.search._rounds import plain_rounds
 from epijax.likelihoods.particle.search._shared_vectors import refuse_shared_vectors
 from epijax.likelihoods.particle.search._space import Space
 from epijax.likelihoods.particle.search._stages import tuned_rounds
-from epijax.likelihoods.particle.search._state import SearchState, first_state
+from epijax.likelihoods.particle.search._state import DONE, SearchState, first_state
 from epijax.runtime._devices import on_cpu
 from epijax.runtime._errors import (
     ConvergenceWarning,
@@ -240,4 +240,5 @@ def _summary(
     )
     found = {name: x[table.index[0]] for name, x in ends.items()}
     found = {name: x if np.ndim(x) else float(x) for name, x in found.items()}
-    return MaximumLikelihood({**params, **found}, table, trace, exact, converged, state.shortfall)
+    shortfall = state.shortfall if state.stage == DONE else np.nan
+    return MaximumLikelihood({**params, **found}, table, trace, exact, converged, shortfall)

@@ -22,7 +22,7 @@ _LEAST_INFORMATION, _MOST_INFORMATION = 1 / 9, 100.0
 # Near the maximum a step is mostly noise, and so is a sudden fall of the curvature. A part of the
 # step averages it with the steps before, and a higher limit does so for the curvature.
 _NEAR_SHARE, _NEAR_INFORMATION = 0.6, 1 / 2
-_LEAST_MATCHED, _MOST_MATCHED = 0.4, 4.0  # between these the points were spread about right
+_LEAST_MATCHED, _MOST_MATCHED = 0.4, 9.0  # between these the points were spread about right
 _NARROWING = 0.25  # of the points' variance, where too many filters collapse
 # A gain that counts as none. Towards a bound, a slight slope on the log scale hides a larger gain.
 _SLIGHT = 0.01
@@ -158,6 +158,7 @@ class _Block(NamedTuple):
             gradient=fit.gradient / self.sds,
             gradient_covariance=fit.gradient_covariance / squares,
             information=fit.information / squares + self.damping,
+            outer_product=fit.outer_product / squares + self.damping,
         )
 
 
@@ -228,13 +229,19 @@ def _maximum(
     gradient: np.ndarray,
     noise: np.ndarray,
     information: np.ndarray,
+    outer_product: np.ndarray,
     error: float,
     sds: np.ndarray,
     least: float,
 ) -> _Maximum:
     sd = sds.max(initial=_LEAST_SPREAD**0.5)
-    sizes, axes = np.linalg.eigh(information)
     error /= sd**2
+    sizes, axes = np.linalg.eigh(information)
+    # Noise makes the least eigenvalues too small. The outer product, scaled to no more in all,
+    # may raise them by as much as their error allows.
+    steadier = np.sum(axes * (outer_product @ axes), axis=0)
+    steadier *= min(1.0, max(sizes.sum(), 0.0) / (steadier.sum() + 1e-300))
+    sizes = np.clip(steadier, sizes, sizes + 2 * error)
     matched = np.all((max(_LEAST_MATCHED, 2 * error) < sizes) & (sizes < _MOST_MATCHED))
     # A saddle is left uphill, and a step takes no curvature to be smaller than its own error.
     inverse = axes / np.maximum(np.abs(sizes), max(least, error)) @ axes.T
@@ -258,12 +265,14 @@ def _solved(
     common = layout.common
     shared, own = slice(common), slice(common, None)
     maxima, ridges = [], []
-    gradient, noise, information = np.zeros(common), *np.zeros((2, common, common))
+    gradient = np.zeros(common)
+    noise, information, outer_product = np.zeros((3, common, common))
     for fit, block in zip(fits, blocks, strict=True):
         inner = _maximum(
             fit.gradient[own],
             fit.gradient_covariance[own, own],
             fit.information[own, own],
+            fit.outer_product[own, own],
             fit.information_error,
             block.sds[own],
             least,
@@ -273,10 +282,13 @@ def _solved(
         gradient += fit.gradient @ ridge
         noise += ridge.T @ fit.gradient_covariance @ ridge
         information += fit.information[shared] @ ridge
+        outer_product += ridge.T @ fit.outer_product @ ridge
         maxima.append(inner)
         ridges.append(ridge)
     error = float(np.linalg.norm([fit.information_error for fit in fits]))
-    outer = _maximum(gradient, noise, information, error, blocks[0].sds[shared], least)
+    outer = _maximum(
+        gradient, noise, information, outer_product, error, blocks[0].sds[shared], least
+    )
 
     step, covariance = np.zeros_like(region.point), region.covariance.copy()
     for k, (block, inner, ridge) in enumerate(zip(blocks, maxima, ridges, strict=True)):

@@ -25,6 +25,7 @@ class Quadratic(NamedTuple):
     gradient: np.ndarray
     gradient_covariance: np.ndarray
     information: np.ndarray
+    outer_product: np.ndarray  # of the rows' gradients: a steadier, but biased, information
     information_error: float  # the standard error of a diagonal element
     residuals: np.ndarray  # of each pair's half difference
 
@@ -49,12 +50,14 @@ def fitted_quadratic(
     central_pairs = central[: len(central) // 2 * 2].reshape(2, -1)
     places = np.vstack([offsets, np.zeros((central_pairs.shape[1], size))])
     means = np.hstack([terms.sum(axis=2), central_pairs]).mean(axis=0)
-    guesses = np.array([expected, row_gradients @ row_gradients.T])
+    outer_product = row_gradients @ row_gradients.T
+    guesses = np.array([expected, outer_product])
     least_variance = central.var(ddof=1) / 2 if len(central) > 1 else 0.0
     information, variance = _ridge_regression(places, -means, guesses, least_variance)
     by_pair = np.zeros(len(kept))
     by_pair[kept] = residuals
-    return Quadratic(gradient, covariance, information, np.sqrt(2 * variance / count), by_pair)
+    error = np.sqrt(2 * variance / count)
+    return Quadratic(gradient, covariance, information, outer_product, error, by_pair)
 
 
 def _ordinary(offsets: np.ndarray, differences: np.ndarray) -> np.ndarray:

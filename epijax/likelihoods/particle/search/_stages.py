@@ -32,6 +32,7 @@ _MOST_WORK = 500  # pairs times the multiple, in a step that has more pairs than
 # parameters that are easy to filter. Up to this variance that costs a fraction of a unit.
 _QUIET = 2.0
 _NEAR = 2.0  # a shortfall under which steps are damped
+_FREE_STEPS = 3  # that are never damped, as points that lie too close promise little too
 _WANTED_ERROR = 0.15  # the log-likelihood that the noise of the last step may cost, on average
 
 
@@ -91,14 +92,16 @@ class NewtonSteps:
             self.layout(estimate),
             state.pairs or self.usual_pairs,
             generator,
-            near=state.shortfall < _NEAR,
+            near=state.shortfall < _NEAR and (state.stage == FINAL or state.repeats >= _FREE_STEPS),
         )
         estimate = estimate._replace(point=region.point, covariance=region.covariance)
         level = region.log_likelihoods.mean(axis=0).sum(keepdims=True)
         moved = Moved(estimate, region.log_likelihoods, region.point[None], level)
         matches = tuple(np.add(state.matches or 0, progress.matched, dtype=int).tolist())
         state = state.after([moved], [start])
-        return state._replace(repeats=state.repeats + 1, matches=matches), progress
+        shortfall = max(progress.gain - progress.error, 1.5 * progress.error)
+        state = state._replace(repeats=state.repeats + 1, matches=matches, shortfall=shortfall)
+        return state, progress
 
 
 def region_of(state: SearchState, start: int) -> Region:
@@ -175,15 +178,13 @@ def _finished(steps: NewtonSteps, state: SearchState) -> SearchState:
     is_measured = min(state.matches) > 1  # once may be chance
     most_pairs = max(_MOST_WORK // state.multiple, steps.usual_pairs)
     wanted_pairs = pairs * max(min(error / _WANTED_ERROR, 3), 1 if is_measured else 1.3)
-    state = state._replace(
-        pairs=int(min(wanted_pairs, most_pairs)),
-        shortfall=max(gain - error, 1.5 * error) if min(state.matches) else np.inf,
-    )
+    state = state._replace(pairs=int(min(wanted_pairs, most_pairs)))
     is_level = level and gain < 3 * error + _WANTED_ERROR
     is_precise = error < 2 * _WANTED_ERROR or pairs == most_pairs
     is_quiet = not _wants_particles(state, 2 * _QUIET)  # twice, as so few runs measure it roughly
     is_last = state.repeats >= min(_MOST_STEPS[FINAL], _MOST_FINAL_WORK // state.multiple)
     if is_measured and is_level and is_precise and is_quiet or is_last:
+        state = state if min(state.matches) else state._replace(shortfall=np.inf)
         # The filters that chose a point flatter it.
         return steps.judged(state, start)._replace(stage=DONE)
     return state
