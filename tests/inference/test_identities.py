@@ -22,10 +22,12 @@ def noted(file, header, arrays):
 print(jax.tree.leaves(dist.Uniform(1.0, 2.0)), jax.tree.leaves(dist.GammaPoisson(1.0, 2.0)))
 print(Density(model, data).terms.lasting_fingerprint)
 CheckpointFile.create = noted
-walk = ej.StateSpaceModel(
-    lambda p: {"x": 1.0},
-    lambda t, x, p: {"x": dist.LogNormal(p.a * x.x, 0.3)},
-    lambda t, x, p: {"y": dist.ZeroInflatedPoisson(0.2, x.x)},
+flows = {name: ej.Flow("S", "I", lambda t, x, p: p.a) for name in ("home", "work", "school")}
+walk = ej.Compartments(["S", "I"], flows).process(
+    {"S": 100},
+    lambda t, x, p: {"y": dist.ZeroInflatedPoisson(0.2, x.home + x.work + x.school)},
+    t0=-1.0,
+    dt=0.5,
 )
 ej.iterated_filter(walk, {}, data, {"a": dist.Uniform(0.1, 0.5)}, checkpoint="unused.npz")
 """

@@ -355,8 +355,11 @@ class Course:
             name: shared.setdefault(starts.tobytes(), len(shared))
             for name, starts in self.starts.items()
         }
+        # Sorted, so that a checkpoint knows the trace again in another process.
         self._counted = [
-            {f for name, own in self.schedule.items() if own == index for f in self.flows[name]}
+            sorted(
+                {f for name, own in self.schedule.items() if own == index for f in self.flows[name]}
+            )
             for index in range(len(shared))
         ]
         lanes = [self._lanes(np.frombuffer(starts)) for starts in shared]
