@@ -138,6 +138,7 @@ class Scan(NamedTuple):
     places: np.ndarray  # on a scale without bounds
     heights: np.ndarray
     values: Callable[[np.ndarray], np.ndarray]  # of the parameter, at any places
+    interrupted: bool = False  # by Ctrl-C
 
 
 class Likelihood(ABC):
@@ -180,7 +181,13 @@ class Likelihood(ABC):
 
     @classmethod
     def scans(
-        cls, model: Any, sites: Any, names: Sequence[str], drop: float, seeds: Seeds
+        cls,
+        model: Any,
+        sites: Any,
+        names: Sequence[str],
+        drop: float,
+        seeds: Seeds,
+        checkpoint: Any,
     ) -> Mapping[str, Scan]:
         """For the profiles of a random likelihood. Each must fall by more than `drop`."""
         raise ModelError("This likelihood is a random estimate, with no way to maximise it.")

@@ -153,7 +153,6 @@ class NotedDraws:
         self._unknown = unknown
         self.arrays: list[Any] = []
         self.kinds: list[str] = []
-        self.smooth = True  # no count was drawn
 
     def fork(self, number: Any) -> "NotedDraws":
         return self
@@ -178,7 +177,6 @@ class NotedDraws:
 
     def sample(self, distribution: dist.Distribution) -> Array:
         self.note(distribution)
-        self.smooth &= not distribution.support.is_discrete
         return jnp.broadcast_to(-self._unknown, distribution.shape())
 
     def note(self, distribution: dist.Distribution) -> None:
@@ -197,7 +195,6 @@ class NotedDraws:
 
     def _stand_in(self, kind: str, *arrays: Any) -> Array:
         self.kinds.append(kind)
-        self.smooth = False
         self.arrays += arrays
         return jnp.broadcast_to(-self._unknown, jnp.broadcast_shapes(*map(jnp.shape, arrays)))
 

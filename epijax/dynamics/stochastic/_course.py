@@ -184,24 +184,17 @@ class Course:
             counts[index] |= {n: counts[index][n].at[lanes].set(x) for n, x in passed.items()}
         return counts
 
-    def advance(
-        self, particle: Particle, leg: Leg, draws: Draws, reversible: bool = False
-    ) -> Particle:
-        """The particle at the end of `leg`. A reverse-mode gradient needs `reversible`."""
+    def advance(self, particle: Particle, leg: Leg, draws: Draws) -> Particle:
+        """The particle at the end of `leg`."""
         draws = draws.fork(leg.number + 1)
         span = (leg.end - leg.start) / jnp.maximum(leg.steps, 1)
 
         def step(number: Array, particle: Particle) -> Particle:
             return self._step(leg, span, draws, number, (particle, None))[0]
 
-        def if_due(number: Array, particle: Particle) -> Particle:
-            return lax.cond(number < leg.steps, step, lambda _, same: same, number, particle)
-
         particle, steps = self.opened(particle, leg), self.legs.steps
         if not is_traced(steps) and steps.min() == steps.max() > 1:
             return lax.fori_loop(0, int(steps[0]), step, particle)
-        if reversible:
-            return lax.fori_loop(0, int(steps.max()), if_due, particle)
         return lax.fori_loop(0, leg.steps, step, particle)
 
     def path_times(self) -> np.ndarray:

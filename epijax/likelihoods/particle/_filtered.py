@@ -173,12 +173,13 @@ class _Filtered(Likelihood):
         return density.with_prepared({}, found)
 
     @classmethod
-    def scans(cls, model: Any, sites: Any, names: Any, drop: float, seeds: Seeds) -> Any:
+    def scans(
+        cls, model: Any, sites: Any, names: Any, drop: float, seeds: Seeds, checkpoint: Any
+    ) -> Any:
         from epijax.likelihoods.particle.search._profile import scans  # which a fit does without
 
-        return scans(
-            partial(_first_filter, model, sites.trace.request.data), sites, names, drop, seeds
-        )
+        filter_of = partial(_first_filter, model, sites.trace.request.data)
+        return scans(filter_of, sites, names, drop, seeds, checkpoint)
 
     def score(self, given: Given) -> Outcome:
         course = self.course
