@@ -77,6 +77,6 @@ def test_pairs_share_their_chance(baseline):
     assert row["averted"] == pytest.approx(fewer, abs=0.25 * sd)
 
 
-def test_a_scenario_cannot_rewrite_the_filtered_past():
-    with pytest.raises(ej.ModelError, match="cannot start before"):
+def test_a_scenario_cannot_rewrite_the_past_of_a_fit_without_its_random_numbers():
+    with pytest.raises(ej.ModelError, match="has not kept the random numbers"):
         predict(scenario=ej.Scenario({"beta": 0.0}, start=0))

@@ -89,7 +89,8 @@ def test_a_whole_batch_lowers_for_cuda(observe, sampler, as_accelerator):
         model, {1: COUNTS}, sampler=sampler, chains=2, warmup=20, draws=10
     ).values()
     assert ("fixed solver steps" in result.attrs["attempts"]) == (sampler == "nuts")
-    assert {"chunk", "iterations"} & {program.function.__name__ for program in as_accelerator}
+    samples = {"chunk", "iterations"} if sampler == "nuts" else {"side_by_side"}
+    assert samples & {program.function.__name__ for program in as_accelerator}
     for program in as_accelerator:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.shapes)
         lowered = jax.jit(program.function).trace(*shapes).lower(lowering_platforms=("cuda",))

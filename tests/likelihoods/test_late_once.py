@@ -9,7 +9,7 @@ from scipy import stats
 
 import epijax as ej
 from epijax.data._completion import shares_of
-from epijax.models._pooled_data import weekly, with_revisions
+from epijax.models._pooled_data import corrected, shares_reported, target_of
 from epijax.program._request import Request
 from epijax.program._sites import discover
 from epijax.program._trace import run
@@ -116,12 +116,14 @@ def weeks(shares, last):
 
 
 def test_the_pooled_forecaster_does_not_divide_a_count_of_0_by_its_share():
-    data = weeks([0.05, 0.7], last=0)
-    _, final, doubt = with_revisions(data, weekly(data, "The data"))
-    assert final[-1] == pytest.approx(30, rel=0.25) and doubt[-1] > 0.1
-    data = weeks([0.0, 0.7], last=0)
-    series, final, _ = with_revisions(data, weekly(data, "The data"))
-    assert series.dates[-1] == data.dates[-2] and final[-1] == pytest.approx(30, rel=0.25)
+    def completed(data):
+        series = target_of(data)
+        return corrected(data, series, shares_reported(data, series))
+
+    series, doubt = completed(weeks([0.05, 0.7], last=0))
+    assert series.values[-1] == pytest.approx(30, rel=0.25) and doubt[-1] > 0.1
+    series, _ = completed(data := weeks([0.0, 0.7], last=0))
+    assert series.dates[-1] == data.dates[-2] and series.values[-1] == pytest.approx(30, rel=0.25)
 
 
 def test_the_sd_of_a_share_includes_the_chance_in_a_small_count(monkeypatch):
