@@ -62,6 +62,10 @@ def regions(count):
 def assert_same_draws(one, other):
     assert one.children.keys() == other.children.keys()
     for group in one.children:
-        assert one[group].to_dataset().equals(other[group].to_dataset()), group
+        pair = one[group].to_dataset(), other[group].to_dataset()
+        if "acceptance_rate" in pair[0]:  # whose last bit can depend on where a chunk ends
+            np.testing.assert_allclose(*(x["acceptance_rate"] for x in pair), rtol=1e-14)
+            pair = [x.drop_vars("acceptance_rate") for x in pair]
+        assert pair[0].equals(pair[1]), group
     for name in ("sampler", "thin", "failed_evaluations", "problems"):
         assert one.attrs[name] == other.attrs[name]
