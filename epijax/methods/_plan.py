@@ -41,6 +41,7 @@ MOST_EVALUATIONS = 1_000_000
 # Effective draws for each draw. With fewer, the first check has used a sixth of a fit's draws or
 # less, and a metric that is learnt from them was up to four times as fast.
 _LEAST_NUTS_YIELD = 0.12
+_LEAST_IMPORTANCE_YIELD = 0.1  # the same; weights like the pilot's give over 0.25
 _MOST_WORK = 4e9  # steps of one particle, for a chain of particle MCMC: a few minutes of one core
 
 # Each gives its fits an approximation, and returns those for which it has none, if any.
@@ -50,6 +51,7 @@ RECIPES: dict[str, Callable[[Target, list[FitState]], list[FitState] | None]] = 
     "scales": _scales.approximate,
     "population": _tempered_mixture.approximate,
     "pilot filters": _pilot_filters.approximate,
+    "more pilot filters": _pilot_filters.again,
 }
 
 
@@ -60,7 +62,7 @@ class Failure(Enum):
     HEAVY = "a position had too great an importance weight"
     SLOW = "its chains mixed slowly"
     DIVERGED = "draws diverged"
-    NARROW = "its metric was too narrow"
+    NARROW = "its metric or proposal was too narrow"
 
 
 _POOR_APPROXIMATION = frozenset({Failure.ROUGH, Failure.HEAVY, Failure.SLOW})
@@ -165,11 +167,21 @@ def plans_for(target: Target, fits: Sequence[FitState], sampler: Any) -> list[Pl
         # Importance sampling has no use for a start.
         weighs = target.dimension <= MOST_PARAMETERS and options.start is None
         mcmc = _MIXTURE_DRAM._replace(most_iterations=_most_for_dram(density))
-        attempts = [_IMPORTANCE, mcmc] if weighs else [mcmc]
+        attempts = [*_importance_sampling(), mcmc] if weighs else [mcmc]
     else:
         plain, hierarchy = _default_attempts(target, options)
         return [Plan(density, plain if is_small_and_plain(target, x) else hierarchy) for x in fits]
     return [Plan(density, attempts)] * len(fits)
+
+
+def _importance_sampling() -> list[Attempt]:
+    """A weight that dwarfs the others shows where the proposal is too thin, so it is tried anew."""
+    second = _IMPORTANCE._replace(
+        name="importance sampling, widened",
+        recipe="more pilot filters",
+        cures=frozenset({Failure.NARROW, Failure.HEAVY}),
+    )
+    return [_IMPORTANCE._replace(least_yield=_LEAST_IMPORTANCE_YIELD), second]
 
 
 def _default_attempts(target: Target, options: Options) -> tuple[list[Attempt], list[Attempt]]:

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import epijax as ej
 from epijax.methods import _plan
+from epijax.methods.approximation import _pilot_filters
 from epijax.methods.kernels import _importance
 
 COUNTS = np.array([3, 7, 4, 0, 6, 5, 9, 2])
@@ -50,6 +51,26 @@ def test_the_posterior_the_paths_and_the_evidence_are_exact(result):
     assert unreported == pytest.approx(exact.mean() / 2, abs=0.1)
     error = result.attrs["log_evidence"] - log_evidence(2, 0.1)
     assert abs(error) < 4 * result.attrs["log_evidence_error"] < 0.08
+
+
+def test_a_proposal_that_misses_a_tail_is_widened(monkeypatch):
+    def too_narrow(target, fits):
+        _pilot_filters.approximate(target, fits)
+        mixture = fits[0].approximation.mixture
+        own = mixture.transports
+        own = own._replace(
+            root=own.root / 8,
+            inverse_root=own.inverse_root * 8,
+            log_volume=own.log_volume - np.log(8),
+        )
+        mixture = mixture._replace(transports=own)
+        fits[0].approximation = fits[0].approximation._replace(mixture=mixture)
+
+    monkeypatch.setitem(_plan.RECIPES, "pilot filters", too_narrow)
+    result = ej.fit(filtered, DATA, progress=False)
+    assert result.attrs["attempts"].endswith("widened: gave these draws")
+    error = result.attrs["log_evidence"] - log_evidence(2, 0.1)
+    assert abs(error) < 4 * result.attrs["log_evidence_error"] < 0.2
 
 
 def test_the_ess_counts_a_proposals_copies_as_one(result):

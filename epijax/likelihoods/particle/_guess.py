@@ -30,7 +30,7 @@ from epijax.samplers.approximate._transport import Transport, affine
 by_moments = ContextVar("epijax_by_moments", default=False)
 _MOST_STATES = 64
 _ESS = 400  # which gives the shape more closely than the approximation itself is right
-_CURVED = 0.4  # effective draws for each draw; a mixture that suits gives 0.5 to 0.8
+_CURVED = 0.7  # effective draws for each draw; a normal posterior gives nearly 0.8
 _POSITIONS = 32  # for the filter to try; enough for the spread of a first proposal
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from epijax.methods._fit_state import Approximation, FitState, numbers
 from epijax.methods.approximation import _modes_and_ridges
 from epijax.program._target import Target
-from epijax.samplers.approximate._adaptive import adapted
+from epijax.samplers.approximate._adaptive import adapted, reaching
 
 
 def approximate(target: Target, fits: Sequence[FitState]) -> None:
@@ -18,6 +18,17 @@ def approximate(target: Target, fits: Sequence[FitState]) -> None:
     for fit in fits:
         given = partial(_estimates, target, fit), fit.approximation.mixture
         fit.approximation = Approximation(*adapted(*given, ess, fit.seeds, "pilot"))
+
+
+def again(target: Target, fits: Sequence[FitState]) -> None:
+    """A longer pilot, which also looks around the proposal that had the greatest weight."""
+    ess = 3 * (150 + target.dimension**2)
+    for fit in fits:
+        drawn = fit.chains.rows()["position"].reshape(-1, target.dimension)
+        points, copies = np.unique(drawn, axis=0, return_counts=True)
+        mixture = reaching(fit.approximation.mixture, points[copies.argmax()])
+        found = adapted(partial(_estimates, target, fit), mixture, ess, fit.seeds, "second pilot")
+        fit.approximation = Approximation(*found)
 
 
 def _estimates(target: Target, fit: FitState, points: np.ndarray, name: str) -> np.ndarray:

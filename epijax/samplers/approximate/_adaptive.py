@@ -19,6 +19,7 @@ from epijax.samplers.approximate._mixture import (
     in_blocks,
     log_density_of,
     mixture_of,
+    to_standard,
 )
 
 MOST_PARAMETERS = 30  # with more, the rounds cannot learn a covariance
@@ -26,6 +27,7 @@ _MOST_ROUNDS = 10
 _MOST_FOR_SHAPES = 10  # parameters; with more, a pilot can teach only one covariance for each mode
 _COMPONENTS = 4  # of which the last is wide, and the others follow a skewed or curved shape
 _WIDE_SHARE, _WIDER = 0.08, 1.6  # which cost a twentieth of the draws, and bound the tails' weights
+_NEW_SHARE = 0.3  # beside the others, so that a round has enough draws to explore there
 _FITTED = 4 * BLOCK  # of the heaviest draws, so that one program serves every round
 
 
@@ -69,6 +71,17 @@ def adapted(
     return Adapted(_with_wide(mixture), _ess(later) / len(later), log_evidence)
 
 
+def reaching(mixture: Mixture, point: np.ndarray) -> Mixture:
+    """What `adapted` gave, with one more component at a point that it has missed."""
+    [([nearest], [standard])] = to_standard.each([(mixture, point[None])])
+    kept = _without_wide(mixture, mixture.size)
+    used, new = np.flatnonzero(kept.weights), unstack(mixture.transports)[nearest]
+    transports = [unstack(kept.transports)[k] for k in used]
+    transports.append(new._replace(mean=new.mean + new.root @ standard))
+    log_masses = np.append(kept.log_weights[used], np.log(_NEW_SHARE))
+    return mixture_of(transports, log_masses, mixture.size + 1)
+
+
 def _ess(log_weights: np.ndarray) -> float:
     if not np.isfinite(log_weights).any():
         return 0.0
@@ -99,6 +112,6 @@ def _with_wide(mixture: Mixture) -> Mixture:
 
 
 def _without_wide(mixture: Mixture, size: int) -> Mixture:
-    used = np.flatnonzero(mixture.weights)[: size - 1]
+    used = np.flatnonzero(mixture.weights[: size - 1])
     transports = unstack(mixture.transports)
     return mixture_of([transports[k] for k in used], mixture.log_weights[used], size)
