@@ -1,10 +1,9 @@
 """Whether a density's random estimates are guided, which a fit that resumes must not change."""
 
-from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any
 
 from epijax.program._density import Density
+from epijax.program._request import under
 
 # Whether a likelihood may choose a guide by itself.
 may_guide = ContextVar("epijax_may_guide", default=True)
@@ -17,13 +16,4 @@ def has_guide(density: Density) -> bool:
 
 
 def without_guides(density: Density) -> Density:
-    model: Callable[..., Any] = density.model
-
-    def unguided(*data: Any) -> Any:
-        token = may_guide.set(False)
-        try:
-            return model(*data)
-        finally:
-            may_guide.reset(token)
-
-    return Density(unguided, density.data)
+    return Density(under(may_guide, False, density.model), density.data)

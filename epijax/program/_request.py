@@ -64,3 +64,16 @@ def asking(request: Request) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def under(variable: ContextVar[Any], value: Any, model: Callable[..., Any]) -> Callable[..., Any]:
+    """The model, with this variable set while it runs."""
+
+    def run(*data: Any) -> Any:
+        token = variable.set(value)
+        try:
+            return model(*data)
+        finally:
+            variable.reset(token)
+
+    return run

@@ -114,18 +114,15 @@ class Target:
         found = self.log_density(np.repeat(fits, counts), np.concatenate(positions))
         return np.split(found, np.cumsum(counts)[:-1])
 
-    def records(self, fits: np.ndarray, positions: np.ndarray, whole: bool) -> dict[str, Any]:
+    def records(
+        self, fits: np.ndarray, positions: np.ndarray, whole: bool, keys: Any = None
+    ) -> dict[str, Any]:
         """The "record", and "lp". Unless `whole`, a batch gives only the record's first part,
         of parameters and deterministic sites, which seldom needs the likelihood.
         """
         if self._vectorised and self.resources.batch and not whole:
             return {"record": self._run(self._parameters(), fits, positions)}
-        found = self._run(self.density.evaluator(), fits, positions)
-        return {"record": found[..., 3:], "lp": found[..., :3].sum(axis=-1)}
-
-    def estimates(self, fit: int, positions: np.ndarray, keys: np.ndarray) -> dict[str, Any]:
-        """The "record" and "lp" of a random density, at the positions of one fit."""
-        found = self._run(self.density.evaluator(), np.array([fit]), positions, keys)
+        found = self._run(self.density.evaluator(), fits, positions, keys)
         return {"record": found[..., 3:], "lp": found[..., :3].sum(axis=-1)}
 
     @property

@@ -1,6 +1,5 @@
 """Where the posterior of a filtered model lies, as far as the moment approximation can tell."""
 
-from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,6 +14,7 @@ from epijax.likelihoods.particle._moments import filter_moments
 from epijax.likelihoods.particle._rows import observed, planned
 from epijax.program._density import Density
 from epijax.program._likelihood import Findings, Given, Likelihood, Outcome, Traits
+from epijax.program._request import under
 from epijax.program._search import search
 from epijax.program._target import Target
 from epijax.runtime import _devices
@@ -56,19 +56,6 @@ class ByMoments(Likelihood):
         first, *others = (course := self._steps.course).reads
         terms = filter_moments(self._steps, observed(course, self.data, late_reports)).terms
         return Outcome({first: course.on_rows(terms)} | dict.fromkeys(others, 0.0))
-
-
-def under(variable: ContextVar[Any], value: Any, model: Callable[..., Any]) -> Callable[..., Any]:
-    """The model, with this variable set while it runs."""
-
-    def run(*data: Any) -> Any:
-        token = variable.set(value)
-        try:
-            return model(*data)
-        finally:
-            variable.reset(token)
-
-    return run
 
 
 def guess(density: Density, seeds: Seeds) -> Findings | None:

@@ -4,9 +4,9 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from epijax.likelihoods.particle._guess import under
 from epijax.program._density import Density
 from epijax.program._likelihood import Findings
+from epijax.program._request import under
 from epijax.program._target import Resources, Target
 from epijax.program.search._screening import screen_one
 from epijax.program.search._tempered import temper

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epijax.methods._fit_state import FitState
+from epijax.methods._fit_state import FitState, numbers
 from epijax.methods.kernels._kernel import Chunk, Kernel, next_pace
 from epijax.program._method import Options, Rows
 from epijax.program._target import Target
@@ -145,7 +145,9 @@ class Importance(Kernel):
             for key, first, count in zip(keys, firsts, counts, strict=True)
             for number in range(first, first + count)
         ]
-        found = self.target.estimates(chunk.fit.number, drawn[0], np.array(filters))
+        found = self.target.records(
+            numbers([chunk.fit]), drawn[0], whole=True, keys=np.array(filters)
+        )
         inside, defined = drawn[1] < np.inf, found["lp"] < np.inf
         log_weights = np.where(inside & defined, found["lp"] - drawn[1], -np.inf)
         log_weights -= chunk.state.log_unit
